@@ -1,0 +1,250 @@
+//! The type checker that `cel` lacks: names, operand types, places and literals.
+
+use cel::common::ast::{CallExpr, ComprehensionExpr, Expr, IdedExpr, LiteralValue, SelectExpr, operators as op};
+
+use super::attribute::ENUMS;
+use super::signatures::{self, FUNCTIONS, NAMESPACED, TYPE_NAMES, Type};
+use super::syntax::{self, dotted_name, for_each_child, string_literal};
+use super::time::{Part, Zone};
+use super::{Attribute, Mistake, Place, literal, version_of};
+
+/// Enough to act on; finding each one's place costs a pass over the text.
+const MOST_MISTAKES: usize = 20;
+
+pub(super) fn check(text: &str, tree: &IdedExpr, place: Place<'_>) -> Result<(), Vec<Mistake>> {
+    let mut checker = Checker { text, place, statement: 0, variables: Vec::new(), mistakes: Vec::new() };
+    checker.logic(tree);
+    if checker.mistakes.is_empty() { Ok(()) } else { Err(checker.mistakes) }
+}
+
+struct Checker<'a> {
+    text: &'a str,
+    place: Place<'a>,
+    /// Which statement is being checked, to find it again in the text.
+    statement: usize,
+    variables: Vec<(&'a str, Type)>,
+    mistakes: Vec<Mistake>,
+}
+
+impl<'a> Checker<'a> {
+    fn logic(&mut self, tree: &'a IdedExpr) {
+        match &tree.expr {
+            Expr::Call(call) if matches!(call.func_name.as_str(), op::LOGICAL_AND | op::LOGICAL_OR | op::LOGICAL_NOT) => {
+                call.args.iter().for_each(|part| self.logic(part));
+            }
+            _ => {
+                let found = self.type_of(tree);
+                if !found.fits(&Type::Bool) {
+                    self.report(None, format!("this gives {found}, where true or false is needed"), "compare it with something");
+                }
+                self.statement += 1;
+            }
+        }
+    }
+
+    fn type_of(&mut self, tree: &'a IdedExpr) -> Type {
+        match &tree.expr {
+            Expr::Literal(value) => match value {
+                LiteralValue::Boolean(_) => Type::Bool,
+                LiteralValue::Bytes(_) => Type::Bytes,
+                LiteralValue::Double(_) => Type::Double,
+                LiteralValue::Int(_) => Type::Int,
+                LiteralValue::Null => Type::Null,
+                LiteralValue::String(_) => Type::String,
+                LiteralValue::UInt(_) => Type::Uint,
+            },
+            Expr::Ident(name) => match self.variables.iter().rfind(|(variable, _)| variable == name) {
+                Some((_, found)) => found.clone(),
+                None if TYPE_NAMES.contains(&name.as_str()) => Type::Kind,
+                None => self.global(&[name]),
+            },
+            Expr::Select(select) => self.select(tree, select),
+            Expr::Call(call) => self.call(call),
+            Expr::Comprehension(fold) => self.comprehension(fold),
+            Expr::List(list) => {
+                let items = list.elements.iter().map(|item| self.type_of(item)).reduce(Type::common);
+                Type::List(Box::new(items.unwrap_or(Type::Dynamic)))
+            }
+            Expr::Map(_) => {
+                for_each_child(tree, &mut |child| drop(self.type_of(child)));
+                Type::Map(Box::new(Type::Dynamic))
+            }
+            Expr::Struct(_) | Expr::Unspecified => {
+                self.report(Some("{"), "a condition cannot build a message".into(), "a map is written {'key': value}")
+            }
+        }
+    }
+
+    fn select(&mut self, tree: &'a IdedExpr, select: &'a SelectExpr) -> Type {
+        let names = dotted_name(tree).filter(|names| self.is_global(names[0]));
+        let selected = match names {
+            Some(names) if !(1..names.len()).any(|length| Attribute::named(&names[..length]).is_some()) => {
+                let found = self.global(&names);
+                if select.test && found != Type::Dynamic && Attribute::named(&names).is_none() {
+                    self.report(Some("has"), "has() tests an attribute or a key".into(), "test the value itself");
+                }
+                found
+            }
+            _ => match self.type_of(&select.operand) {
+                Type::Map(value) => *value,
+                Type::Dynamic => Type::Dynamic,
+                other => {
+                    let field = select.field.as_str();
+                    self.report(Some(field), format!("{other} has no field {field:?}"), "a function needs its brackets: name(…)")
+                }
+            },
+        };
+        if select.test { Type::Bool } else { selected }
+    }
+
+    fn global(&mut self, names: &[&str]) -> Type {
+        let attribute = Attribute::named(names);
+        let is_enum = || matches!(names, [kind, value] if ENUMS.iter().any(|(name, values)| name == kind && values.contains(value)));
+        let in_level = matches!(self.place, Place::AccessLevel { .. });
+        let (found, is_readable) = match (attribute, names) {
+            (Some(attribute), _) => (Type::of(attribute), attribute.is_readable_in(self.place)),
+            (None, ["levels", _]) => (Type::Bool, in_level),
+            _ if is_enum() => (Type::String, in_level),
+            _ => {
+                let written = names.join(".");
+                let is_known = |length: &usize| Attribute::names().any(|name| name.split('.').take(*length).eq(names[..*length].iter().copied()));
+                let culprit = names[(1..=names.len()).find(|length| !is_known(length)).unwrap_or(names.len()) - 1];
+                let hint = suggest(&written, Attribute::names()).unwrap_or("text needs quotes; docs/conditions.md lists the attributes".into());
+                return self.report(Some(culprit), format!("there is no attribute {written:?}"), hint);
+            }
+        };
+        if is_readable { found } else { self.misplaced(names[0], &names.join(".")) }
+    }
+
+    fn call(&mut self, call: &'a CallExpr) -> Type {
+        let written = call.func_name.as_str();
+        let namespace = match call.target.as_deref().map(|target| &target.expr) {
+            Some(Expr::Ident(name)) if ["resource", "api", "compute", "device"].contains(&name.as_str()) && self.is_global(name) => Some(name),
+            _ => None,
+        };
+        let qualified = namespace.map(|namespace| format!("{namespace}.{written}"));
+        let name = qualified.as_deref().unwrap_or(written);
+        let target = call.target.as_deref().filter(|_| namespace.is_none());
+        let operands: smallvec::SmallVec<[Type; 3]> = target.into_iter().chain(&call.args).map(|operand| self.type_of(operand)).collect();
+
+        let is_operator = !written.starts_with(|first: char| first.is_alphabetic());
+        let is_known = match (namespace, target) {
+            (Some(_), _) => NAMESPACED.contains(&name),
+            (None, Some(_)) => signatures::methods().any(|method| method == name),
+            (None, None) => is_operator || FUNCTIONS.contains(&name),
+        };
+        if !is_known {
+            let hint = suggest(name, signatures::methods().chain(FUNCTIONS).chain(NAMESPACED).filter(|known| *known != name));
+            let hint = hint.unwrap_or("docs/conditions.md lists the functions and how each is called".into());
+            return self.report(Some(written), format!("there is no function {name:?} here"), hint);
+        }
+        if let Some(namespace) = namespace {
+            let is_readable = match self.place {
+                Place::RoleBinding => namespace != "device",
+                Place::DenyRule => namespace == "resource",
+                Place::BoundaryBinding => false,
+                Place::AccessLevel { .. } => namespace == "device",
+            };
+            if !is_readable {
+                return self.misplaced(namespace, name);
+            }
+        }
+        let Some(result) = signatures::result(name, &operands) else { return self.mismatch(name, written, &operands) };
+        self.literals(name, call);
+        result
+    }
+
+    fn comprehension(&mut self, fold: &'a ComprehensionExpr) -> Type {
+        let item = match self.type_of(&fold.iter_range) {
+            Type::List(item) => *item,
+            Type::Map(_) | Type::Dynamic => Type::Dynamic,
+            other => self.report(None, format!("cannot iterate over {other}"), "all, exists, map and filter take a list or a map"),
+        };
+        let accumulator = self.type_of(&fold.accu_init);
+        self.variables.extend([(fold.accu_var.as_str(), accumulator), (fold.iter_var.as_str(), item)]);
+        self.type_of(&fold.loop_step);
+        let result = self.type_of(&fold.result);
+        self.variables.truncate(self.variables.len() - 2);
+        result
+    }
+
+    fn literals(&mut self, name: &str, call: &CallExpr) {
+        let Some(last) = call.args.last() else { return };
+        if name.starts_with("resource.") && call.args.iter().any(|argument| string_literal(argument).is_none()) {
+            self.report(Some(&call.func_name), format!("{name} takes quoted strings"), "write the key and the value out, so that they can be checked");
+        }
+        if name == "inIpRange" {
+            let ranges = if let Expr::List(list) = &last.expr { list.elements.as_slice() } else { std::slice::from_ref(last) };
+            for text in ranges.iter().filter_map(string_literal) {
+                if let Err(cause) = literal::network(text) {
+                    self.report(Some(text), cause, "write a network such as '192.0.2.0/24'");
+                }
+            }
+        }
+        let Some(text) = string_literal(last) else { return };
+        let (kind, hint): (&str, String) = match name {
+            "timestamp" if literal::timestamp(text).is_none() => ("timestamp", "write it like '2030-01-31T09:00:00Z', or use date('2030-01-31')".into()),
+            "date" if literal::date(text).is_none() => ("date", "write it like '2030-01-31'".into()),
+            "duration" if literal::duration(text).is_none() => ("duration", "write it like '90s' or '1h30m'; there is no unit for days".into()),
+            "extract" if literal::template(text).is_none() => ("template", "it needs exactly one {name}, as in 'buckets/{name}/'".into()),
+            "device.versionAtLeast" if version_of(text).is_none() => ("version", "write it like '14.2.1'".into()),
+            "matches" => match literal::regex(text) {
+                Ok(_) => return,
+                Err(error) => ("regular expression", error.to_string().lines().last().unwrap_or_default().replace("error: ", "")),
+            },
+            _ if Part::of_accessor(name).is_some() && Zone::parse(text).is_none() => {
+                let nearest = suggest(text, chrono_tz::TZ_VARIANTS.iter().map(|zone| zone.name()));
+                ("time zone", nearest.unwrap_or("write a name like 'Europe/Berlin' or an offset like '+05:30'".into()))
+            }
+            _ => return,
+        };
+        self.report(Some(text), format!("{text:?} is not a valid {kind}"), hint);
+    }
+
+    fn mismatch(&mut self, name: &str, written: &str, operands: &[Type]) -> Type {
+        let symbol = match written {
+            op::CONDITIONAL => "?",
+            op::INDEX => "[",
+            _ => written.trim_matches(['_', '@']),
+        };
+        let mentions = |wanted: Type| operands.iter().any(|operand| *operand == wanted || *operand == Type::List(Box::new(wanted.clone())));
+        let hint = match (mentions(Type::String), mentions(Type::Int), mentions(Type::Timestamp)) {
+            (true, _, true) => "wrap the text in timestamp(…)",
+            (true, true, _) => "a number is written without quotes, and text with them",
+            _ => "docs/conditions.md gives the types of each attribute and function",
+        };
+        let given = operands.iter().map(Type::to_string).collect::<Vec<_>>().join(" and ");
+        let subject = if symbol == written { name } else { symbol };
+        let given = if given.is_empty() { "nothing" } else { &given };
+        self.report(Some(symbol), format!("`{subject}` cannot be applied to {given}"), hint)
+    }
+
+    fn misplaced(&mut self, needle: &str, name: &str) -> Type {
+        let (place, hint) = match self.place {
+            Place::RoleBinding => ("this condition", "principal.* belongs in boundary bindings; device.*, levels.* and enums in custom access levels"),
+            Place::DenyRule => ("a deny rule", "deny rules read only tags, as at Google, unless iamgate.yaml sets `denyConditions: any`"),
+            Place::BoundaryBinding => ("a boundary binding", "it may read principal.type and principal.subject"),
+            Place::AccessLevel { .. } => ("an access level", "it may read origin.*, device.*, levels.*, request.time and the caller's claims"),
+        };
+        self.report(Some(needle), format!("{place} cannot read {name}"), hint)
+    }
+
+    fn is_global(&self, name: &str) -> bool {
+        self.variables.iter().all(|(variable, _)| *variable != name)
+    }
+
+    fn report(&mut self, needle: Option<&str>, message: String, hint: impl Into<String>) -> Type {
+        if self.mistakes.len() < MOST_MISTAKES {
+            let statement = syntax::statement_spans(self.text).get(self.statement).cloned().unwrap_or(0..self.text.len());
+            let span = needle.map_or(statement.clone(), |needle| syntax::find(self.text, statement, needle));
+            self.mistakes.push(Mistake { message, hint: Some(hint.into()), span });
+        }
+        Type::Dynamic
+    }
+}
+
+fn suggest<'a>(written: &str, known: impl Iterator<Item = &'a str>) -> Option<String> {
+    let close = known.filter(|name| name.len().abs_diff(written.len()) <= 3);
+    let (distance, nearest) = close.map(|name| (strsim::osa_distance(written, name), name)).min()?;
+    (distance <= 3.min(written.len() / 2)).then(|| format!("did you mean {nearest}?"))
+}

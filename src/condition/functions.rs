@@ -1,0 +1,240 @@
+//! The functions that we add to the interpreter, and its work budget.
+//! Their names start with `@`, which no condition can write.
+
+use std::cell::Cell;
+use std::sync::{Arc, LazyLock};
+
+use cel::common::functions::Function;
+use cel::common::types::{self, CelBool, CelBytes, CelDuration, CelInt, CelList, CelMap, CelString, CelTimestamp, Kind, Type};
+use cel::common::value::{CowVal, StaticVal, Val};
+use cel::{Env, ExecutionError};
+use chrono::{DateTime, Utc};
+use regex::Regex;
+
+use super::{literal, version_of};
+use crate::request::parse_ip;
+
+/// Calls that [`super::rewrite`] sends here. `cel` has `timestamp` and `duration`, but the first
+/// keeps its offset for `getHours()`, and the second ignores what it cannot read.
+pub(super) const REPLACED: [&str; 7] = ["timestamp", "date", "duration", "matches", "extract", "hasOnly", "inIpRange"];
+
+/// In values touched. Spending all of it takes tens of milliseconds.
+const BUDGET: i64 = 500_000;
+const REGEX_COMPILE_COST: i64 = BUDGET / 10;
+
+thread_local! {
+    static WORK_LEFT: Cell<i64> = const { Cell::new(0) };
+}
+
+type Args<'b, 'v> = Vec<CowVal<'b, 'v>>;
+type Outcome<'b, 'v> = Result<CowVal<'b, 'v>, ExecutionError>;
+
+pub(super) fn environment() -> Arc<Env> {
+    static ENVIRONMENT: LazyLock<Arc<Env>> = LazyLock::new(|| {
+        let added: [(&str, usize, Function); 11] = [
+            ("@read", 1, read),
+            ("@loop", 2, enter_loop),
+            ("@timestamp", 1, timestamp),
+            ("@date", 1, date),
+            ("@duration", 1, duration),
+            ("@matches", 2, matches),
+            ("@extract", 2, extract),
+            ("@hasOnly", 2, has_only),
+            ("@inIpRange", 2, in_ip_range),
+            ("@getAttribute", 3, get_attribute),
+            ("@versionAtLeast", 2, version_at_least),
+        ];
+        let mut environment = Env::stdlib();
+        for (name, arity, function) in added {
+            // A function that failed to register is undeclared: an error, which grants nothing.
+            let _ = environment.add_overload(name, name, (0..arity).map(|_| types::DYN_TYPE).collect(), function);
+        }
+        Arc::new(environment)
+    });
+    Arc::clone(&ENVIRONMENT)
+}
+
+/// `None` when the budget ran out, even if `||` absorbed that error.
+pub(super) fn within_budget<T>(run: impl FnOnce() -> T) -> Option<T> {
+    WORK_LEFT.set(BUDGET);
+    let outcome = run();
+    (WORK_LEFT.get() >= 0).then_some(outcome)
+}
+
+pub(super) fn text_cost(bytes: usize) -> i64 {
+    1 + count(bytes / 32)
+}
+
+fn count(number: usize) -> i64 {
+    i64::try_from(number).unwrap_or(i64::MAX)
+}
+
+fn spend(cost: impl FnOnce() -> i64) -> Result<(), ExecutionError> {
+    if WORK_LEFT.get() >= 0 {
+        WORK_LEFT.set(WORK_LEFT.get().saturating_sub(cost()));
+    }
+    if WORK_LEFT.get() >= 0 { Ok(()) } else { Err(failure("condition", "too much work")) }
+}
+
+fn size(value: &dyn Val) -> i64 {
+    if let Some(text) = value.downcast_ref::<CelString>() {
+        text_cost(text.inner().len())
+    } else if let Some(bytes) = value.downcast_ref::<CelBytes>() {
+        text_cost(bytes.inner().len())
+    } else if let Some(list) = value.downcast_ref::<CelList>() {
+        1 + list.inner().iter().map(|item| size(item.as_ref())).sum::<i64>()
+    } else if let Some(map) = value.downcast_ref::<CelMap>() {
+        1 + map.inner().iter().map(|(key, value)| size(key.inner()) + size(value.as_ref())).sum::<i64>()
+    } else {
+        1
+    }
+}
+
+fn read<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [value] = take(args)?;
+    spend(|| size(value.as_ref()))?;
+    Ok(value)
+}
+
+fn enter_loop<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [range, weight] = take(args)?;
+    let passes = range.as_sizer().map_or(0, |sizer| *sizer.size().inner());
+    spend(|| passes.saturating_mul(weight.downcast_ref::<CelInt>().map_or(BUDGET, |weight| *weight.inner())))?;
+    Ok(range)
+}
+
+fn timestamp<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [value] = take(args)?;
+    if value.downcast_ref::<CelTimestamp>().is_some() {
+        return Ok(value);
+    }
+    time_value("timestamp", match value.downcast_ref::<CelInt>() {
+        Some(seconds) => DateTime::from_timestamp(*seconds.inner(), 0).and_then(literal::in_range),
+        None => literal::timestamp(text("timestamp", value.as_ref())?),
+    })
+}
+
+fn date<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [value] = take(args)?;
+    time_value("date", literal::date(text("date", value.as_ref())?))
+}
+
+fn time_value<'b, 'v>(function: &str, time: Option<DateTime<Utc>>) -> Outcome<'b, 'v> {
+    let time = time.ok_or_else(|| failure(function, "not a valid time"))?;
+    Ok(CowVal::owned(CelTimestamp::from(time.fixed_offset())))
+}
+
+fn duration<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [value] = take(args)?;
+    if value.downcast_ref::<CelDuration>().is_some() {
+        return Ok(value);
+    }
+    let duration = literal::duration(text("duration", value.as_ref())?).ok_or_else(|| failure("duration", "not a valid duration"))?;
+    Ok(CowVal::owned(CelDuration::from(duration)))
+}
+
+fn matches<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [subject, pattern] = take(args)?;
+    let subject = text("matches", subject.as_ref())?;
+    let regex = match pattern.downcast_ref::<Pattern>() {
+        Some(compiled) => Arc::clone(&compiled.0),
+        None => {
+            let pattern = text("matches", pattern.as_ref())?;
+            spend(|| REGEX_COMPILE_COST + count(pattern.len()) * 10)?;
+            Arc::new(literal::regex(pattern).map_err(|_| failure("matches", "not a valid regular expression"))?)
+        }
+    };
+    spend(|| text_cost(subject.len()).saturating_mul(text_cost(regex.as_str().len())))?;
+    boolean(regex.is_match(subject))
+}
+
+fn extract<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [subject, template] = take(args)?;
+    let (prefix, suffix) = literal::template(text("extract", template.as_ref())?).ok_or_else(|| failure("extract", "not a valid template"))?;
+    let rest = text("extract", subject.as_ref())?.split_once(prefix).map_or("", |(_, rest)| rest);
+    let found = if suffix.is_empty() { rest } else { rest.split_once(suffix).map_or("", |(found, _)| found) };
+    Ok(CowVal::owned(CelString::from(found.to_owned())))
+}
+
+fn has_only<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [subject, allowed] = take(args)?;
+    let lists = subject.downcast_ref::<CelList>().zip(allowed.downcast_ref::<CelList>());
+    let (items, permitted) = lists.ok_or_else(|| failure("hasOnly", "needs two lists"))?;
+    spend(|| count(items.inner().len()).saturating_mul(size(allowed.as_ref())))?;
+    boolean(items.inner().iter().all(|item| permitted.inner().iter().any(|permitted| permitted.equals(item.as_ref()))))
+}
+
+fn in_ip_range<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [ip, ranges] = take(args)?;
+    let ip = parse_ip(text("inIpRange", ip.as_ref())?).ok_or_else(|| failure("inIpRange", "not an IP address"))?;
+    let holds = |range: &dyn Val| match literal::network(text("inIpRange", range)?) {
+        Ok(network) => Ok(network.contains(ip)),
+        Err(cause) => Err(failure("inIpRange", &cause)),
+    };
+    boolean(match ranges.downcast_ref::<CelList>() {
+        Some(list) => list.inner().iter().try_fold(false, |found, range| holds(range.as_ref()).map(|holds| found || holds))?,
+        None => holds(ranges.as_ref())?,
+    })
+}
+
+/// A value of another type than the default is an error, or `'true' != true` would hold.
+fn get_attribute<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [attributes, name, default] = take(args)?;
+    text("getAttribute", name.as_ref())?;
+    let Some(Ok(value)) = attributes.as_indexer().map(|map| map.get(name.as_ref())) else { return Ok(default) };
+    let family = |value: &dyn Val| match value.get_type().kind() {
+        Kind::Int | Kind::UInt => Kind::Double,
+        kind => kind,
+    };
+    if family(value.as_ref()) != family(default.as_ref()) && family(default.as_ref()) != Kind::NullType {
+        return Err(failure("getAttribute", "the attribute has another type than its default"));
+    }
+    Ok(CowVal::Owned(value.into_owned()))
+}
+
+fn version_at_least<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [actual, least] = take(args)?;
+    let version = |value: &dyn Val| version_of(text("versionAtLeast", value)?).ok_or_else(|| failure("versionAtLeast", "not a version"));
+    boolean(version(actual.as_ref())? >= version(least.as_ref())?)
+}
+
+fn take<'b, 'v, const N: usize>(args: Args<'b, 'v>) -> Result<[CowVal<'b, 'v>; N], ExecutionError> {
+    args.try_into().map_err(|args: Vec<_>| ExecutionError::invalid_argument_count(N, args.len()))
+}
+
+fn text<'a, 'v>(function: &str, value: &'a (dyn Val + 'v)) -> Result<&'a str, ExecutionError> {
+    value.downcast_ref::<CelString>().map(CelString::inner).ok_or_else(|| failure(function, "needs a string"))
+}
+
+fn boolean<'b, 'v>(value: bool) -> Outcome<'b, 'v> {
+    Ok(CowVal::owned(CelBool::from(value)))
+}
+
+fn failure(function: &str, cause: &str) -> ExecutionError {
+    ExecutionError::function_error(function, cause)
+}
+
+/// A regular expression that was compiled at load.
+#[derive(Clone, Debug)]
+pub(super) struct Pattern(pub Arc<Regex>);
+
+impl Val for Pattern {
+    fn get_type(&self) -> &Type {
+        Self::cel_type()
+    }
+
+    fn cel_type() -> &'static Type {
+        static PATTERN: Type = Type::simple_type(Kind::Opaque, "pattern");
+        &PATTERN
+    }
+
+    fn clone_as_boxed<'v>(&self) -> Box<dyn Val + 'v> {
+        Box::new(self.clone())
+    }
+
+    fn as_any(&self) -> Option<&dyn std::any::Any> {
+        Some(self)
+    }
+}
+
+impl StaticVal for Pattern {}

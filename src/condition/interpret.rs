@@ -1,0 +1,158 @@
+//! Statements that run on `cel`'s interpreter.
+
+use std::collections::{BTreeSet, HashMap};
+use std::hash::{Hash, Hasher};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use cel::common::ast::IdedExpr;
+use cel::{Context, ExecutionError};
+use chrono::DateTime;
+use regex::Regex;
+use serde_json::Value;
+
+use super::functions::{self, Pattern};
+use super::{Attribute, Facts, Place, Test, rewrite};
+
+/// A tree in which each thing read from the request is a variable, `@0`, `@1` and so on.
+/// An absent one stays unbound, which is an error exactly where it is read.
+#[derive(Debug)]
+pub(crate) struct Program {
+    tree: IdedExpr,
+    inputs: Vec<Input>,
+    patterns: Vec<Arc<Regex>>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Input {
+    Attribute(Attribute, Keys),
+    /// A presence, tag or device test inside a larger statement.
+    Test(Test),
+    Level(String),
+    Api,
+}
+
+/// Which keys of a map are read.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Keys {
+    All,
+    Only(BTreeSet<String>),
+}
+
+impl Program {
+    pub(super) fn new(tree: &IdedExpr, place: Place<'_>) -> Self {
+        let (tree, inputs, patterns) = rewrite::rewrite(tree, place);
+        Self { tree, inputs, patterns }
+    }
+
+    pub(crate) fn inputs(&self) -> &[Input] {
+        &self.inputs
+    }
+
+    pub(super) fn run(&self, facts: &Facts<'_>) -> Result<bool, String> {
+        let mut context = Context::with_env(functions::environment());
+        for (index, input) in self.inputs.iter().enumerate() {
+            if let Some(value) = input.bind(facts).and_then(|value| value.try_into().ok()) {
+                context.add_variable_as_val(format!("@{index}"), value);
+            }
+        }
+        for (index, pattern) in self.patterns.iter().enumerate() {
+            context.add_variable_as_val(format!("@pattern{index}"), Box::new(Pattern(Arc::clone(pattern))));
+        }
+        let outcome = functions::within_budget(|| catch_unwind(AssertUnwindSafe(|| context.resolve(&self.tree))));
+        match outcome {
+            Some(Ok(Ok(cel::Value::Bool(value)))) => Ok(value),
+            Some(Ok(Ok(_))) => Err("the value is neither true nor false".to_owned()),
+            Some(Ok(Err(ExecutionError::NoSuchKey(key)))) => Err(format!("there is no key {key:?}")),
+            Some(Ok(Err(error))) => Err(error.to_string().replace('@', "")),
+            Some(Err(_)) => Err("the interpreter failed".to_owned()),
+            None => Err("the condition takes too much work".to_owned()),
+        }
+    }
+}
+
+impl PartialEq for Program {
+    fn eq(&self, other: &Self) -> bool {
+        let patterns = |program: &Self| program.patterns.iter().map(|pattern| pattern.to_string()).collect::<Vec<_>>();
+        self.tree == other.tree && self.inputs == other.inputs && patterns(self) == patterns(other)
+    }
+}
+
+// No literal is NaN, so equality is reflexive.
+impl Eq for Program {}
+
+impl Hash for Program {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        format!("{:?}", self.tree).hash(state);
+    }
+}
+
+impl Input {
+    fn bind(&self, facts: &Facts<'_>) -> Option<cel::Value> {
+        if let Self::Attribute(Attribute::Time, _) = self {
+            return DateTime::from_timestamp_millis(facts.access.time).map(|time| cel::Value::Timestamp(time.fixed_offset()));
+        }
+        self.value(facts).map(to_cel)
+    }
+
+    fn value(&self, facts: &Facts<'_>) -> Option<Value> {
+        match self {
+            Self::Attribute(attribute, keys) => facts.value(*attribute, keys),
+            Self::Test(test) => test.evaluate(facts).as_bool().map(Value::from),
+            Self::Level(name) => facts.level(name).as_bool().map(Value::from),
+            Self::Api => Some(facts.access.context.api.clone().unwrap_or_default().into()),
+        }
+    }
+
+    pub(super) fn reading(&self, facts: &Facts<'_>) -> (String, Option<Value>) {
+        let name = match self {
+            Self::Attribute(attribute, _) => attribute.name().to_owned(),
+            Self::Test(Test::Present(attribute)) => format!("has({})", attribute.name()),
+            Self::Test(Test::Tag(tag)) => format!("has tag {}{}", tag.key, tag.value.as_ref().map_or(String::new(), |value| format!("={value}"))),
+            Self::Test(_) => "device version test".to_owned(),
+            Self::Level(name) => format!("level {}", name.rsplit('/').next().unwrap_or(name)),
+            Self::Api => "api".to_owned(),
+        };
+        (name, self.value(facts))
+    }
+}
+
+impl Keys {
+    pub(crate) fn one(key: &str) -> Self {
+        Self::Only([key.to_owned()].into())
+    }
+
+    pub(crate) fn includes(&self, key: &str) -> bool {
+        match self {
+            Self::All => true,
+            Self::Only(keys) => keys.contains(key),
+        }
+    }
+
+    pub(crate) fn add(&mut self, more: &Self) {
+        match (&mut *self, more) {
+            (Self::Only(keys), Self::Only(more)) => keys.extend(more.iter().cloned()),
+            _ => *self = Self::All,
+        }
+    }
+}
+
+impl Default for Keys {
+    fn default() -> Self {
+        Self::Only(BTreeSet::new())
+    }
+}
+
+fn to_cel(value: Value) -> cel::Value {
+    match value {
+        Value::Null => cel::Value::Null,
+        Value::Bool(value) => cel::Value::Bool(value),
+        Value::Number(number) => match number.as_i64() {
+            Some(whole) => cel::Value::Int(whole),
+            None => number.as_f64().map_or(cel::Value::Null, cel::Value::Float),
+        },
+        Value::String(text) => text.into(),
+        Value::Array(items) => items.into_iter().map(to_cel).collect::<Vec<_>>().into(),
+        Value::Object(map) => map.into_iter().map(|(key, value)| (key, to_cel(value))).collect::<HashMap<_, _>>().into(),
+    }
+}

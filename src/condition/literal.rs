@@ -1,0 +1,103 @@
+//! Strings with a meaning: times, durations, networks, templates and patterns.
+
+use std::net::IpAddr;
+
+use chrono::{DateTime, Datelike, NaiveDate, TimeDelta, Timelike, Utc};
+use ipnetwork::IpNetwork;
+use regex::{Regex, RegexBuilder};
+
+const LARGEST_REGEX: usize = 1 << 20;
+
+pub(crate) fn timestamp(text: &str) -> Option<DateTime<Utc>> {
+    let time = DateTime::parse_from_rfc3339(text).ok()?.to_utc();
+    let is_leap_second = time.nanosecond() >= 1_000_000_000;
+    in_range(time).filter(|_| !is_leap_second)
+}
+
+pub(super) fn in_range(time: DateTime<Utc>) -> Option<DateTime<Utc>> {
+    (1..=9999).contains(&time.year()).then_some(time)
+}
+
+pub(super) fn date(text: &str) -> Option<DateTime<Utc>> {
+    let day = NaiveDate::parse_from_str(text, "%Y-%m-%d").ok().filter(|day| day.to_string() == text)?;
+    in_range(day.and_hms_opt(0, 0, 0)?.and_utc())
+}
+
+/// Reads `90s`, `1.5h` or `-1h30m`. `cel`'s own reader takes `1h30` for one hour.
+pub(crate) fn duration(text: &str) -> Option<TimeDelta> {
+    const UNITS: [(&str, i128); 7] = [
+        ("ns", 1),
+        ("us", 1_000),
+        ("µs", 1_000),
+        ("ms", 1_000_000),
+        ("s", 1_000_000_000),
+        ("m", 60_000_000_000),
+        ("h", 3_600_000_000_000),
+    ];
+    let mut rest = text.strip_prefix(['-', '+']).unwrap_or(text);
+    if rest == "0" {
+        return Some(TimeDelta::zero());
+    }
+    let mut nanoseconds = 0i128;
+    loop {
+        let (number, after) = rest.split_at(rest.find(|letter: char| !letter.is_ascii_digit() && letter != '.')?);
+        let (unit, after) = UNITS.iter().find_map(|(name, unit)| Some((*unit, after.strip_prefix(name)?)))?;
+        let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+        let digits: i128 = [whole, fraction].concat().parse().ok()?;
+        let scale = 10i128.checked_pow(u32::try_from(fraction.len()).ok()?)?;
+        nanoseconds = nanoseconds.checked_add(digits.checked_mul(unit)? / scale)?;
+        rest = after;
+        if rest.is_empty() {
+            let signed = if text.starts_with('-') { -nanoseconds } else { nanoseconds };
+            return i64::try_from(signed).ok().map(TimeDelta::nanoseconds);
+        }
+    }
+}
+
+/// Reads a CIDR or one address. The error says what is wrong with it.
+pub(crate) fn network(text: &str) -> Result<IpNetwork, String> {
+    let malformed = || format!("{text:?} is not an address or a CIDR such as 10.0.0.0/8");
+    let (address, prefix) = text.split_once('/').map_or((text, None), |(address, prefix)| (address, Some(prefix)));
+    let written: IpAddr = address.parse().map_err(|_| malformed())?;
+    let ip = written.to_canonical();
+    let Some(prefix) = prefix else { return Ok(ip.into()) };
+    let mapped_bits = if ip == written { 0 } else { 96 };
+    let bits = prefix.parse::<u8>().ok().filter(|_| !prefix.starts_with('+')).and_then(|bits| bits.checked_sub(mapped_bits));
+    let network = bits.and_then(|bits| IpNetwork::new(ip, bits).ok()).ok_or_else(malformed)?;
+    if network.network() == ip {
+        Ok(network)
+    } else {
+        Err(format!("{text:?} has host bits set; the network is {}/{}", network.network(), network.prefix()))
+    }
+}
+
+/// The text before and after the one `{name}` of an `extract` template.
+pub(super) fn template(text: &str) -> Option<(&str, &str)> {
+    let (prefix, rest) = text.split_once('{')?;
+    let (name, suffix) = rest.split_once('}')?;
+    let is_name = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    (is_name && !prefix.contains('}') && !suffix.contains(['{', '}'])).then_some((prefix, suffix))
+}
+
+/// Compiles a pattern with the ASCII `\d`, `\w`, `\s` and `\b` that CEL's RE2 has.
+pub(super) fn regex(pattern: &str) -> Result<Regex, regex::Error> {
+    let mut ascii = String::with_capacity(pattern.len());
+    let mut letters = pattern.chars();
+    while let Some(letter) = letters.next() {
+        if letter != '\\' {
+            ascii.push(letter);
+            continue;
+        }
+        match letters.next() {
+            Some('d') => ascii.push_str("[0-9]"),
+            Some('D') => ascii.push_str("[^0-9]"),
+            Some('w') => ascii.push_str("[0-9A-Za-z_]"),
+            Some('W') => ascii.push_str("[^0-9A-Za-z_]"),
+            Some('s') => ascii.push_str("[\\t\\n\\f\\r ]"),
+            Some('S') => ascii.push_str("[^\\t\\n\\f\\r ]"),
+            Some('b') => ascii.push_str("(?-u:\\b)"),
+            other => ascii.extend(['\\'].into_iter().chain(other)),
+        }
+    }
+    RegexBuilder::new(&ascii).size_limit(LARGEST_REGEX).build()
+}

@@ -1,0 +1,183 @@
+//! Prepares a checked tree for the interpreter: attributes become variables, IAM's functions
+//! become ours, and every read and loop pays into the work budget.
+
+use std::sync::Arc;
+
+use cel::common::ast::{
+    CallExpr, ComprehensionExpr, EntryExpr, Expr, IdedEntryExpr, IdedExpr, ListExpr, LiteralValue, MapEntryExpr, MapExpr,
+    SelectExpr, operators as op,
+};
+use regex::Regex;
+
+use super::syntax::{dotted_name, for_each_child, is_presence_test, string_literal};
+use super::{Attribute, Input, Keys, Place, TagTest, Test, functions, literal};
+
+pub(super) fn rewrite(tree: &IdedExpr, place: Place<'_>) -> (IdedExpr, Vec<Input>, Vec<Arc<Regex>>) {
+    let mut rewriter = Rewriter { place, variables: Vec::new(), inputs: Vec::new(), patterns: Vec::new() };
+    (rewriter.tree(tree), rewriter.inputs, rewriter.patterns)
+}
+
+struct Rewriter<'a> {
+    place: Place<'a>,
+    variables: Vec<&'a str>,
+    inputs: Vec<Input>,
+    patterns: Vec<Arc<Regex>>,
+}
+
+impl<'a> Rewriter<'a> {
+    fn tree(&mut self, tree: &'a IdedExpr) -> IdedExpr {
+        if let Some(global) = self.global(tree) {
+            return global;
+        }
+        node(match &tree.expr {
+            Expr::Ident(name) if self.variables.contains(&name.as_str()) => return call("@read", [node(tree.expr.clone())]),
+            Expr::Call(called) => return self.call(called),
+            Expr::Comprehension(fold) => Expr::Comprehension(Box::new(self.comprehension(fold))),
+            Expr::Select(select) => Expr::Select(SelectExpr {
+                operand: Box::new(self.keyed(&select.operand, Some(&select.field))),
+                field: select.field.clone(),
+                test: select.test,
+            }),
+            Expr::List(list) => Expr::List(ListExpr::new(list.elements.iter().map(|item| self.tree(item)).collect())),
+            Expr::Map(map) => {
+                let entries = map.entries.iter().filter_map(|entry| match &entry.expr {
+                    EntryExpr::MapEntry(entry) => Some(MapEntryExpr { key: self.tree(&entry.key), value: self.tree(&entry.value), optional: false }),
+                    EntryExpr::StructField(_) => None,
+                });
+                Expr::Map(MapExpr { entries: entries.map(|entry| IdedEntryExpr { id: 0, expr: EntryExpr::MapEntry(entry) }).collect() })
+            }
+            other => other.clone(),
+        })
+    }
+
+    fn global(&mut self, tree: &IdedExpr) -> Option<IdedExpr> {
+        let names = dotted_name(tree).filter(|names| !self.variables.contains(&names[0]))?;
+        let input = match (Attribute::named(&names), names.as_slice(), self.place) {
+            (Some(attribute), ..) if is_presence_test(tree) => Input::Test(Test::Present(attribute)),
+            (Some(attribute), ..) => Input::Attribute(attribute, Keys::All),
+            (None, ["levels", name], Place::AccessLevel { prefix }) => Input::Level([prefix, name].concat()),
+            (None, ["DeviceEncryptionStatus" | "OsType", value], _) => return Some(text(value)),
+            _ => return None,
+        };
+        Some(self.input(input))
+    }
+
+    /// A map of which only `key` is read needs no other key bound, or logged.
+    fn keyed(&mut self, map: &'a IdedExpr, key: Option<&str>) -> IdedExpr {
+        match self.attribute(map).zip(key) {
+            Some((attribute, key)) => self.input(Input::Attribute(attribute, Keys::one(key))),
+            None => self.tree(map),
+        }
+    }
+
+    fn call(&mut self, called: &'a CallExpr) -> IdedExpr {
+        let name = called.func_name.as_str();
+        let namespace = match called.target.as_deref().map(|target| &target.expr) {
+            Some(Expr::Ident(name)) if !self.variables.contains(&name.as_str()) => name.as_str(),
+            _ => "",
+        };
+        let literal_at = |index: usize| called.args.get(index).and_then(string_literal);
+        match (namespace, name, called.args.as_slice()) {
+            ("resource", ..) => {
+                let test = TagTest::of_function(name, literal_at(0).unwrap_or_default(), literal_at(1));
+                self.input(Input::Test(Test::Tag(Box::new(test))))
+            }
+            ("api", _, [key, default]) => call("@getAttribute", [self.input(Input::Api), self.tree(key), self.tree(default)]),
+            ("compute", _, []) => self.input(Input::Test(Test::Present(Attribute::ForwardingRuleScheme))),
+            ("compute", _, [schemes]) => {
+                call(op::IN, [self.input(Input::Attribute(Attribute::ForwardingRuleScheme, Keys::All)), self.tree(schemes)])
+            }
+            ("device", _, [least]) => {
+                let device = self.input(Input::Attribute(Attribute::Device, Keys::one("os_version")));
+                call("@versionAtLeast", [call(op::INDEX, [device, text("os_version")]), self.tree(least)])
+            }
+            (_, op::IN, [item, within]) => match (literal_at(0), self.attribute(within)) {
+                (Some(level), Some(Attribute::AccessLevels)) => self.input(Input::Level(level.to_owned())),
+                (key, _) => call(op::IN, [self.tree(item), self.keyed(within, key)]),
+            },
+            (_, op::INDEX, [map, key]) => call(op::INDEX, [self.keyed(map, literal_at(1)), self.tree(key)]),
+            (_, op::LOGICAL_AND | op::LOGICAL_OR, parts) => self.chain(name, parts),
+            _ => {
+                let target = called.target.as_deref().map(|target| self.tree(target));
+                let mut args: Vec<IdedExpr> = called.args.iter().map(|argument| self.tree(argument)).collect();
+                if !functions::REPLACED.contains(&name) {
+                    return node(Expr::Call(CallExpr { func_name: name.to_owned(), target: target.map(Box::new), args }));
+                }
+                if let ("matches", Some(last)) = (name, args.last_mut())
+                    && let Some(pattern) = string_literal(last).and_then(|pattern| literal::regex(pattern).ok())
+                {
+                    *last = node(Expr::Ident(format!("@pattern{}", self.patterns.len())));
+                    self.patterns.push(Arc::new(pattern));
+                }
+                call(&format!("@{name}"), target.into_iter().chain(args))
+            }
+        }
+    }
+
+    /// The interpreter takes two operands at a time; halving keeps a long chain shallow.
+    fn chain(&mut self, operator: &str, parts: &'a [IdedExpr]) -> IdedExpr {
+        match parts {
+            [] => node(Expr::Literal(LiteralValue::Null)),
+            [only] => self.tree(only),
+            _ => {
+                let (left, right) = parts.split_at(parts.len() / 2);
+                call(operator, [self.chain(operator, left), self.chain(operator, right)])
+            }
+        }
+    }
+
+    fn comprehension(&mut self, fold: &'a ComprehensionExpr) -> ComprehensionExpr {
+        let cost = node(Expr::Literal(LiteralValue::Int(weight(&fold.loop_step).into())));
+        let iter_range = call("@loop", [self.tree(&fold.iter_range), cost]);
+        self.variables.push(&fold.iter_var);
+        let loop_step = self.tree(&fold.loop_step);
+        self.variables.pop();
+        ComprehensionExpr {
+            iter_range,
+            iter_var: fold.iter_var.clone(),
+            iter_var2: None,
+            accu_var: fold.accu_var.clone(),
+            accu_init: self.tree(&fold.accu_init),
+            loop_cond: self.tree(&fold.loop_cond),
+            loop_step,
+            result: self.tree(&fold.result),
+        }
+    }
+
+    fn attribute(&self, tree: &IdedExpr) -> Option<Attribute> {
+        let names = dotted_name(tree).filter(|names| !self.variables.contains(&names[0]) && !is_presence_test(tree))?;
+        Attribute::named(&names)
+    }
+
+    fn input(&mut self, input: Input) -> IdedExpr {
+        let index = self.inputs.iter().position(|known| *known == input).unwrap_or_else(|| {
+            self.inputs.push(input);
+            self.inputs.len() - 1
+        });
+        call("@read", [node(Expr::Ident(format!("@{index}")))])
+    }
+}
+
+/// What one pass over a loop's body costs, apart from the variables it reads.
+fn weight(tree: &IdedExpr) -> i64 {
+    let mut total = match &tree.expr {
+        Expr::Literal(LiteralValue::String(text)) => functions::text_cost(text.inner().len()),
+        Expr::Literal(LiteralValue::Bytes(bytes)) => functions::text_cost(bytes.inner().len()),
+        _ => 1,
+    };
+    for_each_child(tree, &mut |child| total += weight(child));
+    total
+}
+
+/// Ids are dropped, so that equal statements are equal trees.
+fn node(expr: Expr) -> IdedExpr {
+    IdedExpr { id: 0, expr }
+}
+
+fn text(value: &str) -> IdedExpr {
+    node(Expr::Literal(LiteralValue::String(value.to_owned().into())))
+}
+
+fn call(name: &str, args: impl IntoIterator<Item = IdedExpr>) -> IdedExpr {
+    node(Expr::Call(CallExpr { func_name: name.to_owned(), target: None, args: args.into_iter().collect() }))
+}

@@ -1,0 +1,233 @@
+//! The leaves of a condition. All but `Interpreted` evaluate without allocating.
+
+use std::sync::Arc;
+
+use ipnetwork::IpNetwork;
+use serde_json::Value;
+use smallvec::SmallVec;
+
+use super::time::{Part, Zone};
+use super::{Attribute, Facts, Input, Keys, Program, Tag, Truth};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Statement {
+    pub test: Test,
+    /// Written with `!=`.
+    pub negated: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Test {
+    Constant(Truth),
+    Present(Attribute),
+    Text(Attribute, TextOp),
+    Header(Box<(String, TextOp)>),
+    Number(Number, Ranges),
+    Address(Attribute, Box<[IpNetwork]>),
+    Tag(Box<TagTest>),
+    Level(Box<str>),
+    /// The caller is one of these principals, as a basic access level lists them.
+    Caller(Box<[String]>),
+    Device(Box<DeviceTest>),
+    Interpreted(Arc<Program>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum TextOp {
+    /// Sorted.
+    OneOf(Box<[Box<str>]>),
+    Prefix(Box<str>),
+    Suffix(Box<str>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Number {
+    Port,
+    /// `request.time` in milliseconds.
+    Time,
+    TimePart(Part, Zone),
+}
+
+/// Inclusive ranges. An open end is `i64::MIN` or `i64::MAX`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Ranges(pub SmallVec<[(i64, i64); 1]>);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct TagTest {
+    pub key: String,
+    pub value: Option<String>,
+    pub by_id: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum DeviceTest {
+    Flag(String),
+    OneOf(String, Vec<String>),
+    VersionAtLeast(Vec<u64>),
+}
+
+impl Statement {
+    pub(crate) fn evaluate(&self, facts: &Facts<'_>) -> Truth {
+        let truth = self.test.evaluate(facts);
+        if self.negated { !truth } else { truth }
+    }
+
+    /// What the statement reads, by name. `None` is an absent attribute.
+    pub(crate) fn readings(&self, facts: &Facts<'_>) -> Vec<(String, Option<Value>)> {
+        let read = |input: Input| input.reading(facts);
+        let whole = |attribute: Attribute| vec![read(Input::Attribute(attribute, Keys::All))];
+        let one_key = |attribute: Attribute, key: &str| {
+            let map = facts.value(attribute, &Keys::one(key));
+            vec![(format!("{}['{key}']", attribute.name()), map.and_then(|map| map.get(key).cloned()))]
+        };
+        match &self.test {
+            Test::Constant(_) => Vec::new(),
+            Test::Present(attribute) => vec![read(Input::Attribute(*attribute, Keys::default()))],
+            Test::Text(attribute, _) | Test::Address(attribute, _) => whole(*attribute),
+            Test::Header(header) => one_key(Attribute::Headers, &header.0),
+            Test::Number(Number::Port, _) => whole(Attribute::DestinationPort),
+            Test::Number(Number::Time, _) => whole(Attribute::Time),
+            Test::Number(number @ Number::TimePart(part, zone), _) => {
+                vec![(format!("{}('{}')", part.accessor(), zone.name()), number.of(facts).map(Value::from))]
+            }
+            Test::Tag(test) => {
+                let tag = facts.resource.tags.iter().find(|tag| test.has_key_of(tag));
+                vec![(format!("tag {}", test.key), Some(tag.map_or(Value::Null, |tag| tag.value.as_str().into())))]
+            }
+            Test::Level(name) => vec![read(Input::Level(name.to_string()))],
+            Test::Caller(_) => vec![("caller".to_owned(), Some(facts.access.caller.principal().to_string().into()))],
+            Test::Device(test) => one_key(Attribute::Device, test.field()),
+            Test::Interpreted(program) => program.inputs().iter().map(|input| input.reading(facts)).collect(),
+        }
+    }
+
+    /// Why the statement cannot be evaluated, when that is so.
+    pub(crate) fn failure(&self, facts: &Facts<'_>) -> Option<String> {
+        if self.evaluate(facts) != Truth::Unknown {
+            return None;
+        }
+        let absent = self.readings(facts).into_iter().find(|(_, value)| value.is_none());
+        Some(match (&self.test, absent) {
+            (Test::Level(name), _) => format!("access level {name} cannot be evaluated"),
+            (_, Some((name, _))) => format!("{name} is absent"),
+            (Test::Interpreted(program), _) => program.run(facts).err().unwrap_or_default(),
+            _ => "the value has the wrong type".to_owned(),
+        })
+    }
+}
+
+impl Test {
+    pub(crate) fn evaluate(&self, facts: &Facts<'_>) -> Truth {
+        let access = facts.access;
+        Truth::from(match self {
+            Self::Constant(truth) => return *truth,
+            Self::Level(name) => return facts.level(name),
+            Self::Present(attribute) => Some(facts.is_present(*attribute)),
+            Self::Text(attribute, op) => facts.text(*attribute).map(|text| op.matches(text)),
+            Self::Header(header) => {
+                access.web.as_ref().and_then(|web| web.headers.get(&header.0)).map(|value| header.1.matches(&value))
+            }
+            Self::Number(number, ranges) => number.of(facts).map(|value| ranges.contains(value)),
+            Self::Address(attribute, networks) => facts.ip(*attribute).map(|ip| networks.iter().any(|network| network.contains(ip))),
+            Self::Tag(test) => Some(test.matches(facts.resource.tags)),
+            Self::Caller(principals) => Some(principals.iter().any(|principal| Some(principal.as_str()) == access.caller.name())),
+            Self::Device(test) => access.context.device.as_ref().and_then(|device| test.matches(device.get(test.field())?)),
+            Self::Interpreted(program) => program.run(facts).ok(),
+        })
+    }
+}
+
+impl TextOp {
+    pub(crate) fn one_of<'a>(texts: impl IntoIterator<Item = &'a str>) -> Self {
+        let mut texts: Vec<Box<str>> = texts.into_iter().map(Box::from).collect();
+        texts.sort_unstable();
+        Self::OneOf(texts.into())
+    }
+
+    pub(crate) fn matches(&self, text: &str) -> bool {
+        match self {
+            Self::OneOf(texts) => match texts.as_ref() {
+                [only] => only.as_ref() == text,
+                texts => texts.binary_search_by(|other| other.as_ref().cmp(text)).is_ok(),
+            },
+            Self::Prefix(prefix) => text.starts_with(prefix.as_ref()),
+            Self::Suffix(suffix) => text.ends_with(suffix.as_ref()),
+        }
+    }
+
+    pub(crate) fn literals(&self) -> &[Box<str>] {
+        match self {
+            Self::OneOf(texts) => texts,
+            Self::Prefix(text) | Self::Suffix(text) => std::slice::from_ref(text),
+        }
+    }
+}
+
+impl Number {
+    fn of(self, facts: &Facts<'_>) -> Option<i64> {
+        match self {
+            Self::Port => facts.port().map(i64::from),
+            Self::Time => Some(facts.access.time),
+            Self::TimePart(part, zone) => part.of(facts.wall_clock(zone)),
+        }
+    }
+}
+
+impl Ranges {
+    pub(crate) fn between(least: i64, greatest: i64) -> Self {
+        Self(smallvec::smallvec![(least, greatest)])
+    }
+
+    pub(crate) fn contains(&self, value: i64) -> bool {
+        self.0.iter().any(|(least, greatest)| (*least..=*greatest).contains(&value))
+    }
+
+    /// The values at which membership may change from the value before.
+    pub(crate) fn cuts(&self) -> impl Iterator<Item = i64> {
+        self.0.iter().flat_map(|(least, greatest)| [*least, greatest.saturating_add(1)])
+    }
+}
+
+impl TagTest {
+    pub(super) fn of_function(name: &str, key: &str, value: Option<&str>) -> Self {
+        Self { key: key.to_owned(), value: value.map(str::to_owned), by_id: name.ends_with("Id") }
+    }
+
+    pub(crate) fn matches(&self, tags: &[Tag]) -> bool {
+        tags.iter().any(|tag| {
+            let value = if self.by_id { tag.value_id.as_ref() } else { Some(&tag.value) };
+            self.has_key_of(tag) && (self.value.is_none() || self.value.as_ref() == value)
+        })
+    }
+
+    fn has_key_of(&self, tag: &Tag) -> bool {
+        if self.by_id { tag.key_id.as_ref() == Some(&self.key) } else { tag.key == self.key }
+    }
+}
+
+impl DeviceTest {
+    pub(crate) fn field(&self) -> &str {
+        match self {
+            Self::Flag(field) | Self::OneOf(field, _) => field,
+            Self::VersionAtLeast(_) => "os_version",
+        }
+    }
+
+    /// `None` when the fact has the wrong type.
+    pub(crate) fn matches(&self, fact: &Value) -> Option<bool> {
+        match self {
+            Self::Flag(_) => fact.as_bool(),
+            Self::OneOf(_, accepted) => fact.as_str().map(|fact| accepted.iter().any(|accepted| accepted == fact)),
+            Self::VersionAtLeast(least) => Some(version_of(fact.as_str()?)? >= *least),
+        }
+    }
+}
+
+/// Reads `14.2.1`, without trailing zeros so that versions compare as lists.
+pub(crate) fn version_of(text: &str) -> Option<Vec<u64>> {
+    let mut parts: Vec<u64> = text.split('.').map(|part| part.parse().ok()).collect::<Option<_>>()?;
+    while parts.last() == Some(&0) {
+        parts.pop();
+    }
+    Some(parts)
+}

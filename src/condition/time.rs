@@ -1,0 +1,122 @@
+//! The parts of a time, in a zone.
+
+use chrono::{DateTime, Datelike, Offset, TimeZone, Timelike};
+use chrono_tz::Tz;
+
+use crate::request::Millis;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Zone {
+    /// Seconds east of UTC.
+    Fixed(i32),
+    Named(Tz),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Part {
+    FullYear,
+    Month,
+    Date,
+    DayOfMonth,
+    DayOfWeek,
+    DayOfYear,
+    Hours,
+    Minutes,
+    Seconds,
+    Milliseconds,
+}
+
+pub(super) const ACCESSORS: [(&str, Part); 10] = [
+    ("getFullYear", Part::FullYear),
+    ("getMonth", Part::Month),
+    ("getDate", Part::Date),
+    ("getDayOfMonth", Part::DayOfMonth),
+    ("getDayOfWeek", Part::DayOfWeek),
+    ("getDayOfYear", Part::DayOfYear),
+    ("getHours", Part::Hours),
+    ("getMinutes", Part::Minutes),
+    ("getSeconds", Part::Seconds),
+    ("getMilliseconds", Part::Milliseconds),
+];
+
+impl Zone {
+    pub(crate) const UTC: Self = Self::Fixed(0);
+
+    /// Reads an IANA name, or `[+-]HH:MM`.
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        let Some((hours, minutes)) = text.strip_prefix(['+', '-']).unwrap_or(text).split_once(':') else {
+            return text.parse().ok().map(|zone| if zone == Tz::UTC { Self::UTC } else { Self::Named(zone) });
+        };
+        let two_digits = |digits: &str, below: i32| {
+            let is_digits = digits.len() == 2 && digits.bytes().all(|byte| byte.is_ascii_digit());
+            digits.parse::<i32>().ok().filter(|value| is_digits && *value < below)
+        };
+        let seconds = two_digits(hours, 24)? * 3600 + two_digits(minutes, 60)? * 60;
+        Some(Self::Fixed(if text.starts_with('-') { -seconds } else { seconds }))
+    }
+
+    /// What to add to `time` to read the wall clock.
+    pub(crate) fn offset_at(self, time: Millis) -> Millis {
+        let seconds = match self {
+            Self::Fixed(seconds) => seconds,
+            Self::Named(zone) => {
+                let utc = DateTime::from_timestamp_millis(time).unwrap_or_default().naive_utc();
+                zone.offset_from_utc_datetime(&utc).fix().local_minus_utc()
+            }
+        };
+        Millis::from(seconds) * 1000
+    }
+
+    pub(crate) fn name(self) -> String {
+        match self {
+            Self::Named(zone) => zone.name().to_owned(),
+            Self::Fixed(0) => "UTC".to_owned(),
+            Self::Fixed(seconds) => {
+                let (sign, minutes) = (if seconds < 0 { '-' } else { '+' }, seconds.abs() / 60);
+                format!("{sign}{:02}:{:02}", minutes / 60, minutes % 60)
+            }
+        }
+    }
+}
+
+impl Part {
+    pub(super) fn of_accessor(name: &str) -> Option<Self> {
+        ACCESSORS.iter().find(|(accessor, _)| *accessor == name).map(|(_, part)| *part)
+    }
+
+    pub(crate) fn accessor(self) -> &'static str {
+        ACCESSORS.iter().find(|(_, part)| *part == self).map_or("", |(accessor, _)| accessor)
+    }
+
+    /// The least and the greatest value.
+    pub(crate) fn bounds(self) -> (i64, i64) {
+        match self {
+            Self::FullYear => (1, 9999),
+            Self::Month => (0, 11),
+            Self::Date => (1, 31),
+            Self::DayOfMonth => (0, 30),
+            Self::DayOfWeek => (0, 6),
+            Self::DayOfYear => (0, 365),
+            Self::Hours => (0, 23),
+            Self::Minutes | Self::Seconds => (0, 59),
+            Self::Milliseconds => (0, 999),
+        }
+    }
+
+    /// This part of a wall-clock time.
+    pub(crate) fn of(self, wall_clock: Millis) -> Option<i64> {
+        let time = DateTime::from_timestamp_millis(wall_clock)?.naive_utc();
+        Some(i64::from(match self {
+            Self::FullYear => return Some(time.year().into()),
+            Self::Month => time.month0(),
+            Self::Date => time.day(),
+            Self::DayOfMonth => time.day0(),
+            Self::DayOfWeek => time.weekday().num_days_from_sunday(),
+            Self::DayOfYear => time.ordinal0(),
+            Self::Hours => time.hour(),
+            Self::Minutes => time.minute(),
+            Self::Seconds => time.second(),
+            Self::Milliseconds => time.nanosecond() / 1_000_000,
+        }))
+    }
+}

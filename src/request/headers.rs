@@ -1,0 +1,56 @@
+//! A request's headers, alike whether Envoy joined the repeated ones or not.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Headers<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
+
+impl<'a> Headers<'a> {
+    pub(crate) fn with_capacity(capacity: usize) -> Self {
+        Self(Vec::with_capacity(capacity))
+    }
+
+    /// Pseudo-headers are dropped: `:path` would be a second, raw reading of the path.
+    pub(crate) fn push(&mut self, name: &'a str, value: Cow<'a, str>) {
+        if name.starts_with(':') {
+            return;
+        }
+        let name = if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            Cow::Owned(name.to_ascii_lowercase())
+        } else {
+            Cow::Borrowed(name)
+        };
+        self.0.push((name, value));
+    }
+
+    /// The value of a header, with repeats joined by `,` as Envoy joins them.
+    pub(crate) fn get(&self, name: &str) -> Option<Cow<'_, str>> {
+        let mut values = self.0.iter().filter(|(key, _)| key == name).map(|(_, value)| value.as_ref());
+        let mut joined = Cow::Borrowed(values.next()?);
+        for value in values {
+            joined.to_mut().extend([",", value]);
+        }
+        Some(joined)
+    }
+
+    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(name, _)| name.as_ref())
+    }
+
+    pub(crate) fn joined(&self, keep: impl Fn(&str) -> bool) -> BTreeMap<String, String> {
+        let mut joined = BTreeMap::<String, String>::new();
+        for (name, value) in self.0.iter().filter(|(name, _)| keep(name)) {
+            joined
+                .entry(name.to_string())
+                .and_modify(|before| before.extend([",", value]))
+                .or_insert_with(|| value.to_string());
+        }
+        joined
+    }
+
+    pub(super) fn into_owned(self) -> Headers<'static> {
+        let owned = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
+        Headers(self.0.into_iter().map(|(name, value)| (owned(name), owned(value))).collect())
+    }
+}

@@ -1,0 +1,175 @@
+//! The two ways a back end may read a path. Access needs both allowed.
+
+use std::borrow::Cow;
+
+use super::Malformed;
+
+const CONTROL: Malformed = Malformed("the path has a control character");
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct PathReadings<'a> {
+    /// The path as it came, without query and fragment.
+    raw: Cow<'a, str>,
+    /// Absent for a clean path.
+    normal: Option<String>,
+}
+
+impl<'a> PathReadings<'a> {
+    pub(crate) fn of(method: &str, target: &'a str) -> Result<Self, Malformed> {
+        let raw = without_query(target);
+        if !(raw.starts_with('/') || (raw == "*" && method == "OPTIONS")) {
+            return Err(Malformed("the path does not start with /"));
+        }
+        let normal = if is_plainly_clean(raw) { None } else { Some(normalise(raw)?).filter(|normal| normal != raw) };
+        Ok(Self { raw: raw.into(), normal })
+    }
+
+    pub(crate) fn raw(&self) -> &str {
+        &self.raw
+    }
+
+    /// The path as sent, cut at its first `;`.
+    pub(crate) fn as_sent(&self) -> &str {
+        match self.normal {
+            None => &self.raw,
+            Some(_) => self.raw.split(';').next().unwrap_or_default(),
+        }
+    }
+
+    /// The normal reading, when it differs from [`Self::as_sent`].
+    pub(crate) fn second(&self) -> Option<&str> {
+        self.normal.as_deref().filter(|normal| *normal != self.as_sent())
+    }
+
+    pub(super) fn into_owned(self) -> PathReadings<'static> {
+        PathReadings { raw: self.raw.into_owned().into(), normal: self.normal }
+    }
+}
+
+pub(crate) fn without_query(target: &str) -> &str {
+    let end = target.bytes().position(|byte| byte == b'?' || byte == b'#');
+    end.and_then(|end| target.get(..end)).unwrap_or(target)
+}
+
+fn is_plainly_clean(path: &str) -> bool {
+    let mut after_slash = false;
+    path.bytes().all(|byte| {
+        let odd = matches!(byte, ..b' ' | 0x7f.. | b'%' | b';' | b'\\') || (after_slash && matches!(byte, b'/' | b'.'));
+        after_slash = byte == b'/';
+        !odd
+    })
+}
+
+fn normalise(raw: &str) -> Result<String, Malformed> {
+    let (decoded, is_disguised) = decode(raw)?;
+    let mut kept: Vec<&str> = Vec::new();
+    let mut ends_in_slash = false;
+    for segment in decoded.split('/') {
+        let is_dots = matches!(segment, "." | "..");
+        // Back ends disagree on whether dots resolve before or after the rest.
+        if is_dots && is_disguised {
+            return Err(Malformed("the path mixes a dot segment with escapes, parameters or extra slashes"));
+        }
+        ends_in_slash = is_dots || segment.is_empty();
+        if segment == ".." {
+            kept.pop();
+        } else if !ends_in_slash {
+            kept.push(segment);
+        }
+    }
+    let mut normal: String = kept.iter().flat_map(|segment| ["/", segment]).collect();
+    if ends_in_slash {
+        normal.push('/');
+    }
+    Ok(normal)
+}
+
+/// Drops parameters and decodes what has a plain spelling. Also tells whether there was any of that, or `//`.
+fn decode(raw: &str) -> Result<(String, bool), Malformed> {
+    let mut decoded = String::with_capacity(raw.len());
+    let mut is_disguised = raw.contains("//");
+    let mut in_parameter = false;
+    let mut previous_escape = None;
+    let mut characters = raw.chars();
+    while let Some(written) = characters.next() {
+        let escape = if written == '%' { Some(escaped_byte(&mut characters)?) } else { None };
+        let meant = escape.map_or(written, char::from);
+        let is_control = match escape {
+            Some(byte @ 0x80..) => byte < 0xa0 && previous_escape == Some(0xc2),
+            _ => meant.is_control(),
+        };
+        if is_control {
+            return Err(CONTROL);
+        }
+        previous_escape = escape;
+        match (meant, escape) {
+            ('/', None) => {
+                in_parameter = false;
+                decoded.push('/');
+            }
+            ('/' | '\\', _) if in_parameter => {
+                return Err(Malformed("the path has an escaped slash or a backslash inside a parameter"));
+            }
+            ('/' | '\\', _) => {
+                is_disguised = true;
+                decoded.push('/');
+            }
+            (';', _) => (is_disguised, in_parameter) = (true, true),
+            _ if in_parameter => {}
+            (_, None) => decoded.push(meant),
+            (_, Some(byte)) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
+                is_disguised = true;
+                decoded.push(meant);
+            }
+            (_, Some(byte)) => decoded.push_str(&format!("%{byte:02X}")),
+        }
+    }
+    Ok((decoded, is_disguised))
+}
+
+fn escaped_byte(characters: &mut std::str::Chars<'_>) -> Result<u8, Malformed> {
+    let mut digit = || characters.next()?.to_digit(16);
+    let byte = digit().zip(digit()).and_then(|(high, low)| u8::try_from(high * 16 + low).ok());
+    byte.ok_or(Malformed("the path has a malformed escape"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn readings() {
+        for (target, as_sent, second) in [
+            ("/wiki/Home", "/wiki/Home", None),
+            ("/wiki?x=/../%zz#y", "/wiki", None),
+            ("/wiki#.png", "/wiki", None),
+            ("/.well-known/a..b", "/.well-known/a..b", None),
+            ("/wiki;v=2", "/wiki", None),
+            ("/wiki;v=2/edit;a;b", "/wiki", Some("/wiki/edit")),
+            ("/wiki%3bv/edit", "/wiki%3bv/edit", Some("/wiki/edit")),
+            ("//wiki///a", "//wiki///a", Some("/wiki/a")),
+            ("/%77iki%2fa%5Cb\\c", "/%77iki%2fa%5Cb\\c", Some("/wiki/a/b/c")),
+            ("/caf%c3%a9%20x", "/caf%c3%a9%20x", Some("/caf%C3%A9%20x")),
+            ("/%E2%82%AC", "/%E2%82%AC", None),
+            ("/%2561", "/%2561", None),
+            ("/a/b/../c/./d", "/a/b/../c/./d", Some("/a/c/d")),
+            ("/a/b/..", "/a/b/..", Some("/a/")),
+            ("/../..", "/../..", Some("/")),
+        ] {
+            let path = PathReadings::of("GET", target).unwrap();
+            assert_eq!((path.as_sent(), path.second()), (as_sent, second), "{target}");
+        }
+    }
+
+    #[test]
+    fn paths_with_more_readings_are_malformed() {
+        for target in [
+            "", "wiki", "*", "?a", "/a/..;/b", "/a/..%3b/b", "/a/.;x/b", "/a/%2E./b", "/a/..%2fb", "/a\\..\\b", "/a//../b",
+            "/%61/../b", "/a;x/../b", "/a;x%2fb", "/a;x\\b", "/a;%", "/a%4", "/a%+1", "/a%0d", "/a;%00", "/a\tb", "/a%7F",
+            "/a%c2%85", "/a\u{85}",
+        ] {
+            assert!(PathReadings::of("GET", target).is_err(), "{target}");
+        }
+        assert_eq!(PathReadings::of("OPTIONS", "*").unwrap().as_sent(), "*");
+    }
+}
