@@ -1,0 +1,46 @@
+"""Fixtures that start things and stop them when the test ends."""
+
+import contextlib
+
+import pytest
+
+from harness.browser import chromium
+from harness.envoy import Envoy
+from harness.server import Server
+from harness.tokens import Issuer
+
+
+def _starter(kind):
+    with contextlib.ExitStack() as running:
+        yield lambda *arguments, **options: running.enter_context(kind(*arguments, **options))
+
+
+@pytest.fixture
+def serve():
+    """`serve(policy, *flags)` gives a ready Server."""
+    yield from _starter(Server)
+
+
+@pytest.fixture
+def start_envoy():
+    """`start_envoy(server.address)` gives a ready Envoy."""
+    yield from _starter(Envoy)
+
+
+@pytest.fixture
+def start_issuer():
+    """`start_issuer(*keys)` gives an Issuer on loopback."""
+    yield from _starter(Issuer)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as launched:
+        yield launched
+
+
+@pytest.fixture
+def page(browser):
+    """A Playwright page with no cookies."""
+    with contextlib.closing(browser.new_context()) as context:
+        yield context.new_page()

@@ -1,0 +1,149 @@
+"""A real Envoy that asks iamgate, with nothing of its own tidying turned on."""
+
+import contextlib
+import json
+import socket
+import sysconfig
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from .checks import HOST
+from .policy import Document
+from .process import Process, free_port
+from .web import Echo, Headers, Loopback, Mirror, Reply, connect, exchange, fetch, pairs
+
+ENVOY = Path(sysconfig.get_path("scripts")) / "envoy"
+SERVICE = {"envoy_grpc": {"cluster_name": "iamgate"}, "timeout": "20s"}
+
+
+def typed(kind: str, **fields: object) -> Document:
+    """The configuration of the extension `envoy.extensions.KIND`."""
+    return {"@type": f"type.googleapis.com/envoy.extensions.{kind}", **fields}
+
+
+def extension(kind: str, **fields: object) -> Document:
+    return {"name": kind, "typed_config": typed(kind, **fields)}
+
+
+def address(where: int | str) -> Document:
+    """A loopback port, `HOST:PORT` or `unix:PATH`."""
+    host, _, port = str(where).rpartition(":")
+    if host == "unix":
+        return {"pipe": {"path": port}}
+    return {"socket_address": {"address": host or "127.0.0.1", "port_value": int(port)}}
+
+
+def cluster(name: str, *members: int | str, **fields: object) -> Document:
+    endpoints = [{"lb_endpoints": [{"endpoint": {"address": address(at)}} for at in members]}]
+    assignment = {"cluster_name": name, "endpoints": endpoints}
+    return {"name": name, "load_assignment": assignment, **fields}
+
+
+def tls_context(trust: Path, identity: tuple[Path, Path] | None) -> Document:
+    """A `common_tls_context`, from a CA file and a pair of certificate and key files."""
+    context: Document = {"validation_context": {"trusted_ca": {"filename": str(trust)}}}
+    if identity:
+        certificate, key = ({"filename": str(path)} for path in identity)
+        context["tls_certificates"] = [{"certificate_chain": certificate, "private_key": key}]
+    return context
+
+
+def run_envoy(config: Path | Document) -> Process:
+    """Runs any configuration; the caller waits for it."""
+    source = ["-c", config] if isinstance(config, Path) else ["--config-yaml", json.dumps(config)]
+    return Process([ENVOY, *source, "--concurrency", 1, "--disable-hot-restart", "-l", "warn"])
+
+
+class Envoy(contextlib.ExitStack):
+    """`web_port` leads to a `Mirror`; its CONNECT route and both `tcp_ports` lead to an `Echo`.
+
+    The keyword arguments add fields to the HTTP ext_authz filter, the connection manager and
+    iamgate's cluster, filters before and after ext_authz, routes, and TLS for clients.
+    """
+
+    def __init__(
+        self,
+        iamgate: str,
+        *,
+        authz: Document | None = None,
+        manager: Document | None = None,
+        upstream: Document | None = None,
+        before: Sequence[Document] = (),
+        after: Sequence[Document] = (),
+        routes: Sequence[Document] = (),
+        transport: Document | None = None,
+    ) -> None:
+        super().__init__()
+        self.web_port, self.admin_port = free_port(), free_port()
+        self.tcp_ports = free_port(), free_port()
+        http_filters = [
+            *before,
+            extension("filters.http.ext_authz.v3.ExtAuthz", grpc_service=SERVICE, **(authz or {})),
+            *after,
+            extension("filters.http.router.v3.Router"),
+        ]
+        chains = {self.web_port: [_manager(http_filters, routes, manager or {})]}
+        chains |= {port: _tcp_filters() for port in self.tcp_ports}
+        secured = {"transport_socket": transport} if transport else {}
+        listeners = [
+            {"address": address(port), "filter_chains": [{"filters": filters, **secured}]}
+            for port, filters in chains.items()
+        ]
+        options = "upstreams.http.v3.HttpProtocolOptions"
+        http2 = typed(options, explicit_http_config={"http2_protocol_options": {}})
+        protocols = {"typed_extension_protocol_options": {f"envoy.extensions.{options}": http2}}
+        clusters = [
+            cluster("iamgate", iamgate, **protocols, **(upstream or {})),
+            cluster("mirror", self.enter_context(Loopback(Mirror)).port),
+            cluster("echo", self.enter_context(Loopback(Echo)).port),
+        ]
+        config = {
+            "admin": {"address": address(self.admin_port)},
+            "static_resources": {"listeners": listeners, "clusters": clusters},
+        }
+        envoy = self.enter_context(run_envoy(config))
+        envoy.wait_for(lambda: fetch(self.admin_port, "/ready").status == 200)
+
+    def get(self, target: str = "/", headers: Headers = (), **options: Any) -> Reply:
+        return fetch(self.web_port, target, headers, **{"host": HOST, **options})
+
+    @contextlib.contextmanager
+    def tunnel(
+        self, authority: str, headers: Headers = ()
+    ) -> Iterator[tuple[Reply, socket.socket]]:
+        with connect(self.web_port) as client:
+            sent = [("host", authority), *pairs(headers)]
+            yield exchange(client, "CONNECT", authority, sent), client
+
+
+def _manager(filters: list[Document], routes: Sequence[Document], fields: Document) -> Document:
+    upgrade = {"upgrade_type": "CONNECT", "connect_config": {}}
+    usual: list[Document] = [
+        {
+            "match": {"connect_matcher": {}},
+            "route": {"cluster": "echo", "upgrade_configs": [upgrade]},
+        },
+        {"match": {"prefix": "/"}, "route": {"cluster": "mirror"}},
+    ]
+    hosts = [{"name": "any", "domains": ["*"], "routes": [*routes, *usual]}]
+    return extension(
+        "filters.network.http_connection_manager.v3.HttpConnectionManager",
+        stat_prefix="web",
+        route_config={"virtual_hosts": hosts},
+        http_filters=filters,
+        **fields,
+    )
+
+
+def _tcp_filters() -> list[Document]:
+    return [
+        extension("filters.network.ext_authz.v3.ExtAuthz", stat_prefix="tcp", grpc_service=SERVICE),
+        extension(
+            "filters.network.tcp_proxy.v3.TcpProxy",
+            stat_prefix="tcp",
+            cluster="echo",
+            upstream_connect_mode="ON_DOWNSTREAM_DATA",
+            max_early_data_bytes=4096,
+        ),
+    ]
