@@ -135,9 +135,7 @@ class Mirror(Handler):
 
     def do_GET(self) -> None:
         received = len(self.body())
-        headers = {
-            name.lower(): ",".join(self.headers.get_all(name, [])) for name in self.headers
-        }
+        headers = {name.lower(): ",".join(self.headers.get_all(name, [])) for name in self.headers}
         self.reply({"target": self.requestline.split()[1], "headers": headers, "bytes": received})
 
     do_POST = do_GET
