@@ -59,18 +59,16 @@ class Envoy(contextlib.ExitStack):
     """`web_port` leads to a `Mirror`; its CONNECT route and both `tcp_ports` lead to an `Echo`.
 
     The keyword arguments add fields to the HTTP ext_authz filter, the connection manager and
-    iamgate's cluster, filters before and after ext_authz, routes, and TLS for clients.
+    iamgate's cluster, filters before ext_authz, routes, and TLS for clients.
     """
 
     def __init__(
         self,
-        iamgate: str,
-        *,
+        *replicas: str,
         authz: Document | None = None,
         manager: Document | None = None,
         upstream: Document | None = None,
         before: Sequence[Document] = (),
-        after: Sequence[Document] = (),
         routes: Sequence[Document] = (),
         transport: Document | None = None,
     ) -> None:
@@ -80,7 +78,6 @@ class Envoy(contextlib.ExitStack):
         http_filters = [
             *before,
             extension("filters.http.ext_authz.v3.ExtAuthz", grpc_service=SERVICE, **(authz or {})),
-            *after,
             extension("filters.http.router.v3.Router"),
         ]
         chains = {self.web_port: [_manager(http_filters, routes, manager or {})]}
@@ -94,7 +91,7 @@ class Envoy(contextlib.ExitStack):
         http2 = typed(options, explicit_http_config={"http2_protocol_options": {}})
         protocols = {"typed_extension_protocol_options": {f"envoy.extensions.{options}": http2}}
         clusters = [
-            cluster("iamgate", iamgate, **protocols, **(upstream or {})),
+            cluster("iamgate", *replicas, **protocols, **(upstream or {})),
             cluster("mirror", self.enter_context(Loopback(Mirror)).port),
             cluster("echo", self.enter_context(Loopback(Echo)).port),
         ]

@@ -1,6 +1,7 @@
 """A running `iamgate serve`."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from prometheus_client.openmetrics.parser import text_string_to_metric_families
 from prometheus_client.samples import Sample
 
 from .checks import Answer
-from .process import BINARY, PATIENCE, Process, free_port
+from .process import BINARY, PATIENCE, Process, free_port, iamgate, until
 from .web import Reply, fetch
 
 CHECK = "/envoy.service.auth.v3.Authorization/Check"
@@ -43,8 +44,8 @@ class Server(Process):
         ready: bool = True,
     ) -> None:
         self.policy = policy
-        self.address = listen or f"127.0.0.1:{free_port()}"
-        self.admin_port = free_port()
+        self.port, self.admin_port = free_port(), free_port()
+        self.address = listen or f"127.0.0.1:{self.port}"
         self.channel = channel(self.address)
         addresses = ["--listen", self.address, "--admin", f"127.0.0.1:{self.admin_port}"]
         super().__init__([*launcher, BINARY, "serve", "--policy", policy, *addresses, *flags], env)
@@ -63,6 +64,13 @@ class Server(Process):
     def status(self) -> Any:
         return self.admin("/status").json()
 
+    @contextlib.contextmanager
+    def reloading(self) -> Iterator[None]:
+        """Waits, after the block, until the policy that it wrote is serving."""
+        before = self.status()["version"]
+        yield
+        until(lambda: self.status()["version"] != before)
+
     def samples(self) -> list[Sample]:
         families = text_string_to_metric_families(self.admin("/metrics").text)
         return [sample for family in families for sample in family.samples]
@@ -78,3 +86,16 @@ class Server(Process):
     def close(self) -> None:
         self.channel.close()
         super().close()
+
+
+def refusal(policy: Path, *flags: object) -> str:
+    """What `serve` says as it refuses to start."""
+    anywhere = [
+        word
+        for flag in ("--listen", "--admin")
+        if flag not in flags
+        for word in (flag, "127.0.0.1:0")
+    ]
+    done = iamgate("serve", "--policy", policy, *anywhere, *flags)
+    assert done.returncode == 2, done.stderr
+    return done.stderr

@@ -1,0 +1,120 @@
+"""The examples do what the manual says, and every policy that we ship is clean."""
+
+import contextlib
+import re
+import signal
+import socket
+import subprocess
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect
+
+from harness.process import BINARY, ROOT, Process, environment, iamgate, is_listening, until
+from harness.tokens import token
+from harness.web import fetch
+
+EXAMPLES = ROOT / "examples"
+POLICIES = sorted([*EXAMPLES.rglob("iamgate.yaml"), *(ROOT / "deploy").rglob("iamgate.yaml")])
+STAYING = "Ctrl-C stops"
+
+
+@contextlib.contextmanager
+def running(name, temporary, *flags):
+    variables = {"IAMGATE_BIN": str(BINARY), "TMPDIR": str(temporary)}
+    with Process([EXAMPLES / name / "run", *flags], variables, cwd=temporary) as example:
+        try:
+            yield example
+        finally:
+            example.process.terminate()
+            example.process.wait(30)
+            print(example.stdout)
+
+
+def wait_until_it_stays(example):
+    until(lambda: STAYING in example.stdout or example.process.poll() is not None, 120)
+    assert example.process.poll() is None
+
+
+def contents():
+    return {path: path.read_bytes() for path in EXAMPLES.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("policy", POLICIES, ids=lambda path: str(path.relative_to(ROOT)))
+def test_a_shipped_policy_has_no_warning(policy):
+    done = iamgate("validate", "--strict", "--policy", policy)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_examples_own_policy_tests_pass():
+    folder = EXAMPLES / "envoy"
+    done = iamgate("test", "--policy", folder / "policy", folder / "policy-tests.yaml")
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("name", ["envoy", "sign-in"])
+def test_once_shows_both_verdicts_and_leaves_nothing_behind(name, tmp_path):
+    before = contents()
+    with running(name, tmp_path, "--once") as example:
+        assert example.process.wait(120) == 0
+        assert re.search(r"200 +ana .*/admin", example.stdout)
+        assert re.search(r"403 +bo .*/admin", example.stdout)
+    assert contents() == before
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_tour_avoids_a_busy_port_and_its_advice_works(tmp_path):
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # Then it is busy already.
+            stack.enter_context(socket.create_server(("127.0.0.1", 10000)))
+        example = stack.enter_context(running("envoy", tmp_path))
+        wait_until_it_stays(example)
+        advice = example.stdout.partition("another terminal\n")[2].partition("\n\n")[0]
+        port = int(re.search(r"curl .*127\.0\.0\.1:(\d+)", advice)[1])
+        assert port != 10000
+
+        def follow_the_advice():
+            shell = ["bash", "-c", advice]
+            return subprocess.run(shell, capture_output=True, text=True, env=environment()).stdout
+
+        assert "403 Forbidden" in follow_the_advice()
+        assert "store.yaml" in follow_the_advice()
+        store = Path(re.search(r"running policy +(\S+)", example.stdout)[1]) / "store.yaml"
+        store.write_text(store.read_text().replace("group:shop-admins@", "domain:"))
+        until(lambda: "Hello, bo@example.com" in follow_the_advice())
+
+        example.process.send_signal(signal.SIGINT)
+        assert example.process.wait(30) == 0
+    assert not is_listening(port)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_signing_in_with_a_browser(page, tmp_path):
+    with running("sign-in", tmp_path) as example:
+        wait_until_it_stays(example)
+        port = int(re.search(r"Open http://localhost:(\d+)", example.stdout)[1])
+        host = f"localhost:{port}"
+
+        page.goto(f"http://{host}/pages/welcome")
+        page.get_by_role("button", name="bo@example.com").click()
+        expect(page.locator("body")).to_contain_text(
+            f"bo@example.com. This is {host}/pages/welcome", timeout=30_000
+        )
+
+        refused = page.goto(f"http://{host}/admin")
+        assert refused.status == 403
+        text = page.inner_text("body")
+        assert "bo@example.com" in text
+        assert re.search(r"[0-9a-f]{8}-[0-9a-f-]{27}", text), "Envoy's request id"
+
+        page.goto(f"http://{host}/signout")
+        page.get_by_role("button", name="Sign out").click()
+        page.get_by_role("button", name="ana@example.com").click()
+        page.get_by_role("link", name="Admin").click()
+        expect(page.locator("body")).to_contain_text(
+            f"ana@example.com. This is {host}/admin", timeout=30_000
+        )
+
+        # Envoy passes a bearer through without a sign-in, so iamgate alone must refuse it.
+        forged = {"authorization": f"Bearer {token('ana@example.com')}"}
+        assert fetch(port, "/", forged, host=host).status == 401
