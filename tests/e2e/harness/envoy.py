@@ -77,7 +77,9 @@ class Envoy(contextlib.ExitStack):
         self.tcp_ports = free_port(), free_port()
         http_filters = [
             *before,
-            extension("filters.http.ext_authz.v3.ExtAuthz", grpc_service=SERVICE, **(authz or {})),
+            extension(
+                "filters.http.ext_authz.v3.ExtAuthz", **{"grpc_service": SERVICE, **(authz or {})}
+            ),
             extension("filters.http.router.v3.Router"),
         ]
         chains = {self.web_port: [_manager(http_filters, routes, manager or {})]}
