@@ -1,0 +1,106 @@
+//! `iamgate.yaml`.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use super::identity::IdentitySettings;
+use super::node::Shape;
+use super::record::{choice, record};
+use super::{
+    AccessLevel, AllowPolicy, BoundaryBinding, BoundaryPolicy, DenyPolicy, Document, Node, Read, Reader, Role, Spanned,
+    Table,
+};
+
+record! {
+    /// An iamgate policy: who is trusted, which resources there are, and the IAM documents on them.
+    Config "iamgate.yaml" {
+        /// The format version: 1.
+        version: Spanned<u32>,
+        identity: Option<IdentitySettings>,
+        /// What picks the resource: `host` (the default), or `workload` behind sidecars.
+        select_by: Option<SelectBy>,
+        /// Each group's members, which may be groups.
+        groups: Table<Vec<Spanned<String>>>,
+        resources: Vec<Arc<Resource>>,
+        /// Tag keys that conditions name and no resource has yet.
+        tag_keys: Vec<Spanned<String>>,
+        roles: Vec<Document<Role>>,
+        access_levels: Vec<Document<AccessLevel>>,
+        boundary_policies: Vec<Document<BoundaryPolicy>>,
+        boundary_bindings: Vec<Document<BoundaryBinding>>,
+        /// What a deny rule may read: `tags` (the default), or `any` attribute of a role binding.
+        deny_conditions: Option<DenyConditions>,
+    }
+}
+
+record! {
+    /// An organization, folder, project, app or host.
+    Resource "a resource" {
+        /// Such as projects/shop/iap_web/compute/services/hr.
+        name: Spanned<String>,
+        /// Other names for it, such as projects/NUMBER.
+        aliases: Vec<Spanned<String>>,
+        /// By default, the longest declared name that is a /-prefix of its own.
+        parent: Option<Spanned<String>>,
+        /// What conditions read as resource.type.
+        r#type: Option<String>,
+        /// What conditions read as resource.service.
+        service: Option<String>,
+        /// The permission that a request to it needs.
+        permission: Option<Spanned<String>>,
+        /// The e-mail domains of an organization's people.
+        domains: Vec<Spanned<String>>,
+        /// Names those domains in deny rules and boundaries.
+        customer_id: Option<Spanned<String>>,
+        /// Others who belong to it, for boundaries.
+        principals: Vec<Spanned<String>>,
+        /// PARENT/KEY: VALUE. Descendants inherit them.
+        tags: Table<TagValue>,
+        /// Hosts that select it: a name, *.SUFFIX or "*".
+        hosts: Vec<Spanned<String>>,
+        /// SPIFFE ids that select it under `selectBy: workload`.
+        workloads: Vec<Spanned<String>>,
+        /// Tunnel destinations that select it: a name, address, CIDR or *, with an optional :PORT.
+        destinations: Vec<Spanned<String>>,
+        /// A token must also have one of these audiences. Descendants inherit them.
+        audiences: Option<Spanned<Vec<String>>>,
+        /// The `aud` of the signed assertion, instead of the name.
+        assertion_audience: Option<String>,
+        allow_policy: Option<Document<AllowPolicy>>,
+        deny_policies: Vec<Document<DenyPolicy>>,
+    }
+}
+
+record! {
+    /// A tag's value with the ids that matchTagId reads.
+    IdentifiedTag "a tag" {
+        value: String,
+        /// tagKeys/NUMBER.
+        key_id: Option<Spanned<String>>,
+        /// tagValues/NUMBER.
+        value_id: Option<Spanned<String>>,
+    }
+}
+
+choice!(SelectBy { Host "host", Workload "workload", });
+choice!(DenyConditions { Tags "tags", Any "any", });
+
+/// A tag's value, alone or with its ids.
+#[derive(Clone, Debug)]
+pub(crate) struct TagValue(pub IdentifiedTag);
+
+impl Read for TagValue {
+    fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
+        match node.shape {
+            Shape::Map(_) => IdentifiedTag::read(node, reader).map(Self),
+            _ => {
+                Some(Self(IdentifiedTag { span: node.span, value: String::read(node, reader)?, ..Default::default() }))
+            }
+        }
+    }
+
+    fn schema() -> Value {
+        json!({"anyOf": [{"type": ["string", "number", "boolean"]}, IdentifiedTag::schema()]})
+    }
+}

@@ -1,0 +1,185 @@
+//! Errors and warnings for a policy's author.
+
+use std::fmt::{self, Write};
+
+use foldhash::HashSet;
+use serde_json::{Value, json};
+
+use super::{Sources, Span};
+
+/// Of each severity. More would help nobody, and each costs a search of its line.
+const MOST_KEPT: usize = 1000;
+const MOST_DISPLAYED: usize = 50;
+/// Characters of a long line that are shown on each side of the fault.
+const CONTEXT: usize = 100;
+const LONGEST_MESSAGE: usize = 600;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Diagnostic {
+    /// The name by which a warning is silenced. An error has none.
+    pub code: Option<&'static str>,
+    pub span: Span,
+    pub message: String,
+    pub hint: Option<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Diagnostics {
+    errors: Vec<Diagnostic>,
+    warnings: Vec<Diagnostic>,
+    /// A file that several resources share is read for each of them.
+    seen: HashSet<(Span, String)>,
+    silenced: Vec<(Span, String)>,
+    dropped: Diagnostic,
+}
+
+/// Diagnostics in source order, with the text that they point into.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Report {
+    pub sources: Sources,
+    pub diagnostics: Vec<Diagnostic>,
+}
+
+impl Diagnostics {
+    pub(crate) fn error(&mut self, span: Span, message: impl Into<String>) -> &mut Diagnostic {
+        self.add(None, span, message.into())
+    }
+
+    pub(crate) fn warning(&mut self, code: &'static str, span: Span, message: impl Into<String>) -> &mut Diagnostic {
+        if self.warnings.len() >= MOST_KEPT
+            || self.silenced.iter().any(|(within, named)| within.contains(span) && named == code)
+        {
+            return &mut self.dropped;
+        }
+        self.add(Some(code), span, message.into())
+    }
+
+    /// Drops later warnings of this code that start within the span.
+    pub(crate) fn silence(&mut self, within: Span, code: &str) {
+        self.silenced.push((within, code.to_owned()));
+    }
+
+    pub(crate) fn has_errors(&self) -> bool {
+        !self.errors.is_empty()
+    }
+
+    /// Whether a further error would be dropped, so that the search for its hint can be spared.
+    pub(crate) fn is_full(&self) -> bool {
+        self.errors.len() >= MOST_KEPT
+    }
+
+    pub(crate) fn warnings(&self) -> &[Diagnostic] {
+        &self.warnings
+    }
+
+    pub(crate) fn into_report(self, sources: Sources) -> Report {
+        let mut diagnostics = [self.errors, self.warnings].concat();
+        diagnostics.sort_by_key(|diagnostic| diagnostic.span);
+        Report { sources, diagnostics }
+    }
+
+    fn add(&mut self, code: Option<&'static str>, span: Span, mut message: String) -> &mut Diagnostic {
+        if message.len() > LONGEST_MESSAGE {
+            message.truncate(message.floor_char_boundary(LONGEST_MESSAGE));
+            message.push('…');
+        }
+        let kept = if code.is_some() { &mut self.warnings } else { &mut self.errors };
+        if kept.len() >= MOST_KEPT || !self.seen.insert((span, message.clone())) {
+            return &mut self.dropped;
+        }
+        kept.push_mut(Diagnostic { code, span, message, hint: None })
+    }
+}
+
+impl Diagnostic {
+    pub(crate) fn hint(&mut self, hint: impl Into<String>) {
+        self.hint = Some(hint.into());
+    }
+
+    /// False for one that was silenced, repeated or past the limit, so that the search for a hint can be spared.
+    pub(crate) fn is_kept(&self) -> bool {
+        !self.message.is_empty()
+    }
+
+    pub(crate) fn is_error(&self) -> bool {
+        self.code.is_none()
+    }
+
+    pub(crate) fn severity(&self) -> &'static str {
+        if self.is_error() { "error" } else { "warning" }
+    }
+
+    /// `FILE:LINE:COLUMN: error: …`, the line, a caret under the fault, and the hint.
+    pub(crate) fn render(&self, sources: &Sources, in_colour: bool) -> String {
+        let paint =
+            |colour: &str, text: &str| if in_colour { format!("\x1b[{colour}m{text}\x1b[0m") } else { text.to_owned() };
+        let colour = if self.is_error() { "1;31" } else { "1;33" };
+        let location = sources.locate(self.span);
+        let label = self.code.map_or("error".to_owned(), |code| format!("warning[{code}]"));
+        let mut text =
+            format!("{}: {}: {}\n", printable(&location.to_string()), paint(colour, &label), printable(&self.message));
+        let line = sources.get(self.span.file).map(|source| source.line(location.line)).unwrap_or_default();
+        if !line.trim().is_empty() {
+            let skipped = location.column.saturating_sub(CONTEXT + 1);
+            let shown: String = line.chars().skip(skipped).take(2 * CONTEXT).collect();
+            let width = sources.text(self.span).chars().take_while(|letter| *letter != '\n').take(CONTEXT).count();
+            let (number, indent) = (location.line.to_string(), " ".repeat(location.column - 1 - skipped));
+            let carets = paint(colour, &"^".repeat(width.max(1)));
+            let _ =
+                writeln!(text, "  {number} | {}\n  {} | {indent}{carets}", printable(&shown), " ".repeat(number.len()));
+        }
+        if let Some(hint) = &self.hint {
+            let _ = writeln!(text, "  {} {}", paint("1", "hint:"), printable(hint));
+        }
+        text
+    }
+
+    pub(crate) fn to_json(&self, sources: &Sources) -> Value {
+        let location = sources.locate(self.span);
+        json!({
+            "severity": self.severity(), "code": self.code, "message": self.message, "hint": self.hint,
+            "file": location.file, "line": location.line, "column": location.column,
+        })
+    }
+}
+
+/// The errors alone: warnings would bury why the policy did not load.
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut errors = self.diagnostics.iter().filter(|diagnostic| diagnostic.is_error());
+        let shown: Vec<_> =
+            errors.by_ref().take(MOST_DISPLAYED).map(|error| error.render(&self.sources, false)).collect();
+        f.write_str(shown.join("\n").trim_end())?;
+        match errors.count() {
+            0 => Ok(()),
+            more => write!(f, "\n\n{more} more errors; `iamgate validate` lists them"),
+        }
+    }
+}
+
+impl std::error::Error for Report {}
+
+/// Text that cannot steer a terminal or start a line of its own. Each character stays one character.
+pub(crate) fn printable(text: &str) -> String {
+    let safe = |letter| match letter {
+        '\t' | '\n' => ' ',
+        '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => char::REPLACEMENT_CHARACTER,
+        _ if letter.is_control() => char::REPLACEMENT_CHARACTER,
+        _ => letter,
+    };
+    text.chars().map(safe).collect()
+}
+
+/// `did you mean …?`, if one of the known names is close to the written one.
+pub(crate) fn did_you_mean<S: AsRef<str>>(written: &str, known: impl IntoIterator<Item = S>) -> Option<String> {
+    const LONGEST: usize = 200;
+    const MOST_COMPARED: usize = 200;
+    let folded = written.get(..written.len().min(LONGEST))?.to_lowercase();
+    let close =
+        known.into_iter().take(50 * MOST_COMPARED).filter(|name| name.as_ref().len().abs_diff(written.len()) <= 3);
+    let distances =
+        close.take(MOST_COMPARED).map(|name| (strsim::osa_distance(&folded, &name.as_ref().to_lowercase()), name));
+    let (distance, nearest) =
+        distances.min_by(|one, other| (one.0, one.1.as_ref()).cmp(&(other.0, other.1.as_ref())))?;
+    (distance <= 3.min(written.len() / 2)).then(|| format!("did you mean {:?}?", nearest.as_ref()))
+}

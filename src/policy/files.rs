@@ -1,0 +1,120 @@
+//! Getting text out of files, however an editor or a shell saved them.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+pub(crate) const LARGEST_FILE: u64 = 64 * 1024 * 1024;
+
+/// Where a policy's files come from. Every read goes through it, so a caller can watch or replace them.
+pub(crate) trait Files {
+    fn read(&mut self, path: &Path) -> io::Result<Vec<u8>>;
+}
+
+pub(crate) struct Disk;
+
+impl Files for Disk {
+    fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+        // Asked before opening, which would wait for ever on a pipe.
+        let metadata = std::fs::metadata(path)?;
+        if !metadata.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        let mut bytes = Vec::new();
+        if metadata.len() <= LARGEST_FILE {
+            bytes.reserve(usize::try_from(metadata.len()).unwrap_or_default());
+            File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
+        }
+        if metadata.len().max(bytes.len() as u64) > LARGEST_FILE {
+            return Err(io::Error::other("it is larger than 64 MiB"));
+        }
+        Ok(bytes)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("line {}: {cause}", before.matches('\n').count() + 1)]
+pub(crate) struct Undecodable {
+    /// The text up to the fault.
+    pub before: String,
+    pub cause: &'static str,
+}
+
+/// Reads UTF-8 or UTF-16, with or without a byte-order mark, into text whose lines end in `\n`.
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, Undecodable> {
+    let fault = |before: &str, cause| Undecodable { before: unix_lines(before), cause };
+    let wide;
+    let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+            return Err(fault("", "the file is UTF-32; save it as UTF-8"));
+        }
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => {
+            wide = from_utf16(bytes, u16::from_le_bytes)?;
+            &wide
+        }
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => {
+            wide = from_utf16(bytes, u16::from_be_bytes)?;
+            &wide
+        }
+        _ => std::str::from_utf8(bytes).map_err(|error| {
+            let before = String::from_utf8_lossy(&bytes[..error.valid_up_to()]);
+            fault(&before, "this is not UTF-8 or UTF-16, perhaps a legacy code page; save the file as UTF-8")
+        })?,
+    };
+    // Ctrl-Z is how `copy` on Windows ends a file.
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    // The YAML parser would take NUL for the end of the file, and drop the rest in silence.
+    match text.bytes().position(|byte| byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r')) {
+        Some(at) => Err(fault(&text[..at], "there is a control character here; is this a text file?")),
+        None => Ok(unix_lines(text)),
+    }
+}
+
+fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Undecodable> {
+    let (pairs, rest) = bytes.as_chunks();
+    let broken = |before: &str| Undecodable {
+        before: unix_lines(before),
+        cause: "the UTF-16 is broken; save the file as UTF-8",
+    };
+    let mut text = String::with_capacity(pairs.len());
+    for letter in char::decode_utf16(pairs.iter().copied().map(unit)) {
+        text.push(letter.map_err(|_| broken(&text))?);
+    }
+    if rest.is_empty() { Ok(text) } else { Err(broken(&text)) }
+}
+
+fn unix_lines(text: &str) -> String {
+    if !text.contains('\r') {
+        return text.to_owned();
+    }
+    // `\r\r\n` is a CRLF that was converted twice.
+    text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_encoding_gives_the_same_text() {
+        let saved = "a: café\r\nb: 1\r\n";
+        let wide = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
+        for text in [saved.to_owned(), format!("\u{feff}{saved}")] {
+            for bytes in [text.clone().into_bytes(), wide(&text, u16::to_le_bytes), wide(&text, u16::to_be_bytes)] {
+                assert_eq!(decode(&bytes).unwrap(), "a: café\nb: 1\n");
+            }
+        }
+    }
+
+    #[test]
+    fn what_is_ambiguous_is_refused_with_its_line() {
+        for (bytes, cause) in [
+            (&b"a: 1\r\nb: caf\xe9"[..], "line 2: this is not UTF-8"),
+            (b"ab: 1\n\0condition: x", "line 2: there is a control character"),
+            (b"\xff\xfea\0\n\0b", "line 2: the UTF-16 is broken"),
+        ] {
+            let message = decode(bytes).unwrap_err().to_string();
+            assert!(message.starts_with(cause), "{message}");
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! A policy's documents as they are written, read with their positions.
+
+mod allow;
+mod config;
+mod deny;
+mod diagnostic;
+mod files;
+mod identity;
+mod json;
+mod level;
+mod node;
+mod reader;
+pub(crate) mod record;
+mod source;
+mod value;
+mod yaml;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub(crate) use allow::{AllowPolicy, Binding, Expr, Role, Stage};
+pub(crate) use config::{Config, DenyConditions, Resource, SelectBy};
+pub(crate) use deny::{BoundaryBinding, BoundaryPolicy, DenyPolicy, PolicyRule};
+pub(crate) use diagnostic::{Diagnostic, Diagnostics, Report, did_you_mean, printable};
+pub(crate) use files::{Disk, Files, decode};
+pub(crate) use identity::{Identity, Issuer, KeySource, SPIFFE_ID, domain, each, spiffe_id};
+pub(crate) use level::{AccessLevel, BasicLevel, Combining, DevicePolicy, LevelCondition};
+pub(crate) use node::Node;
+pub(crate) use reader::{Document, Reader};
+pub(crate) use source::{Location, Source, Sources, Span, Spanned, Style, Verbatim};
+pub(crate) use value::{Ignored, Note, OneOrMore, Read, Table};
+
+use reader::Exported;
+
+pub(crate) const CONFIG_FILE: &str = "iamgate.yaml";
+const FORMAT_VERSION: u32 = 1;
+
+#[derive(Debug, Default)]
+pub(crate) struct Policy {
+    /// `iamgate.yaml`, or the bare allow policy.
+    pub file: PathBuf,
+    /// One allow policy, read as a config whose one resource has no name.
+    pub is_bare: bool,
+    pub config: Config,
+    pub identity: Identity,
+    pub sources: Sources,
+}
+
+impl Policy {
+    /// Reads as much as it can, so that one run finds every mistake. With any error the result must not serve.
+    pub(crate) fn read(path: &Path, files: &mut dyn Files) -> (Self, Diagnostics) {
+        let file = if path.is_dir() { path.join(CONFIG_FILE) } else { path.to_owned() };
+        let mut reader = Reader::new(files, file.parent().unwrap_or(Path::new("")));
+        let root = reader.open(&file);
+        let is_bare = !file.ends_with(CONFIG_FILE) && root.as_ref().is_some_and(|root| root.get("resources").is_none());
+        let config =
+            root.and_then(|root| if is_bare { bare(root, &file, &mut reader) } else { config(&root, &mut reader) });
+        let Reader { sources, mut diagnostics, .. } = reader;
+        if config.is_none() && !diagnostics.has_errors() {
+            diagnostics.error(Span::default(), "the policy cannot be read");
+        }
+        let config = config.unwrap_or_default();
+        let identity = config.identity.as_ref().map(|settings| settings.validate(&mut diagnostics)).unwrap_or_default();
+        (Self { file, is_bare, config, identity, sources }, diagnostics)
+    }
+}
+
+fn config(root: &Node, reader: &mut Reader<'_>) -> Option<Config> {
+    // Another version's keys would only be noise.
+    if let Some(version) = root.get("version")
+        && u32::read(version, reader)? != FORMAT_VERSION
+    {
+        let hint = "this iamgate reads `version: 1`; an allow policy's `version: 3` goes under allowPolicy";
+        return reader.fail(version.span, format!("{CONFIG_FILE} has no format version {}", version.describe()), hint);
+    }
+    Config::read(root, reader)
+}
+
+fn bare(root: Node, file: &Path, reader: &mut Reader<'_>) -> Option<Config> {
+    let span = root.span;
+    let value = AllowPolicy::read(&AllowPolicy::reshape(root), reader)?;
+    let allow_policy = Some(Document { value, span, file: Some(file.to_owned()) });
+    let resource = Resource { span, allow_policy, ..Resource::default() };
+    Some(Config { span, resources: vec![Arc::new(resource)], ..Config::default() })
+}

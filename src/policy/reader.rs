@@ -1,0 +1,178 @@
+//! Opens a policy's files and the documents that they refer to.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use foldhash::HashMap;
+use serde_json::{Value, json};
+
+use super::node::{Node, Shape};
+use super::{Diagnostics, Files, Read, Sources, Span, decode};
+
+/// Bytes that may be read again because several resources name the same file.
+const MOST_REPEATED: usize = 256 * 1024 * 1024;
+
+pub(crate) struct Reader<'a> {
+    files: &'a mut dyn Files,
+    /// What relative paths start from.
+    directory: PathBuf,
+    /// A file is read once, so that all who share it see the same text. `None` is one that is broken.
+    opened: HashMap<PathBuf, Option<u32>>,
+    repeated: usize,
+    pub sources: Sources,
+    pub diagnostics: Diagnostics,
+}
+
+/// One of Google's documents: inline, a path, or `{name, file}`.
+#[derive(Clone, Debug)]
+pub(crate) struct Document<T> {
+    pub value: T,
+    /// Where the document, or the reference to it, stands.
+    pub span: Span,
+    /// Absent for an inline document.
+    pub file: Option<PathBuf>,
+}
+
+pub(crate) trait Exported: Read {
+    /// Whether gcloud keeps it in a file without its name.
+    const MAY_BE_NAMELESS: bool = false;
+
+    /// Turns the other forms that gcloud writes into the API's own.
+    fn reshape(node: Node) -> Node {
+        node
+    }
+}
+
+impl<'a> Reader<'a> {
+    pub(crate) fn new(files: &'a mut dyn Files, directory: &Path) -> Self {
+        let (sources, diagnostics) = Default::default();
+        Self { files, directory: directory.to_owned(), opened: HashMap::default(), repeated: 0, sources, diagnostics }
+    }
+
+    /// Parses a file that the user named on the command line.
+    pub(crate) fn open(&mut self, path: &Path) -> Option<Node> {
+        self.try_open(path).unwrap_or_else(|error| {
+            let file = self.sources.add(path, String::new());
+            let hint = "a policy is a directory with iamgate.yaml, or one allow policy in JSON or YAML";
+            self.fail(Span::new(file, 0..0), format!("cannot read this file: {error}"), hint)
+        })
+    }
+
+    /// Parses the file whose path, relative to `iamgate.yaml`, is in this node.
+    pub(crate) fn follow(&mut self, reference: &Node) -> Option<(Node, PathBuf)> {
+        let name = String::read(reference, self)?;
+        let path = self.resolve(&name);
+        let node = self.try_open(&path).unwrap_or_else(|error| {
+            self.fail(
+                reference.span,
+                format!("cannot read {}: {error}", path.display()),
+                "a path is relative to iamgate.yaml",
+            )
+        })?;
+        if self.repeated > MOST_REPEATED {
+            return self.fail(
+                reference.span,
+                "too many resources share large files",
+                "attach a shared policy to their parent",
+            );
+        }
+        Some((node, path))
+    }
+
+    pub(crate) fn resolve(&self, relative: &str) -> PathBuf {
+        self.directory.join(relative).components().collect()
+    }
+
+    /// The outer error is the caller's to report. `None` is a file whose faults have been reported.
+    pub(crate) fn try_open(&mut self, path: &Path) -> io::Result<Option<Node>> {
+        let file = match self.opened.get(path) {
+            Some(file) => {
+                self.repeated += file.and_then(|file| self.sources.get(file)).map_or(0, |source| source.text.len());
+                if self.repeated > 2 * MOST_REPEATED { None } else { *file }
+            }
+            None => match decode(&self.files.read(path)?) {
+                Ok(text) => Some(self.sources.add(path, text)),
+                Err(fault) => {
+                    let at = fault.before.len();
+                    let file = self.sources.add(path, fault.before);
+                    self.diagnostics.error(Span::new(file, at..at), fault.cause);
+                    None
+                }
+            },
+        };
+        let node = file.and_then(|file| Node::parse(self.sources.get(file)?, file, &mut self.diagnostics));
+        self.opened.insert(path.to_owned(), file.filter(|_| node.is_some()));
+        Ok(node)
+    }
+
+    /// Reports an error, and gives the `None` that stands for it.
+    pub(crate) fn fail<T>(&mut self, span: Span, message: impl Into<String>, hint: impl Into<String>) -> Option<T> {
+        self.diagnostics.error(span, message).hint(hint);
+        None
+    }
+
+    /// Joins the keys beside `file` with the file's own.
+    fn complete(&mut self, beside: &Node, inside: &Node) -> Option<Node> {
+        let Shape::Map(own) = &inside.shape else { return Some(inside.clone()) };
+        let mut entries = own.to_vec();
+        for (key, value) in beside.entries().iter().filter(|(key, _)| *key.value != *"file") {
+            match inside.get(key) {
+                None => entries.push((key.clone(), value.clone())),
+                Some(other) if other.to_json() == value.to_json() => {}
+                Some(other) => {
+                    let message =
+                        format!("{} is {} here, but {} in the file", key.value, value.describe(), other.describe());
+                    return self.fail(value.span, message, "give the file's path alone");
+                }
+            }
+        }
+        Some(Node { span: inside.span, shape: Shape::Map(entries.into()) })
+    }
+}
+
+impl<T: Exported> Read for Document<T> {
+    fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
+        let (whole, file) = match (&node.shape, node.get("file").filter(|_| T::MAY_BE_NAMELESS)) {
+            (Shape::Scalar(..), _) => {
+                let (inside, path) = reader.follow(node)?;
+                if T::MAY_BE_NAMELESS && inside.get("name").is_none() {
+                    let hint = format!("write {{name: NAME, file: {}}}", node.text().unwrap_or_default());
+                    return reader.fail(node.span, format!("{} has no name in it", path.display()), hint);
+                }
+                (T::reshape(inside), Some(path))
+            }
+            (_, Some(reference)) => {
+                let (inside, path) = reader.follow(reference)?;
+                (reader.complete(node, &T::reshape(inside))?, Some(path))
+            }
+            _ => (T::reshape(node.clone()), None),
+        };
+        Some(Self { value: T::read(&whole, reader)?, span: node.span, file })
+    }
+
+    fn schema() -> Value {
+        let path = json!({"type": "string", "description": "A path relative to iamgate.yaml."});
+        let named = json!({"type": "object", "required": ["name", "file"], "properties": {"name": {"type": "string"}, "file": path}});
+        let wrapped = json!({"type": "object", "required": ["policy"], "properties": {"policy": {"type": "object"}}});
+        json!({"anyOf": [path, T::schema(), if T::MAY_BE_NAMELESS { named } else { wrapped }]})
+    }
+}
+
+impl<T> std::ops::Deref for Document<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+/// Takes a policy out of the `{"policy": …}` that a request body wraps it in.
+pub(super) fn unwrap_policy(node: Node) -> Node {
+    let is_envelope = |key: &str| {
+        ["policy", "updateMask", "update_mask", "resource"].contains(&key) || super::record::is_comment(key)
+    };
+    match node.get("policy") {
+        Some(inner) if node.entries().iter().all(|(key, _)| is_envelope(key)) => inner.clone(),
+        _ => node,
+    }
+}

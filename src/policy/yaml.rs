@@ -1,0 +1,227 @@
+//! YAML with positions, and with bounds on what aliases can expand to.
+
+use foldhash::HashMap;
+use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Tag};
+
+use super::node::{DEEPEST, Entry, Node, Shape};
+use super::{Diagnostics, Source, Span, Spanned, Style};
+
+/// Roughly the bytes of memory that all aliases of a file may stand for.
+const MOST_ALIASED: usize = 64 * 1024 * 1024;
+const NODE_WEIGHT: usize = 64;
+
+pub(super) fn parse(source: &Source, file: u32, diagnostics: &mut Diagnostics) -> Option<Node> {
+    let cursor = Cursor { line: 1, column: 0, offset: 0 };
+    let mut builder = Builder {
+        source,
+        file,
+        diagnostics,
+        cursor,
+        open: Vec::new(),
+        anchors: HashMap::default(),
+        aliased: 0,
+        root: None,
+    };
+    for event in Parser::new_from_str(&source.text) {
+        match event {
+            Ok((event, span)) => {
+                let bytes = builder.offset(span.start)..builder.offset(span.end);
+                builder.take(event, Span::new(file, bytes))?;
+            }
+            Err(error) => return builder.syntax_error(&error),
+        }
+    }
+    Some(builder.root.unwrap_or(Node { span: Span::new(file, 0..0), shape: Shape::Blank }))
+}
+
+struct Builder<'a> {
+    source: &'a Source,
+    file: u32,
+    diagnostics: &'a mut Diagnostics,
+    cursor: Cursor,
+    open: Vec<Open>,
+    anchors: HashMap<usize, (Node, Size)>,
+    aliased: usize,
+    root: Option<Node>,
+}
+
+/// The parser counts characters. Moving from the last position keeps one long line linear.
+struct Cursor {
+    line: usize,
+    column: usize,
+    offset: usize,
+}
+
+struct Open {
+    span: Span,
+    anchor: usize,
+    children: Vec<Node>,
+    size: Size,
+}
+
+#[derive(Clone, Copy)]
+struct Size {
+    weight: usize,
+    depth: usize,
+}
+
+impl Builder<'_> {
+    fn take(&mut self, event: Event<'_>, span: Span) -> Option<()> {
+        match event {
+            Event::Scalar(text, style, anchor, tag) => {
+                let is_string = self.is_tagged_as_string(tag.as_deref(), span)?;
+                let size = Size { weight: NODE_WEIGHT + text.len(), depth: 0 };
+                let shape = match style {
+                    ScalarStyle::Plain if !is_string && matches!(&*text, "" | "~" | "null" | "Null" | "NULL") => {
+                        Shape::Blank
+                    }
+                    ScalarStyle::Plain if !is_string => Shape::Scalar(text.into(), Style::Plain),
+                    ScalarStyle::SingleQuoted => Shape::Scalar(text.into(), Style::SingleQuoted),
+                    ScalarStyle::DoubleQuoted => Shape::Scalar(text.into(), Style::DoubleQuoted),
+                    _ => Shape::Scalar(text.into(), Style::Block),
+                };
+                self.finish(Node { span, shape }, size, anchor)
+            }
+            Event::SequenceStart(anchor, tag) | Event::MappingStart(anchor, tag) => {
+                self.is_tagged_as_string(tag.as_deref(), span)?;
+                self.open.push(Open {
+                    span,
+                    anchor,
+                    children: Vec::new(),
+                    size: Size { weight: NODE_WEIGHT, depth: 0 },
+                });
+                if self.open.len() > DEEPEST { self.too_deep(span) } else { Some(()) }
+            }
+            Event::SequenceEnd | Event::MappingEnd => {
+                let Open { span: start, anchor, children, size } = self.open.pop()?;
+                let whole = Span { end: span.end.max(start.end), ..start };
+                let node = match event {
+                    Event::SequenceEnd => Node { span: whole, shape: Shape::List(children.into()) },
+                    _ => self.map(children, whole)?,
+                };
+                self.finish(node, size, anchor)
+            }
+            Event::Alias(anchor) => {
+                let Some((node, size)) = self.anchors.get(&anchor).cloned() else {
+                    return self.fail(span, "this alias is inside its own anchor", "write the value out");
+                };
+                self.aliased += size.weight;
+                if self.aliased > MOST_ALIASED {
+                    return self.fail(
+                        span,
+                        "the aliases in this file expand too far",
+                        "put what is shared in a file, or on a parent resource",
+                    );
+                }
+                if size.depth + self.open.len() > DEEPEST { self.too_deep(span) } else { self.finish(node, size, 0) }
+            }
+            _ => Some(()),
+        }
+    }
+
+    fn finish(&mut self, node: Node, size: Size, anchor: usize) -> Option<()> {
+        if anchor != 0 {
+            self.anchors.insert(anchor, (node.clone(), size));
+        }
+        if let Some(parent) = self.open.last_mut() {
+            parent.size =
+                Size { weight: parent.size.weight + size.weight, depth: parent.size.depth.max(size.depth + 1) };
+            parent.children.push(node);
+        } else if !matches!(node.shape, Shape::Blank) {
+            if self.root.is_some() {
+                return self.fail(
+                    node.span,
+                    "the file has a second YAML document",
+                    "put each document in a file of its own",
+                );
+            }
+            self.root = Some(node);
+        }
+        Some(())
+    }
+
+    fn map(&mut self, children: Vec<Node>, span: Span) -> Option<Node> {
+        let mut entries: Vec<Entry> = Vec::with_capacity(children.len() / 2);
+        let mut merged = Vec::new();
+        let mut children = children.into_iter();
+        while let (Some(key), Some(mut value)) = (children.next(), children.next()) {
+            let Shape::Scalar(name, style) = key.shape else {
+                return self.fail(key.span, "a key must be text", "put it in quotes");
+            };
+            if matches!(value.shape, Shape::Blank) {
+                value.span = key.span;
+            }
+            match (&*name, style, &value.shape) {
+                ("<<", Style::Plain, Shape::Map(more)) => merged.extend(more.iter().cloned()),
+                _ => entries.push((Spanned { value: name, span: key.span }, value)),
+            }
+        }
+        if !merged.is_empty() {
+            let own: foldhash::HashSet<_> = entries.iter().map(|(key, _)| key.value.clone()).collect();
+            entries.extend(merged.into_iter().filter(|(key, _)| !own.contains(&key.value)));
+        }
+        Some(Node::map(entries, span, self.diagnostics))
+    }
+
+    /// YAML reads the `!a` of `expression: !a || b` as a tag. Dropping it would change the condition.
+    fn is_tagged_as_string(&mut self, tag: Option<&Tag>, span: Span) -> Option<bool> {
+        match tag {
+            None => Some(false),
+            Some(tag) if tag.is_yaml_core_schema() && matches!(tag.suffix.as_str(), "str" | "seq" | "map") => {
+                Some(true)
+            }
+            Some(_) => self.fail(
+                span,
+                "YAML reads a value that starts with ! as a tag",
+                "put the whole value in double quotes",
+            ),
+        }
+    }
+
+    fn syntax_error(&mut self, error: &ScanError) -> Option<Node> {
+        let line = self.source.line(error.marker().line());
+        let at = self.offset(*error.marker());
+        let indentation = &line[..line.len() - line.trim_start().len()];
+        let (cause, hint) = match error.info() {
+            _ if indentation.contains('\t') => ("the line is indented with a tab", "YAML is indented with spaces"),
+            _ if !indentation.is_ascii() => {
+                ("the line is indented with a special space", "replace it with a plain one")
+            }
+            cause if line.contains(": !") || line.contains("- !") => {
+                (cause, "put a value that starts with ! in double quotes")
+            }
+            cause if line.contains('*') && cause.contains("anchor") => {
+                (cause, "put a value that starts with * in double quotes")
+            }
+            cause => (
+                cause,
+                "check the indentation; a value that holds `: ` or ` #`, or starts with a quote, needs quotes around it",
+            ),
+        };
+        self.fail(Span::new(self.file, at..at), &format!("this is not valid YAML: {cause}"), hint)
+    }
+
+    fn offset(&mut self, marker: Marker) -> usize {
+        let (text, cursor) = (&self.source.text, &mut self.cursor);
+        if cursor.line != marker.line() {
+            *cursor = Cursor { line: marker.line(), column: 0, offset: self.source.line_start(marker.line()) };
+        }
+        let (before, after) = text.split_at(cursor.offset);
+        for letter in after.chars().take(marker.col().saturating_sub(cursor.column)) {
+            (cursor.column, cursor.offset) = (cursor.column + 1, cursor.offset + letter.len_utf8());
+        }
+        for letter in before.chars().rev().take(cursor.column.saturating_sub(marker.col())) {
+            (cursor.column, cursor.offset) = (cursor.column - 1, cursor.offset - letter.len_utf8());
+        }
+        cursor.offset
+    }
+
+    fn too_deep(&mut self, span: Span) -> Option<()> {
+        self.fail(span, "this is nested more than 64 levels deep", "no document needs that many")
+    }
+
+    fn fail<T>(&mut self, span: Span, message: &str, hint: &str) -> Option<T> {
+        self.diagnostics.error(span, message).hint(hint);
+        None
+    }
+}
