@@ -1,1 +1,33 @@
-mod request; mod condition;
+//! Judges web requests and TCP connections by Google Cloud IAM policies with CEL conditions.
+//!
+//! The `iamgate` binary serves these decisions to Envoy. The library makes the same ones in process:
+//!
+//! ```
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let directory = tempfile::tempdir()?;
+//! # let path = directory.path().join("allow.yaml");
+//! # std::fs::write(&path, "bindings: [{role: roles/iap.httpsResourceAccessor, members: ['domain:example.com']}]")?;
+//! let snapshot = iamgate::Snapshot::load(&path)?;
+//! let request = iamgate::Request::from_json(r#"{"principal": "user:ana@example.com", "url": "https://hr.example.com/"}"#)?;
+//! assert!(snapshot.decide(&request).allowed());
+//! println!("{}", snapshot.explain(&request));
+//! # Ok(())
+//! # }
+//! ```
+
+mod analysis;
+mod cli;
+mod condition;
+mod engine;
+mod envoy;
+mod identity;
+mod library;
+mod load;
+mod policy;
+mod request;
+mod server;
+
+#[doc(hidden)]
+pub use cli::run;
+pub use engine::Reason;
+pub use library::{Decision, Explanation, LoadError, Request, RequestError, Snapshot};

@@ -54,7 +54,10 @@ const NAMED: [(&str, Attribute); 20] = [
 /// The enums of custom access levels. A value is its own name, as a string.
 pub(crate) const ENUMS: [(&str, &[&str]); 2] = [
     ("DeviceEncryptionStatus", &["ENCRYPTION_UNSPECIFIED", "ENCRYPTION_UNSUPPORTED", "UNENCRYPTED", "ENCRYPTED"]),
-    ("OsType", &["OS_UNSPECIFIED", "DESKTOP_MAC", "DESKTOP_WINDOWS", "DESKTOP_LINUX", "DESKTOP_CHROME_OS", "ANDROID", "IOS"]),
+    (
+        "OsType",
+        &["OS_UNSPECIFIED", "DESKTOP_MAC", "DESKTOP_WINDOWS", "DESKTOP_LINUX", "DESKTOP_CHROME_OS", "ANDROID", "IOS"],
+    ),
 ];
 
 impl Attribute {
@@ -63,7 +66,9 @@ impl Attribute {
         let spells = |name: &str| {
             let mut rest = Some(name);
             for part in names {
-                rest = rest.and_then(|rest| rest.strip_prefix(part)).and_then(|rest| rest.strip_prefix('.').or(rest.is_empty().then_some("")));
+                rest = rest
+                    .and_then(|rest| rest.strip_prefix(part))
+                    .and_then(|rest| rest.strip_prefix('.').or(rest.is_empty().then_some("")));
             }
             rest == Some("")
         };
@@ -81,7 +86,18 @@ impl Attribute {
     /// Whether it is a string that [`super::Facts::text`] can lend.
     pub(super) fn is_text(self) -> bool {
         use Attribute::*;
-        !matches!(self, Headers | Time | AccessLevels | Claims | Device | DestinationPort | DestinationIp | OriginIp | AuthPrincipal)
+        !matches!(
+            self,
+            Headers
+                | Time
+                | AccessLevels
+                | Claims
+                | Device
+                | DestinationPort
+                | DestinationIp
+                | OriginIp
+                | AuthPrincipal
+        )
     }
 
     pub(super) fn is_readable_in(self, place: Place<'_>) -> bool {
@@ -90,7 +106,9 @@ impl Attribute {
             Place::RoleBinding => !matches!(self, PrincipalType | PrincipalSubject | Device),
             Place::DenyRule => false,
             Place::BoundaryBinding => matches!(self, PrincipalType | PrincipalSubject),
-            Place::AccessLevel { .. } => matches!(self, Time | Claims | ClientId | AuthPrincipal | OriginIp | RegionCode | Device),
+            Place::AccessLevel { .. } => {
+                matches!(self, Time | Claims | ClientId | AuthPrincipal | OriginIp | RegionCode | Device)
+            }
         }
     }
 }

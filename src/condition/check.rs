@@ -29,13 +29,19 @@ struct Checker<'a> {
 impl<'a> Checker<'a> {
     fn logic(&mut self, tree: &'a IdedExpr) {
         match &tree.expr {
-            Expr::Call(call) if matches!(call.func_name.as_str(), op::LOGICAL_AND | op::LOGICAL_OR | op::LOGICAL_NOT) => {
+            Expr::Call(call)
+                if matches!(call.func_name.as_str(), op::LOGICAL_AND | op::LOGICAL_OR | op::LOGICAL_NOT) =>
+            {
                 call.args.iter().for_each(|part| self.logic(part));
             }
             _ => {
                 let found = self.type_of(tree);
                 if !found.fits(&Type::Bool) {
-                    self.report(None, format!("this gives {found}, where true or false is needed"), "compare it with something");
+                    self.report(
+                        None,
+                        format!("this gives {found}, where true or false is needed"),
+                        "compare it with something",
+                    );
                 }
                 self.statement += 1;
             }
@@ -90,7 +96,11 @@ impl<'a> Checker<'a> {
                 Type::Dynamic => Type::Dynamic,
                 other => {
                     let field = select.field.as_str();
-                    self.report(Some(field), format!("{other} has no field {field:?}"), "a function needs its brackets: name(…)")
+                    self.report(
+                        Some(field),
+                        format!("{other} has no field {field:?}"),
+                        "a function needs its brackets: name(…)",
+                    )
                 }
             },
         };
@@ -107,9 +117,12 @@ impl<'a> Checker<'a> {
             _ if is_enum() => (Type::String, in_level),
             _ => {
                 let written = names.join(".");
-                let is_known = |length: &usize| Attribute::names().any(|name| name.split('.').take(*length).eq(names[..*length].iter().copied()));
+                let is_known = |length: &usize| {
+                    Attribute::names().any(|name| name.split('.').take(*length).eq(names[..*length].iter().copied()))
+                };
                 let culprit = names[(1..=names.len()).find(|length| !is_known(length)).unwrap_or(names.len()) - 1];
-                let hint = suggest(&written, Attribute::names()).unwrap_or("text needs quotes; docs/conditions.md lists the attributes".into());
+                let hint = suggest(&written, Attribute::names())
+                    .unwrap_or("text needs quotes; docs/conditions.md lists the attributes".into());
                 return self.report(Some(culprit), format!("there is no attribute {written:?}"), hint);
             }
         };
@@ -119,13 +132,18 @@ impl<'a> Checker<'a> {
     fn call(&mut self, call: &'a CallExpr) -> Type {
         let written = call.func_name.as_str();
         let namespace = match call.target.as_deref().map(|target| &target.expr) {
-            Some(Expr::Ident(name)) if ["resource", "api", "compute", "device"].contains(&name.as_str()) && self.is_global(name) => Some(name),
+            Some(Expr::Ident(name))
+                if ["resource", "api", "compute", "device"].contains(&name.as_str()) && self.is_global(name) =>
+            {
+                Some(name)
+            }
             _ => None,
         };
         let qualified = namespace.map(|namespace| format!("{namespace}.{written}"));
         let name = qualified.as_deref().unwrap_or(written);
         let target = call.target.as_deref().filter(|_| namespace.is_none());
-        let operands: smallvec::SmallVec<[Type; 3]> = target.into_iter().chain(&call.args).map(|operand| self.type_of(operand)).collect();
+        let operands: smallvec::SmallVec<[Type; 3]> =
+            target.into_iter().chain(&call.args).map(|operand| self.type_of(operand)).collect();
 
         let is_operator = !written.starts_with(|first: char| first.is_alphabetic());
         let is_known = match (namespace, target) {
@@ -134,7 +152,8 @@ impl<'a> Checker<'a> {
             (None, None) => is_operator || FUNCTIONS.contains(&name),
         };
         if !is_known {
-            let hint = suggest(name, signatures::methods().chain(FUNCTIONS).chain(NAMESPACED).filter(|known| *known != name));
+            let hint =
+                suggest(name, signatures::methods().chain(FUNCTIONS).chain(NAMESPACED).filter(|known| *known != name));
             let hint = hint.unwrap_or("docs/conditions.md lists the functions and how each is called".into());
             return self.report(Some(written), format!("there is no function {name:?} here"), hint);
         }
@@ -158,7 +177,11 @@ impl<'a> Checker<'a> {
         let item = match self.type_of(&fold.iter_range) {
             Type::List(item) => *item,
             Type::Map(_) | Type::Dynamic => Type::Dynamic,
-            other => self.report(None, format!("cannot iterate over {other}"), "all, exists, map and filter take a list or a map"),
+            other => self.report(
+                None,
+                format!("cannot iterate over {other}"),
+                "all, exists, map and filter take a list or a map",
+            ),
         };
         let accumulator = self.type_of(&fold.accu_init);
         self.variables.extend([(fold.accu_var.as_str(), accumulator), (fold.iter_var.as_str(), item)]);
@@ -171,10 +194,15 @@ impl<'a> Checker<'a> {
     fn literals(&mut self, name: &str, call: &CallExpr) {
         let Some(last) = call.args.last() else { return };
         if name.starts_with("resource.") && call.args.iter().any(|argument| string_literal(argument).is_none()) {
-            self.report(Some(&call.func_name), format!("{name} takes quoted strings"), "write the key and the value out, so that they can be checked");
+            self.report(
+                Some(&call.func_name),
+                format!("{name} takes quoted strings"),
+                "write the key and the value out, so that they can be checked",
+            );
         }
         if name == "inIpRange" {
-            let ranges = if let Expr::List(list) = &last.expr { list.elements.as_slice() } else { std::slice::from_ref(last) };
+            let ranges =
+                if let Expr::List(list) = &last.expr { list.elements.as_slice() } else { std::slice::from_ref(last) };
             for text in ranges.iter().filter_map(string_literal) {
                 if let Err(cause) = literal::network(text) {
                     self.report(Some(text), cause, "write a network such as '192.0.2.0/24'");
@@ -183,14 +211,22 @@ impl<'a> Checker<'a> {
         }
         let Some(text) = string_literal(last) else { return };
         let (kind, hint): (&str, String) = match name {
-            "timestamp" if literal::timestamp(text).is_none() => ("timestamp", "write it like '2030-01-31T09:00:00Z', or use date('2030-01-31')".into()),
+            "timestamp" if literal::timestamp(text).is_none() => {
+                ("timestamp", "write it like '2030-01-31T09:00:00Z', or use date('2030-01-31')".into())
+            }
             "date" if literal::date(text).is_none() => ("date", "write it like '2030-01-31'".into()),
-            "duration" if literal::duration(text).is_none() => ("duration", "write it like '90s' or '1h30m'; there is no unit for days".into()),
-            "extract" if literal::template(text).is_none() => ("template", "it needs exactly one {name}, as in 'buckets/{name}/'".into()),
+            "duration" if literal::duration(text).is_none() => {
+                ("duration", "write it like '90s' or '1h30m'; there is no unit for days".into())
+            }
+            "extract" if literal::template(text).is_none() => {
+                ("template", "it needs exactly one {name}, as in 'buckets/{name}/'".into())
+            }
             "device.versionAtLeast" if version_of(text).is_none() => ("version", "write it like '14.2.1'".into()),
             "matches" => match literal::regex(text) {
                 Ok(_) => return,
-                Err(error) => ("regular expression", error.to_string().lines().last().unwrap_or_default().replace("error: ", "")),
+                Err(error) => {
+                    ("regular expression", error.to_string().lines().last().unwrap_or_default().replace("error: ", ""))
+                }
             },
             _ if Part::of_accessor(name).is_some() && Zone::parse(text).is_none() => {
                 let nearest = suggest(text, chrono_tz::TZ_VARIANTS.iter().map(|zone| zone.name()));
@@ -207,7 +243,9 @@ impl<'a> Checker<'a> {
             op::INDEX => "[",
             _ => written.trim_matches(['_', '@']),
         };
-        let mentions = |wanted: Type| operands.iter().any(|operand| *operand == wanted || *operand == Type::List(Box::new(wanted.clone())));
+        let mentions = |wanted: Type| {
+            operands.iter().any(|operand| *operand == wanted || *operand == Type::List(Box::new(wanted.clone())))
+        };
         let hint = match (mentions(Type::String), mentions(Type::Int), mentions(Type::Timestamp)) {
             (true, _, true) => "wrap the text in timestamp(…)",
             (true, true, _) => "a number is written without quotes, and text with them",
@@ -221,10 +259,18 @@ impl<'a> Checker<'a> {
 
     fn misplaced(&mut self, needle: &str, name: &str) -> Type {
         let (place, hint) = match self.place {
-            Place::RoleBinding => ("this condition", "principal.* belongs in boundary bindings; device.*, levels.* and enums in custom access levels"),
-            Place::DenyRule => ("a deny rule", "deny rules read only tags, as at Google, unless iamgate.yaml sets `denyConditions: any`"),
+            Place::RoleBinding => (
+                "this condition",
+                "principal.* belongs in boundary bindings; device.*, levels.* and enums in custom access levels",
+            ),
+            Place::DenyRule => (
+                "a deny rule",
+                "deny rules read only tags, as at Google, unless iamgate.yaml sets `denyConditions: any`",
+            ),
             Place::BoundaryBinding => ("a boundary binding", "it may read principal.type and principal.subject"),
-            Place::AccessLevel { .. } => ("an access level", "it may read origin.*, device.*, levels.*, request.time and the caller's claims"),
+            Place::AccessLevel { .. } => {
+                ("an access level", "it may read origin.*, device.*, levels.*, request.time and the caller's claims")
+            }
         };
         self.report(Some(needle), format!("{place} cannot read {name}"), hint)
     }
@@ -235,7 +281,8 @@ impl<'a> Checker<'a> {
 
     fn report(&mut self, needle: Option<&str>, message: String, hint: impl Into<String>) -> Type {
         if self.mistakes.len() < MOST_MISTAKES {
-            let statement = syntax::statement_spans(self.text).get(self.statement).cloned().unwrap_or(0..self.text.len());
+            let statement =
+                syntax::statement_spans(self.text).get(self.statement).cloned().unwrap_or(0..self.text.len());
             let span = needle.map_or(statement.clone(), |needle| syntax::find(self.text, statement, needle));
             self.mistakes.push(Mistake { message, hint: Some(hint.into()), span });
         }

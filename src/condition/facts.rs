@@ -64,7 +64,20 @@ impl<'a> Facts<'a> {
     /// Facts with the path as it was sent.
     pub(crate) fn new(access: &'a Access<'a>, resource: ResourceFacts<'a>, levels: &'a Levels) -> Self {
         let path = access.web.as_ref().map(|web| web.path.as_sent());
-        Self { access, path, resource, levels, known_levels: RefCell::default(), last_offset: Cell::new((Zone::UTC, 0)) }
+        Self {
+            access,
+            path,
+            resource,
+            levels,
+            known_levels: RefCell::default(),
+            last_offset: Cell::new((Zone::UTC, 0)),
+        }
+    }
+
+    /// Each reading of the path. One `None` where there is no path.
+    pub(crate) fn paths(&self) -> impl Iterator<Item = Option<&'a str>> + use<'a> {
+        let as_sent = self.access.web.as_ref().map(|web| web.path.as_sent());
+        std::iter::once(as_sent).chain(self.second_path().map(Some))
     }
 
     /// The normal reading of the path, where that is another one.
@@ -129,12 +142,19 @@ impl<'a> Facts<'a> {
     /// Any attribute, for the interpreter and for explanations. A map holds only the `keys` asked for.
     pub(super) fn value(&self, attribute: Attribute, keys: &Keys) -> Option<Value> {
         let some_of = |map: &JsonMap| {
-            Value::Object(map.iter().filter(|(key, _)| keys.includes(key)).map(|(key, value)| (key.clone(), value.clone())).collect())
+            Value::Object(
+                map.iter()
+                    .filter(|(key, _)| keys.includes(key))
+                    .map(|(key, value)| (key.clone(), value.clone()))
+                    .collect(),
+            )
         };
         Some(match attribute {
             Attribute::Time => format_time(self.access.time).into(),
             Attribute::AccessLevels => self.levels_met().collect::<Option<Vec<_>>>()?.into(),
-            Attribute::Headers => self.access.web.as_ref()?.headers.joined(|name| keys.includes(name)).into_iter().collect(),
+            Attribute::Headers => {
+                self.access.web.as_ref()?.headers.joined(|name| keys.includes(name)).into_iter().collect()
+            }
             Attribute::Claims => some_of(self.access.caller.claims()?),
             Attribute::Device => some_of(self.access.context.device.as_ref()?),
             Attribute::DestinationPort => self.port()?.into(),
@@ -142,6 +162,10 @@ impl<'a> Facts<'a> {
             Attribute::DestinationIp | Attribute::OriginIp => self.ip(attribute)?.to_string().into(),
             _ => self.text(attribute)?.into(),
         })
+    }
+
+    pub(crate) fn declared_level(&self, name: &str) -> Option<&'a Condition> {
+        self.levels.get(name)
     }
 
     pub(crate) fn level(&self, name: &str) -> Truth {

@@ -5,7 +5,9 @@ use std::cell::Cell;
 use std::sync::{Arc, LazyLock};
 
 use cel::common::functions::Function;
-use cel::common::types::{self, CelBool, CelBytes, CelDuration, CelInt, CelList, CelMap, CelString, CelTimestamp, Kind, Type};
+use cel::common::types::{
+    self, CelBool, CelBytes, CelDuration, CelInt, CelList, CelMap, CelString, CelTimestamp, Kind, Type,
+};
 use cel::common::value::{CowVal, StaticVal, Val};
 use cel::{Env, ExecutionError};
 use chrono::{DateTime, Utc};
@@ -108,10 +110,13 @@ fn timestamp<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
     if value.downcast_ref::<CelTimestamp>().is_some() {
         return Ok(value);
     }
-    time_value("timestamp", match value.downcast_ref::<CelInt>() {
-        Some(seconds) => DateTime::from_timestamp(*seconds.inner(), 0).and_then(literal::in_range),
-        None => literal::timestamp(text("timestamp", value.as_ref())?),
-    })
+    time_value(
+        "timestamp",
+        match value.downcast_ref::<CelInt>() {
+            Some(seconds) => DateTime::from_timestamp(*seconds.inner(), 0).and_then(literal::in_range),
+            None => literal::timestamp(text("timestamp", value.as_ref())?),
+        },
+    )
 }
 
 fn date<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
@@ -129,7 +134,8 @@ fn duration<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
     if value.downcast_ref::<CelDuration>().is_some() {
         return Ok(value);
     }
-    let duration = literal::duration(text("duration", value.as_ref())?).ok_or_else(|| failure("duration", "not a valid duration"))?;
+    let duration = literal::duration(text("duration", value.as_ref())?)
+        .ok_or_else(|| failure("duration", "not a valid duration"))?;
     Ok(CowVal::owned(CelDuration::from(duration)))
 }
 
@@ -150,7 +156,8 @@ fn matches<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
 
 fn extract<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
     let [subject, template] = take(args)?;
-    let (prefix, suffix) = literal::template(text("extract", template.as_ref())?).ok_or_else(|| failure("extract", "not a valid template"))?;
+    let (prefix, suffix) = literal::template(text("extract", template.as_ref())?)
+        .ok_or_else(|| failure("extract", "not a valid template"))?;
     let rest = text("extract", subject.as_ref())?.split_once(prefix).map_or("", |(_, rest)| rest);
     let found = if suffix.is_empty() { rest } else { rest.split_once(suffix).map_or("", |(found, _)| found) };
     Ok(CowVal::owned(CelString::from(found.to_owned())))
@@ -172,7 +179,9 @@ fn in_ip_range<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
         Err(cause) => Err(failure("inIpRange", &cause)),
     };
     boolean(match ranges.downcast_ref::<CelList>() {
-        Some(list) => list.inner().iter().try_fold(false, |found, range| holds(range.as_ref()).map(|holds| found || holds))?,
+        Some(list) => {
+            list.inner().iter().try_fold(false, |found, range| holds(range.as_ref()).map(|holds| found || holds))?
+        }
         None => holds(ranges.as_ref())?,
     })
 }
@@ -194,7 +203,9 @@ fn get_attribute<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
 
 fn version_at_least<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
     let [actual, least] = take(args)?;
-    let version = |value: &dyn Val| version_of(text("versionAtLeast", value)?).ok_or_else(|| failure("versionAtLeast", "not a version"));
+    let version = |value: &dyn Val| {
+        version_of(text("versionAtLeast", value)?).ok_or_else(|| failure("versionAtLeast", "not a version"))
+    };
     boolean(version(actual.as_ref())? >= version(least.as_ref())?)
 }
 

@@ -90,7 +90,8 @@ impl Hash for Program {
 impl Input {
     fn bind(&self, facts: &Facts<'_>) -> Option<cel::Value> {
         if let Self::Attribute(Attribute::Time, _) = self {
-            return DateTime::from_timestamp_millis(facts.access.time).map(|time| cel::Value::Timestamp(time.fixed_offset()));
+            return DateTime::from_timestamp_millis(facts.access.time)
+                .map(|time| cel::Value::Timestamp(time.fixed_offset()));
         }
         self.value(facts).map(to_cel)
     }
@@ -108,7 +109,9 @@ impl Input {
         let name = match self {
             Self::Attribute(attribute, _) => attribute.name().to_owned(),
             Self::Test(Test::Present(attribute)) => format!("has({})", attribute.name()),
-            Self::Test(Test::Tag(tag)) => format!("has tag {}{}", tag.key, tag.value.as_ref().map_or(String::new(), |value| format!("={value}"))),
+            Self::Test(Test::Tag(tag)) => {
+                format!("has tag {}{}", tag.key, tag.value.as_ref().map_or(String::new(), |value| format!("={value}")))
+            }
             Self::Test(_) => "device version test".to_owned(),
             Self::Level(name) => format!("level {}", name.rsplit('/').next().unwrap_or(name)),
             Self::Api => "api".to_owned(),
@@ -153,6 +156,8 @@ fn to_cel(value: Value) -> cel::Value {
         },
         Value::String(text) => text.into(),
         Value::Array(items) => items.into_iter().map(to_cel).collect::<Vec<_>>().into(),
-        Value::Object(map) => map.into_iter().map(|(key, value)| (key, to_cel(value))).collect::<HashMap<_, _>>().into(),
+        Value::Object(map) => {
+            map.into_iter().map(|(key, value)| (key, to_cel(value))).collect::<HashMap<_, _>>().into()
+        }
     }
 }

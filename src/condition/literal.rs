@@ -62,7 +62,8 @@ pub(crate) fn network(text: &str) -> Result<IpNetwork, String> {
     let ip = written.to_canonical();
     let Some(prefix) = prefix else { return Ok(ip.into()) };
     let mapped_bits = if ip == written { 0 } else { 96 };
-    let bits = prefix.parse::<u8>().ok().filter(|_| !prefix.starts_with('+')).and_then(|bits| bits.checked_sub(mapped_bits));
+    let bits =
+        prefix.parse::<u8>().ok().filter(|_| !prefix.starts_with('+')).and_then(|bits| bits.checked_sub(mapped_bits));
     let network = bits.and_then(|bits| IpNetwork::new(ip, bits).ok()).ok_or_else(malformed)?;
     if network.network() == ip {
         Ok(network)

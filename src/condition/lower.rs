@@ -9,8 +9,8 @@ use ipnetwork::IpNetwork;
 use super::syntax::{dotted_name, is_presence_test, string_literal};
 use super::time::{Part, Zone};
 use super::{
-    Attribute, DeviceTest, Facts, Levels, Logic, Number, Place, Program, Ranges, ResourceFacts, Statement, TagTest, Test,
-    TextOp, literal, version_of,
+    Attribute, DeviceTest, Facts, Levels, Logic, Number, Place, Program, Ranges, ResourceFacts, Statement, TagTest,
+    Test, TextOp, literal, version_of,
 };
 use crate::request::{Access, parse_ip};
 
@@ -36,7 +36,8 @@ pub(super) fn lower(tree: &IdedExpr, place: Place<'_>) -> Logic {
 /// A constant is folded, unless it fails: then the interpreter can still say why.
 fn interpreted(program: Program) -> Test {
     let (access, levels) = (Access::default(), Levels::default());
-    let constant = program.inputs().is_empty().then(|| program.run(&Facts::new(&access, ResourceFacts::default(), &levels)));
+    let constant =
+        program.inputs().is_empty().then(|| program.run(&Facts::new(&access, ResourceFacts::default(), &levels)));
     match constant {
         Some(Ok(value)) => Test::Constant(Some(value).into()),
         _ => Test::Interpreted(Arc::new(program)),
@@ -71,10 +72,16 @@ fn method(target: &IdedExpr, call: &CallExpr) -> Option<Test> {
         (_, "startsWith", _) => text_test(target, TextOp::Prefix(first?.into())),
         (_, "endsWith", _) => text_test(target, TextOp::Suffix(first?.into())),
         ("resource", _, [_]) => Some(Test::Tag(Box::new(TagTest::of_function(name, first?, None)))),
-        ("resource", _, [_, value]) => Some(Test::Tag(Box::new(TagTest::of_function(name, first?, Some(string_literal(value)?))))),
+        ("resource", _, [_, value]) => {
+            Some(Test::Tag(Box::new(TagTest::of_function(name, first?, Some(string_literal(value)?)))))
+        }
         ("compute", _, []) => Some(Test::Present(Attribute::ForwardingRuleScheme)),
-        ("compute", _, [schemes]) => Some(Test::Text(Attribute::ForwardingRuleScheme, TextOp::one_of(strings(schemes)?))),
-        ("device", "versionAtLeast", _) => Some(Test::Device(Box::new(DeviceTest::VersionAtLeast(version_of(first?)?)))),
+        ("compute", _, [schemes]) => {
+            Some(Test::Text(Attribute::ForwardingRuleScheme, TextOp::one_of(strings(schemes)?)))
+        }
+        ("device", "versionAtLeast", _) => {
+            Some(Test::Device(Box::new(DeviceTest::VersionAtLeast(version_of(first?)?))))
+        }
         _ => None,
     }
 }
@@ -105,7 +112,8 @@ fn function(call: &CallExpr) -> Option<Test> {
 
 fn one_of(subject: &IdedExpr, constants: &[IdedExpr]) -> Option<Test> {
     if let Some(quantity) = Quantity::of(subject) {
-        let ranges = constants.iter().map(|constant| quantity.around(constant).map(|(floor, ceiling)| (ceiling, floor)));
+        let ranges =
+            constants.iter().map(|constant| quantity.around(constant).map(|(floor, ceiling)| (ceiling, floor)));
         return Some(Test::Number(quantity.number, Ranges(ranges.collect::<Option<_>>()?)));
     }
     let texts: Vec<&str> = constants.iter().map(string_literal).collect::<Option<_>>()?;

@@ -39,7 +39,9 @@ pub(crate) enum Place<'a> {
     DenyRule,
     BoundaryBinding,
     /// A custom access level. `levels.X` names `PREFIX` + `X`.
-    AccessLevel { prefix: &'a str },
+    AccessLevel {
+        prefix: &'a str,
+    },
 }
 
 #[derive(Clone, Debug)]

@@ -4,8 +4,8 @@
 use std::sync::Arc;
 
 use cel::common::ast::{
-    CallExpr, ComprehensionExpr, EntryExpr, Expr, IdedEntryExpr, IdedExpr, ListExpr, LiteralValue, MapEntryExpr, MapExpr,
-    SelectExpr, operators as op,
+    CallExpr, ComprehensionExpr, EntryExpr, Expr, IdedEntryExpr, IdedExpr, ListExpr, LiteralValue, MapEntryExpr,
+    MapExpr, SelectExpr, operators as op,
 };
 use regex::Regex;
 
@@ -30,7 +30,9 @@ impl<'a> Rewriter<'a> {
             return global;
         }
         node(match &tree.expr {
-            Expr::Ident(name) if self.variables.contains(&name.as_str()) => return call("@read", [node(tree.expr.clone())]),
+            Expr::Ident(name) if self.variables.contains(&name.as_str()) => {
+                return call("@read", [node(tree.expr.clone())]);
+            }
             Expr::Call(called) => return self.call(called),
             Expr::Comprehension(fold) => Expr::Comprehension(Box::new(self.comprehension(fold))),
             Expr::Select(select) => Expr::Select(SelectExpr {
@@ -41,10 +43,16 @@ impl<'a> Rewriter<'a> {
             Expr::List(list) => Expr::List(ListExpr::new(list.elements.iter().map(|item| self.tree(item)).collect())),
             Expr::Map(map) => {
                 let entries = map.entries.iter().filter_map(|entry| match &entry.expr {
-                    EntryExpr::MapEntry(entry) => Some(MapEntryExpr { key: self.tree(&entry.key), value: self.tree(&entry.value), optional: false }),
+                    EntryExpr::MapEntry(entry) => Some(MapEntryExpr {
+                        key: self.tree(&entry.key),
+                        value: self.tree(&entry.value),
+                        optional: false,
+                    }),
                     EntryExpr::StructField(_) => None,
                 });
-                Expr::Map(MapExpr { entries: entries.map(|entry| IdedEntryExpr { id: 0, expr: EntryExpr::MapEntry(entry) }).collect() })
+                Expr::Map(MapExpr {
+                    entries: entries.map(|entry| IdedEntryExpr { id: 0, expr: EntryExpr::MapEntry(entry) }).collect(),
+                })
             }
             other => other.clone(),
         })
@@ -82,11 +90,14 @@ impl<'a> Rewriter<'a> {
                 let test = TagTest::of_function(name, literal_at(0).unwrap_or_default(), literal_at(1));
                 self.input(Input::Test(Test::Tag(Box::new(test))))
             }
-            ("api", _, [key, default]) => call("@getAttribute", [self.input(Input::Api), self.tree(key), self.tree(default)]),
-            ("compute", _, []) => self.input(Input::Test(Test::Present(Attribute::ForwardingRuleScheme))),
-            ("compute", _, [schemes]) => {
-                call(op::IN, [self.input(Input::Attribute(Attribute::ForwardingRuleScheme, Keys::All)), self.tree(schemes)])
+            ("api", _, [key, default]) => {
+                call("@getAttribute", [self.input(Input::Api), self.tree(key), self.tree(default)])
             }
+            ("compute", _, []) => self.input(Input::Test(Test::Present(Attribute::ForwardingRuleScheme))),
+            ("compute", _, [schemes]) => call(
+                op::IN,
+                [self.input(Input::Attribute(Attribute::ForwardingRuleScheme, Keys::All)), self.tree(schemes)],
+            ),
             ("device", _, [least]) => {
                 let device = self.input(Input::Attribute(Attribute::Device, Keys::one("os_version")));
                 call("@versionAtLeast", [call(op::INDEX, [device, text("os_version")]), self.tree(least)])
@@ -101,7 +112,11 @@ impl<'a> Rewriter<'a> {
                 let target = called.target.as_deref().map(|target| self.tree(target));
                 let mut args: Vec<IdedExpr> = called.args.iter().map(|argument| self.tree(argument)).collect();
                 if !functions::REPLACED.contains(&name) {
-                    return node(Expr::Call(CallExpr { func_name: name.to_owned(), target: target.map(Box::new), args }));
+                    return node(Expr::Call(CallExpr {
+                        func_name: name.to_owned(),
+                        target: target.map(Box::new),
+                        args,
+                    }));
                 }
                 if let ("matches", Some(last)) = (name, args.last_mut())
                     && let Some(pattern) = string_literal(last).and_then(|pattern| literal::regex(pattern).ok())

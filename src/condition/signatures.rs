@@ -28,10 +28,24 @@ pub(super) enum Type {
 }
 
 pub(super) const FUNCTIONS: [&str; 14] = [
-    "size", "matches", "timestamp", "date", "duration", "inIpRange", "int", "uint", "double", "string", "bytes", "bool", "dyn", "type",
+    "size",
+    "matches",
+    "timestamp",
+    "date",
+    "duration",
+    "inIpRange",
+    "int",
+    "uint",
+    "double",
+    "string",
+    "bytes",
+    "bool",
+    "dyn",
+    "type",
 ];
 const METHODS: [&str; 7] = ["size", "matches", "startsWith", "endsWith", "contains", "extract", "hasOnly"];
-pub(super) const TYPE_NAMES: [&str; 10] = ["bool", "int", "uint", "double", "string", "bytes", "list", "map", "null_type", "type"];
+pub(super) const TYPE_NAMES: [&str; 10] =
+    ["bool", "int", "uint", "double", "string", "bytes", "list", "map", "null_type", "type"];
 
 /// Functions that are called on a name which is no value.
 pub(super) const NAMESPACED: [&str; 8] = [
@@ -77,19 +91,27 @@ impl Type {
 /// The result of a call, with a method's target as its first operand. `None` when no overload fits.
 pub(super) fn result(name: &str, operands: &[Type]) -> Option<Type> {
     use Type::*;
-    let takes = |wanted: &[Type]| operands.len() == wanted.len() && operands.iter().zip(wanted).all(|(given, wanted)| given.fits(wanted));
+    let takes = |wanted: &[Type]| {
+        operands.len() == wanted.len() && operands.iter().zip(wanted).all(|(given, wanted)| given.fits(wanted))
+    };
     let takes_one_of = |wanted: &[Type]| wanted.iter().any(|wanted| takes(std::slice::from_ref(wanted)));
     let list = || List(Box::new(Dynamic));
     let strings = || List(Box::new(String));
     let arithmetic = |overloads: &[[Type; 3]]| {
         let numbers = [Int, Uint, Double].map(|number| [number.clone(), number.clone(), number]);
-        let mut fitting = numbers.iter().chain(overloads).filter(|overload| takes(&overload[..2])).map(|overload| overload[2].clone());
+        let mut fitting = numbers
+            .iter()
+            .chain(overloads)
+            .filter(|overload| takes(&overload[..2]))
+            .map(|overload| overload[2].clone());
         fitting.next().map(|first| if operands.contains(&Dynamic) { Dynamic } else { first })
     };
     match (name, operands) {
         ("startsWith" | "endsWith" | "contains" | "matches", _) => takes(&[String, String]).then_some(Bool),
         (op::EQUALS | op::NOT_EQUALS, [left, right]) => left.fits(right).then_some(Bool),
-        (op::LOGICAL_AND | op::LOGICAL_OR | op::LOGICAL_NOT, _) => operands.iter().all(|operand| operand.fits(&Bool)).then_some(Bool),
+        (op::LOGICAL_AND | op::LOGICAL_OR | op::LOGICAL_NOT, _) => {
+            operands.iter().all(|operand| operand.fits(&Bool)).then_some(Bool)
+        }
         (op::LESS | op::LESS_EQUALS | op::GREATER | op::GREATER_EQUALS, [left, right]) => {
             let is_ordered = |operand: &Type| !matches!(operand, List(_) | Map(_) | Null | Kind);
             (left.fits(right) && is_ordered(left) && is_ordered(right)).then_some(Bool)
@@ -99,7 +121,9 @@ pub(super) fn result(name: &str, operands: &[Type]) -> Option<Type> {
         (op::INDEX, [List(item), index]) => index.fits(&Int).then(|| (**item).clone()),
         (op::INDEX, [Map(value), _]) => Some((**value).clone()),
         (op::INDEX, [Dynamic, _]) => Some(Dynamic),
-        (op::CONDITIONAL, [test, yes, no]) => (test.fits(&Bool) && yes.fits(no)).then(|| yes.clone().common(no.clone())),
+        (op::CONDITIONAL, [test, yes, no]) => {
+            (test.fits(&Bool) && yes.fits(no)).then(|| yes.clone().common(no.clone()))
+        }
         (op::NEGATE, [operand]) => takes_one_of(&[Int, Double]).then(|| operand.clone()),
         (op::ADD, [List(left), List(right)]) => Some(List(Box::new((**left).clone().common((**right).clone())))),
         (op::ADD, _) => arithmetic(&[
@@ -110,7 +134,11 @@ pub(super) fn result(name: &str, operands: &[Type]) -> Option<Type> {
             [Duration, Timestamp, Timestamp],
             [Duration, Duration, Duration],
         ]),
-        (op::SUBSTRACT, _) => arithmetic(&[[Timestamp, Duration, Timestamp], [Timestamp, Timestamp, Duration], [Duration, Duration, Duration]]),
+        (op::SUBSTRACT, _) => arithmetic(&[
+            [Timestamp, Duration, Timestamp],
+            [Timestamp, Timestamp, Duration],
+            [Duration, Duration, Duration],
+        ]),
         (op::MULTIPLY | op::DIVIDE, _) => arithmetic(&[]),
         (op::MODULO, _) => arithmetic(&[]).filter(|result| *result != Double),
         ("size", _) => takes_one_of(&[String, Bytes, list(), Map(Box::new(Dynamic))]).then_some(Int),
@@ -128,14 +156,17 @@ pub(super) fn result(name: &str, operands: &[Type]) -> Option<Type> {
         ("bool", _) => takes_one_of(&[Bool, String]).then_some(Bool),
         ("dyn", [_]) => Some(Dynamic),
         ("type", [_]) => Some(Kind),
-        ("resource.hasTagKey" | "resource.hasTagKeyId" | "device.versionAtLeast", _) => takes(&[String]).then_some(Bool),
+        ("resource.hasTagKey" | "resource.hasTagKeyId" | "device.versionAtLeast", _) => {
+            takes(&[String]).then_some(Bool)
+        }
         ("resource.matchTag" | "resource.matchTagId", _) => takes(&[String, String]).then_some(Bool),
         ("api.getAttribute", _) => takes(&[String, Dynamic]).then_some(Dynamic),
         ("compute.isForwardingRuleCreationOperation", []) => Some(Bool),
         ("compute.matchLoadBalancingSchemes", _) => takes(&[strings()]).then_some(Bool),
         _ => {
             let part = Part::of_accessor(name)?;
-            let of_duration = matches!(part, Part::Hours | Part::Minutes | Part::Seconds | Part::Milliseconds) && takes(&[Duration]);
+            let of_duration =
+                matches!(part, Part::Hours | Part::Minutes | Part::Seconds | Part::Milliseconds) && takes(&[Duration]);
             (takes(&[Timestamp]) || takes(&[Timestamp, String]) || of_duration).then_some(Int)
         }
     }

@@ -128,10 +128,16 @@ impl Test {
                 access.web.as_ref().and_then(|web| web.headers.get(&header.0)).map(|value| header.1.matches(&value))
             }
             Self::Number(number, ranges) => number.of(facts).map(|value| ranges.contains(value)),
-            Self::Address(attribute, networks) => facts.ip(*attribute).map(|ip| networks.iter().any(|network| network.contains(ip))),
+            Self::Address(attribute, networks) => {
+                facts.ip(*attribute).map(|ip| networks.iter().any(|network| network.contains(ip)))
+            }
             Self::Tag(test) => Some(test.matches(facts.resource.tags)),
-            Self::Caller(principals) => Some(principals.iter().any(|principal| Some(principal.as_str()) == access.caller.name())),
-            Self::Device(test) => access.context.device.as_ref().and_then(|device| test.matches(device.get(test.field())?)),
+            Self::Caller(principals) => {
+                Some(principals.iter().any(|principal| Some(principal.as_str()) == access.caller.name()))
+            }
+            Self::Device(test) => {
+                access.context.device.as_ref().and_then(|device| test.matches(device.get(test.field())?))
+            }
             Self::Interpreted(program) => program.run(facts).ok(),
         })
     }

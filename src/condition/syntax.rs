@@ -208,8 +208,10 @@ fn split(tokens: &[Token], spans: &mut Vec<Range<usize>>) {
     let has = |wanted: Kind| outermost.iter().any(|(_, kind)| *kind == wanted);
     let joiner = [Kind::TokLogicalOr, Kind::TokLogicalAnd].into_iter().find(|kind| has(*kind));
     let is_operand = |kind: Kind| {
-        matches!(kind, Kind::TokExclamation | Kind::TokDot | Kind::TokIdent | Kind::TokString | Kind::TokTrue | Kind::TokFalse)
-            || matches!(kind, Kind::TokLeftParen | Kind::TokLeftBracket | Kind::TokLeftBrace)
+        matches!(
+            kind,
+            Kind::TokExclamation | Kind::TokDot | Kind::TokIdent | Kind::TokString | Kind::TokTrue | Kind::TokFalse
+        ) || matches!(kind, Kind::TokLeftParen | Kind::TokLeftBracket | Kind::TokLeftBrace)
     };
     if let Some(joiner) = joiner.filter(|_| !has(Kind::TokQuestion)) {
         let mut start = 0;

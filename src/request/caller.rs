@@ -12,9 +12,15 @@ pub(crate) enum Principal {
     User(String),
     ServiceAccount(String),
     /// The subject of a workforce or workload identity pool.
-    Federated { pool: String, subject: String },
+    Federated {
+        pool: String,
+        subject: String,
+    },
     /// An mTLS peer, `spiffe://TRUST_DOMAIN/PATH`.
-    Peer { trust_domain: String, path: String },
+    Peer {
+        trust_domain: String,
+        path: String,
+    },
 }
 
 /// What a token says beyond who its bearer is.
@@ -39,7 +45,10 @@ pub(crate) struct Caller {
 
 impl Caller {
     /// Only a caller with a token has anything claimed.
-    pub(crate) fn new(principal: Principal, claimed: Claimed) -> Self {
+    pub(crate) fn new(principal: Principal, mut claimed: Claimed) -> Self {
+        if claimed.groups_unknown {
+            claimed.groups.clear();
+        }
         let claimed = principal.has_token().then_some(claimed);
         let mut keys = principal.keys();
         let mut doubtful_key = principal.service_agent_key();
@@ -53,7 +62,9 @@ impl Caller {
                 Principal::Federated { pool, .. } => {
                     keys.extend(claimed.groups.iter().map(|group| keys::pool_group(pool, group)));
                     for (name, values) in &claimed.attributes {
-                        keys.extend(values.iter().map(|value| format!("principalSet://{pool}/attribute.{name}/{value}")));
+                        keys.extend(
+                            values.iter().map(|value| format!("principalSet://{pool}/attribute.{name}/{value}")),
+                        );
                     }
                 }
                 _ => keys.extend(claimed.groups.iter().map(|group| keys::group(group))),
@@ -182,7 +193,8 @@ impl Principal {
             Self::Anonymous => Vec::new(),
             Self::User(email) => vec![own, keys::domain(domain_of(email)), keys::AUTHENTICATED.to_owned()],
             Self::ServiceAccount(email) => {
-                [own, keys::AUTHENTICATED.to_owned()].into_iter().chain(account_project(email).map(keys::home)).collect()
+                let of_project = account_project(email).map(|project| [keys::home(project), keys::account_of(project)]);
+                [own, keys::AUTHENTICATED.to_owned()].into_iter().chain(of_project.into_iter().flatten()).collect()
             }
             Self::Federated { pool, subject } => {
                 let mut keys = vec![own, keys::everyone_in(pool)];
@@ -239,6 +251,11 @@ pub(crate) mod keys {
     /// Held by a project's service accounts and workload pools. No policy can write it.
     pub(crate) fn home(project: &str) -> String {
         format!("home:{project}")
+    }
+
+    /// Held by a project's service accounts alone. No policy can write it.
+    pub(crate) fn account_of(project: &str) -> String {
+        format!("account:{project}")
     }
 
     /// May be held by Google's service agents for a project. No policy can write it.
@@ -300,7 +317,10 @@ fn pool_project(pool: &str) -> Option<&str> {
 fn kubernetes_keys(pool: &str, subject: &str) -> Option<[String; 2]> {
     let id = pool.rsplit('/').next().filter(|id| id.ends_with(".svc.id.goog"))?;
     let (namespace, account) = subject.strip_prefix("ns/")?.split_once("/sa/")?;
-    Some([format!("principalSet://{pool}/namespace/{namespace}"), format!("serviceAccount:{id}[{namespace}/{account}]")])
+    Some([
+        format!("principalSet://{pool}/namespace/{namespace}"),
+        format!("serviceAccount:{id}[{namespace}/{account}]"),
+    ])
 }
 
 #[cfg(test)]
@@ -316,7 +336,9 @@ mod tests {
 
     #[test]
     fn an_address_has_one_domain() {
-        for email in ["a@b@example.com", "a@example.com ", "a@example.com\n", "@example.com", "a@", "a", "a@example.com."] {
+        for email in
+            ["a@b@example.com", "a@example.com ", "a@example.com\n", "@example.com", "a@", "a", "a@example.com."]
+        {
             assert_eq!(Principal::of_email(email), None, "{email:?}");
         }
     }

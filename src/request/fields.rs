@@ -13,8 +13,14 @@ use super::{
 };
 
 /// Never written out, even where a condition reads them.
-const SECRET_HEADERS: [&str; 5] =
-    ["authorization", "proxy-authorization", "cookie", "x-goog-iap-jwt-assertion", "x-serverless-authorization"];
+const SECRET_HEADERS: [&str; 6] = [
+    "authorization",
+    "proxy-authorization",
+    "cookie",
+    "x-goog-iap-jwt-assertion",
+    "x-serverless-authorization",
+    "x-envoy-original-path",
+];
 
 macro_rules! request_fields {
     ($($(#[$doc:meta])* $field:ident $name:literal: $kind:ty,)*) => {
@@ -85,6 +91,10 @@ pub(crate) enum AttributeValue {
 }
 
 impl RequestFields {
+    pub(crate) fn parse(json: &str) -> Result<Self, String> {
+        Self::from_json(&super::parse_json(json).map_err(|error| format!("this is not valid JSON: {error}"))?)
+    }
+
     /// The outer error is the writer's mistake; the inner one is a request that the server would answer with 400.
     pub(crate) fn to_access(&self, now: Millis) -> Result<Result<Access<'static>, Malformed>, String> {
         let owned = |text: &Option<String>| text.as_ref().map(|text| Cow::Owned(text.trim().to_owned()));
@@ -97,7 +107,8 @@ impl RequestFields {
             destination: None,
             is_connect: false,
             origin: checked(&self.source_ip, "sourceIp", "an IP address", parse_ip)?,
-            time: checked(&self.time, "time", "an RFC 3339 time, like 2030-01-31T09:00:00Z", parse_time)?.unwrap_or(now),
+            time: checked(&self.time, "time", "an RFC 3339 time, like 2030-01-31T09:00:00Z", parse_time)?
+                .unwrap_or(now),
             workload: owned(&self.workload),
             route: Route {
                 resource: owned(&self.resource),
@@ -118,7 +129,11 @@ impl RequestFields {
     }
 
     /// Writes an access down, with only the headers and claims that the two filters keep.
-    pub(crate) fn of(access: &Access<'_>, keep_header: impl Fn(&str) -> bool, keep_claim: impl Fn(&str) -> bool) -> Self {
+    pub(crate) fn of(
+        access: &Access<'_>,
+        keep_header: impl Fn(&str) -> bool,
+        keep_claim: impl Fn(&str) -> bool,
+    ) -> Self {
         let text = |value: &Option<Cow<'_, str>>| value.as_deref().map(str::to_owned);
         let mut fields = Self {
             principal: access.caller.name().map(str::to_owned),
@@ -193,7 +208,8 @@ impl RequestFields {
             (None, Some(host), path) => Ok(Some((host, path.as_deref().unwrap_or("/")))),
             (Some(url), None, None) => {
                 let rest = url.trim_matches(' ').split_once("://").filter(|(scheme, _)| !scheme.contains('/'));
-                let (_, rest) = rest.ok_or_else(|| format!("\"url\": {url:?} does not start with a scheme such as https://"))?;
+                let (_, rest) =
+                    rest.ok_or_else(|| format!("\"url\": {url:?} does not start with a scheme such as https://"))?;
                 let (host, target) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
                 Ok(Some((host, if target.starts_with('/') { target } else { "/" })))
             }
@@ -235,6 +251,7 @@ fn checked<T>(
     expected: &str,
     parse: impl FnOnce(&str) -> Option<T>,
 ) -> Result<Option<T>, String> {
-    let parsed = field.as_ref().map(|text| parse(text.trim()).ok_or_else(|| format!("\"{name}\": {text:?} is not {expected}")));
+    let parsed =
+        field.as_ref().map(|text| parse(text.trim()).ok_or_else(|| format!("\"{name}\": {text:?} is not {expected}")));
     parsed.transpose()
 }

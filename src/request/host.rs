@@ -120,7 +120,9 @@ mod tests {
 
     #[test]
     fn an_address_cannot_pass_as_a_name() {
-        for typed in ["2130706433:22", "0x7f.1:22", "010.0.0.1:22", "10.1:22", "0x7f000001:22", "db:+22", "db", "db:70000"] {
+        for typed in
+            ["2130706433:22", "0x7f.1:22", "010.0.0.1:22", "10.1:22", "0x7f000001:22", "db:+22", "db", "db:70000"]
+        {
             assert!(destination(typed).is_err(), "{typed}");
         }
         for typed in ["10.0.0.1.:22", "[::ffff:10.0.0.1]:22", "１０.0.0.1:22"] {

@@ -4,6 +4,7 @@ mod caller;
 mod fields;
 mod headers;
 pub(crate) mod host;
+mod json;
 pub(crate) mod path;
 pub(crate) mod permission;
 
@@ -12,8 +13,9 @@ use std::fmt;
 use std::net::IpAddr;
 
 pub(crate) use caller::{Caller, Claimed, Principal, fold_address, group_name, keys, split_pool};
-pub(crate) use fields::{RequestFields, format_time};
+pub(crate) use fields::{AttributeValue, RequestFields, format_time};
 pub(crate) use headers::Headers;
+pub(crate) use json::parse_json;
 pub(crate) use path::PathReadings;
 
 pub(crate) type JsonMap = serde_json::Map<String, serde_json::Value>;

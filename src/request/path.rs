@@ -41,7 +41,7 @@ impl<'a> PathReadings<'a> {
         self.normal.as_deref().filter(|normal| *normal != self.as_sent())
     }
 
-    pub(super) fn into_owned(self) -> PathReadings<'static> {
+    pub(crate) fn into_owned(self) -> PathReadings<'static> {
         PathReadings { raw: self.raw.into_owned().into(), normal: self.normal }
     }
 }
@@ -164,9 +164,30 @@ mod tests {
     #[test]
     fn paths_with_more_readings_are_malformed() {
         for target in [
-            "", "wiki", "*", "?a", "/a/..;/b", "/a/..%3b/b", "/a/.;x/b", "/a/%2E./b", "/a/..%2fb", "/a\\..\\b", "/a//../b",
-            "/%61/../b", "/a;x/../b", "/a;x%2fb", "/a;x\\b", "/a;%", "/a%4", "/a%+1", "/a%0d", "/a;%00", "/a\tb", "/a%7F",
-            "/a%c2%85", "/a\u{85}",
+            "",
+            "wiki",
+            "*",
+            "?a",
+            "/a/..;/b",
+            "/a/..%3b/b",
+            "/a/.;x/b",
+            "/a/%2E./b",
+            "/a/..%2fb",
+            "/a\\..\\b",
+            "/a//../b",
+            "/%61/../b",
+            "/a;x/../b",
+            "/a;x%2fb",
+            "/a;x\\b",
+            "/a;%",
+            "/a%4",
+            "/a%+1",
+            "/a%0d",
+            "/a;%00",
+            "/a\tb",
+            "/a%7F",
+            "/a%c2%85",
+            "/a\u{85}",
         ] {
             assert!(PathReadings::of("GET", target).is_err(), "{target}");
         }

@@ -14,7 +14,8 @@ pub(crate) fn canonical(permission: &str) -> Option<Cow<'_, str>> {
 
 /// Like [`canonical`], but the resource and the verb may each be `*`.
 pub(crate) fn pattern(permission: &str) -> Option<Cow<'_, str>> {
-    let is_word = |word: &str| !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
+    let is_word =
+        |word: &str| !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
     let is_name = |name: &str| name.split('.').all(is_word);
     let (service, rest) = permission.split_once('/').or_else(|| permission.split_once('.'))?;
     let (resource, verb) = rest.rsplit_once('.')?;
@@ -50,7 +51,8 @@ pub(crate) fn covers(pattern: &str, permission: &str) -> bool {
 
 /// The spelling that people know from roles, where there is one.
 pub(crate) fn display(permission: &str) -> String {
-    let short = permission.replacen("cloudresourcemanager.", "resourcemanager.", 1).replacen(".googleapis.com/", ".", 1);
+    let short =
+        permission.replacen("cloudresourcemanager.", "resourcemanager.", 1).replacen(".googleapis.com/", ".", 1);
     if canonical(&short).as_deref() == Some(permission) { short } else { permission.to_owned() }
 }
 
@@ -78,7 +80,9 @@ mod tests {
 
     #[test]
     fn wildcards_stand_for_whole_parts() {
-        for wanted in ["iap.googleapis.com/*.*", "iap.googleapis.com/*.accessViaIAP", "iap.googleapis.com/webServiceVersions.*"] {
+        for wanted in
+            ["iap.googleapis.com/*.*", "iap.googleapis.com/*.accessViaIAP", "iap.googleapis.com/webServiceVersions.*"]
+        {
             assert!(covers(wanted, WEB));
         }
         assert!(!covers("iap.googleapis.com/web.*", WEB));

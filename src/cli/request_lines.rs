@@ -1,0 +1,79 @@
+//! Requests, or decision-log records, one to a line. A log of any size is read as a stream.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::path::Path;
+
+use crate::policy::decode;
+use crate::request::{RequestFields, parse_json};
+
+const LONGEST_LINE: u64 = 64 * 1024 * 1024;
+
+pub(super) struct RequestLines {
+    name: String,
+    input: BufReader<Box<dyn Read>>,
+    number: usize,
+    has_ended: bool,
+}
+
+impl RequestLines {
+    /// `-` is standard input.
+    pub(super) fn open(path: &Path) -> Result<Self, String> {
+        let name = if path == "-" { "stdin".to_owned() } else { path.display().to_string() };
+        let unreadable = |error: io::Error| format!("cannot read {name}: {error}");
+        let input: Box<dyn Read> =
+            if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path).map_err(unreadable)?) };
+        let mut input = BufReader::new(input);
+        if matches!(input.fill_buf().map_err(unreadable)?, [0xff | 0xfe | 0, ..] | [_, 0, ..]) {
+            // In UTF-16 a line does not end at a byte.
+            let mut bytes = Vec::new();
+            input.read_to_end(&mut bytes).map_err(unreadable)?;
+            input = BufReader::new(Box::new(Cursor::new(decode(&bytes).map_err(|error| format!("{name}: {error}"))?)));
+        }
+        Ok(Self { name, input, number: 0, has_ended: false })
+    }
+
+    /// `FILE:LINE` of the request last given.
+    pub(super) fn place(&self) -> String {
+        format!("{}:{}", self.name, self.number)
+    }
+
+    /// Whether asking for another may wait, so that answers should be flushed first.
+    pub(super) fn may_block(&self) -> bool {
+        !self.input.buffer().trim_ascii_start().contains(&b'\n')
+    }
+
+    fn read_line(&mut self) -> Result<String, String> {
+        let mut bytes = Vec::new();
+        self.number += 1;
+        let outcome = self.input.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut bytes);
+        self.has_ended = outcome.is_err() || !bytes.ends_with(b"\n");
+        if outcome.map_err(|error| error.to_string())? as u64 == LONGEST_LINE {
+            return Err("the line is longer than 64 MiB".to_owned());
+        }
+        decode(&bytes).map_err(|error| error.cause.to_owned())
+    }
+}
+
+/// An error is about one line, whose place [`RequestLines::place`] gives. Blank lines are passed over.
+impl Iterator for RequestLines {
+    type Item = Result<RequestFields, String>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        while !self.has_ended {
+            match self.read_line() {
+                Ok(line) if line.trim().is_empty() => {}
+                line => return Some(line.and_then(|line| request_in(line.trim()))),
+            }
+        }
+        None
+    }
+}
+
+fn request_in(line: &str) -> Result<RequestFields, String> {
+    let value = parse_json(line).map_err(|error| {
+        let cause = error.to_string().replace("line 1 column", "column");
+        format!("this is not valid JSON: {cause}; write each request on one line")
+    })?;
+    RequestFields::from_json(value.get("request").filter(|_| value.get("allowed").is_some()).unwrap_or(&value))
+}

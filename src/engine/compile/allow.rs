@@ -1,0 +1,89 @@
+//! Allow policies.
+
+use std::sync::Arc;
+
+use super::Compiler;
+use super::conditions::Purpose;
+use super::member_forms::{self, Form};
+use super::principals::Listed;
+use crate::condition::Place;
+use crate::engine::model::{Binding, Permission};
+use crate::policy::{self, AllowPolicy};
+
+const LEGACY_BASIC_ROLES: [&str; 3] = ["roles/owner", "roles/editor", "roles/viewer"];
+const ADVISED_CONDITIONAL_BINDINGS: usize = 100;
+
+impl Compiler<'_> {
+    pub(super) fn allow_policies(&mut self) {
+        for (id, resource) in self.config.resources.iter().enumerate() {
+            let Some(policy) = &resource.allow_policy else { continue };
+            self.check_policy(policy);
+            let mut bindings = Vec::with_capacity(policy.bindings.len());
+            bindings.extend(policy.bindings.iter().filter_map(|binding| self.binding(binding)));
+            self.built.resources[id].bindings = bindings;
+        }
+    }
+
+    fn check_policy(&mut self, policy: &AllowPolicy) {
+        if let Some(version) = policy.version.as_ref().filter(|version| ![0, 1, 3].contains(&version.value)) {
+            self.diagnostics
+                .error(version.span, format!("an allow policy has no version {}", version.value))
+                .hint("write `version: 3`");
+        }
+        let conditional = policy.bindings.iter().filter(|binding| binding.condition.is_some()).count();
+        let start = policy.version.as_ref().map_or(policy.span, |version| version.span);
+        if conditional > 0 && policy.version.as_ref().is_none_or(|version| version.value < 3) {
+            let hint = "write `version: 3`; the conditions are enforced here either way";
+            self.diagnostics
+                .warning("policy-version", start, "this policy has conditions but not `version: 3`")
+                .hint(hint);
+        }
+        if conditional > ADVISED_CONDITIONAL_BINDINGS {
+            let message = format!("this policy has {conditional} conditional bindings; Google advises at most 100");
+            self.diagnostics
+                .warning("many-conditions", start, message)
+                .hint("checks stay as quick here, but reviews do not");
+        }
+    }
+
+    fn binding(&mut self, written: &Arc<policy::Binding>) -> Option<Binding> {
+        let role = self.role(&written.role);
+        let members = self.members(&written.members, Listed::ToAdmit);
+        if written.members.is_empty() {
+            self.diagnostics
+                .error(written.members.span, "a binding needs at least one member")
+                .hint("add one, or remove the binding");
+        }
+        if self.built.roles[role].has(Permission::WEB) && self.identity.gateways.is_empty() {
+            self.warn_of_relayed_requests(written);
+        }
+        let condition = match &written.condition {
+            None => None,
+            Some(condition) => {
+                if condition.title.0.trim().is_empty() {
+                    self.diagnostics
+                        .error(condition.span, "a role binding's condition needs a title")
+                        .hint("add `title`, saying what it is for");
+                }
+                if LEGACY_BASIC_ROLES.contains(&written.role.as_str()) {
+                    let message = format!("{} cannot be granted with a condition", written.role.value);
+                    self.diagnostics.error(written.role.span, message).hint("grant a narrower role");
+                }
+                Some(self.condition(condition, Place::RoleBinding, Purpose::Grant)?)
+            }
+        };
+        Some(Binding { role, members, condition, written: Arc::clone(written) })
+    }
+
+    fn warn_of_relayed_requests(&mut self, written: &policy::Binding) {
+        for member in written.members.iter().filter(|member| member.ends_with("/*")) {
+            if matches!(member_forms::parse(member), Some(Form::TrustDomain(_))) {
+                let message =
+                    format!("{} includes the mesh's ingress gateway, and so everyone that it relays for", member.value);
+                self.diagnostics
+                    .warning("no-gateways", member.span, message)
+                    .hint("list the gateway under identity.gateways");
+            }
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Principal access boundaries.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::Compiler;
+use super::conditions::Purpose;
+use super::member_forms::customer_key;
+use super::principals::within_key;
+use crate::condition::Place;
+use crate::engine::members::MemberId;
+use crate::engine::model::{BoundaryBinding, ResourceId};
+use crate::policy::{BoundaryPolicy, Spanned, did_you_mean};
+use crate::request::{keys, split_pool};
+
+const RESOURCE_MANAGER: &str = "//cloudresourcemanager.googleapis.com/";
+const WORKSPACE: &str = "//iam.googleapis.com/locations/global/workspace/";
+
+impl Compiler<'_> {
+    pub(super) fn boundaries(&mut self) {
+        let mut policies = HashMap::default();
+        for policy in &self.config.boundary_policies {
+            if policies.insert(policy.name.as_str(), self.covered(policy)).is_some() {
+                self.diagnostics
+                    .error(policy.name.span, format!("the boundary policy {} is declared twice", policy.name.value))
+                    .hint("keep one");
+            }
+        }
+        for written in &self.config.boundary_bindings {
+            let target = self.principal_set(&written.target.principal_set);
+            let condition = written
+                .condition
+                .as_ref()
+                .and_then(|condition| self.condition(condition, Place::BoundaryBinding, Purpose::Restrict));
+            match policies.get(written.policy.as_str()) {
+                Some(Some(resources)) => self.built.boundaries.bindings.push(BoundaryBinding {
+                    target: target.into_iter().collect(),
+                    resources: Arc::clone(resources),
+                    condition,
+                    written: written.value.clone(),
+                }),
+                Some(None) => {}
+                None => {
+                    let hint = did_you_mean(&written.policy, policies.keys())
+                        .unwrap_or("add it under `boundaryPolicies:`".to_owned());
+                    self.diagnostics
+                        .error(
+                            written.policy.span,
+                            format!("the boundary policy {} is not declared", written.policy.value),
+                        )
+                        .hint(hint);
+                }
+            }
+        }
+    }
+
+    /// `None` for a policy without rules, which Google does not enforce.
+    fn covered(&mut self, policy: &BoundaryPolicy) -> Option<Arc<[ResourceId]>> {
+        let Some(details) = policy.details.as_ref().filter(|details| !details.rules.is_empty()) else {
+            let message = "this boundary policy has no rules, so it is not enforced";
+            self.diagnostics
+                .warning("no-rules", policy.name.span, message)
+                .hint("add a rule with the resources that it admits");
+            return None;
+        };
+        if let Some(version) = details.enforcement_version.as_ref().filter(|version| version.value == "1") {
+            let message = "at Google, enforcementVersion 1 does not block IAP's permissions; here a boundary blocks every permission";
+            self.diagnostics
+                .warning("enforcement-version", version.span, message)
+                .hint("write `latest` to have the same in both");
+        }
+        let mut covered = Vec::new();
+        for name in details.rules.iter().flat_map(|rule| rule.resources.iter()) {
+            match self.built.resource(name.strip_prefix(RESOURCE_MANAGER).unwrap_or(name)) {
+                Some(resource) => covered.push(resource.id),
+                None => {
+                    let message = format!("{} is not declared, so the boundary admits nothing through it", name.value);
+                    self.diagnostics
+                        .warning("undeclared-resource", name.span, message)
+                        .hint("add it under `resources:`, or to a resource's `aliases`");
+                }
+            }
+        }
+        covered.sort_unstable();
+        Some(covered.into())
+    }
+
+    fn principal_set(&mut self, written: &Spanned<String>) -> Option<MemberId> {
+        let pool = written.strip_prefix("//").and_then(split_pool).filter(|(_, rest)| rest.is_empty());
+        let key = if let Some(name) = written.strip_prefix(RESOURCE_MANAGER) {
+            self.built
+                .resource(name)
+                .map(within_key)
+                .ok_or("add its resource under `resources:`, or to a resource's `aliases`")
+        } else if let Some(customer) = written.strip_prefix(WORKSPACE) {
+            Some(customer_key(customer))
+                .filter(|key| self.declared_members.contains(key))
+                .ok_or("set `customerId` and `domains` on the organization")
+        } else if let Some((pool, _)) = pool {
+            self.has_pool(pool).then(|| keys::everyone_in(pool)).ok_or("give an issuer this `pool`")
+        } else {
+            Err(
+                "write //cloudresourcemanager.googleapis.com/ and an organization, folder or project; or //iam.googleapis.com/ and a pool or workspace",
+            )
+        };
+        match key {
+            Ok(key) => Some(self.built.members.intern(&key)),
+            Err(hint) => {
+                self.diagnostics
+                    .error(written.span, format!("the principal set {} is not declared", written.value))
+                    .hint(hint);
+                None
+            }
+        }
+    }
+}

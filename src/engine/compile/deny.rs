@@ -1,0 +1,75 @@
+//! Deny policies.
+
+use std::sync::Arc;
+
+use super::Compiler;
+use super::conditions::Purpose;
+use super::principals::Listed;
+use crate::condition::Place;
+use crate::engine::members::MemberId;
+use crate::engine::model::{DeniedPermissions, DenyRule};
+use crate::policy::{self, DenyConditions, PolicyRule, Spanned, did_you_mean};
+use crate::request::permission;
+
+impl Compiler<'_> {
+    pub(super) fn deny_policies(&mut self) {
+        for (id, resource) in self.config.resources.iter().enumerate() {
+            for policy in &resource.deny_policies {
+                if policy.rules.is_empty() {
+                    let hint = "`gcloud iam policies list` leaves the rules out; export it with `get`";
+                    self.diagnostics.warning("no-rules", policy.span, "this deny policy has no rules").hint(hint);
+                }
+                let rules: Vec<_> = policy.rules.iter().filter_map(|rule| self.deny_rule(rule)).collect();
+                self.built.resources[id].deny_rules.extend(rules);
+            }
+        }
+    }
+
+    fn deny_rule(&mut self, written: &Arc<PolicyRule>) -> Option<DenyRule> {
+        let rule = &written.deny_rule;
+        for (list, name) in
+            [(&rule.denied_principals, "deniedPrincipals"), (&rule.denied_permissions, "deniedPermissions")]
+        {
+            if list.is_empty() {
+                self.diagnostics
+                    .error(list.span, format!("{name} is empty, so the rule denies nothing"))
+                    .hint("fill it, or remove the rule");
+            }
+        }
+        let denied = self.members(&rule.denied_principals, Listed::ToRestrict);
+        let excepted = self.members(&rule.exception_principals, Listed::ToAdmit);
+        if excepted.contains(MemberId::EVERYONE) {
+            let hint = "remove principalSet://goog/public:all from exceptionPrincipals";
+            self.diagnostics.error(rule.span, "everyone is excepted, so the rule denies nothing").hint(hint);
+        }
+        let permissions =
+            DeniedPermissions::new(self.patterns(&rule.denied_permissions), self.patterns(&rule.exception_permissions));
+        rule.denied_permissions.iter().for_each(|written| self.warn_of_near_miss(written));
+        let place =
+            if self.config.deny_conditions == Some(DenyConditions::Any) { Place::RoleBinding } else { Place::DenyRule };
+        let condition = match &rule.denial_condition {
+            Some(condition) => Some(self.condition(condition, place, Purpose::Restrict)?),
+            None => None,
+        };
+        Some(DenyRule { denied, excepted, permissions, condition, written: Arc::clone(written) })
+    }
+
+    fn patterns(&mut self, written: &[Spanned<String>]) -> Vec<String> {
+        let expected = "SERVICE.googleapis.com/RESOURCE.VERB, where RESOURCE and VERB may each be *";
+        policy::each(written, expected, self.diagnostics, |text| permission::pattern(text).map(Into::into))
+    }
+
+    /// A rule on `accessViaIap` would deny nothing that is ever asked for.
+    fn warn_of_near_miss(&mut self, written: &Spanned<String>) {
+        let Some(denied) =
+            permission::canonical(written).filter(|denied| !permission::ACCESS.contains(&denied.as_ref()))
+        else {
+            return;
+        };
+        if let Some(hint) = did_you_mean(&denied, permission::ACCESS) {
+            self.diagnostics
+                .warning("unknown-permission", written.span, format!("no request needs {}", written.value))
+                .hint(hint);
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! From documents to a snapshot. A step reports its mistakes and goes on, so that one run finds them all.
+
+mod allow;
+mod boundaries;
+mod conditions;
+mod deny;
+mod hierarchy;
+mod levels;
+mod member_forms;
+mod principals;
+mod roles;
+mod tags;
+
+use foldhash::{HashMap, HashSet};
+
+use super::index::{BindingIndex, ByMember};
+use super::model::{RoleId, Snapshot};
+use crate::policy::{Config, Diagnostics, Identity, Policy, Report, Sources};
+
+struct Compiler<'a> {
+    config: &'a Config,
+    identity: &'a Identity,
+    sources: &'a Sources,
+    is_bare: bool,
+    diagnostics: &'a mut Diagnostics,
+    built: Snapshot,
+    role_ids: HashMap<String, RoleId>,
+    /// Tag keys, key ids and value ids.
+    declared_tags: HashSet<String>,
+    declared_levels: HashSet<&'a str>,
+    /// The keys of groups and customers.
+    declared_members: HashSet<String>,
+}
+
+impl Snapshot {
+    /// `diagnostics` are those from reading the policy. One error among them, or found here, refuses it whole.
+    pub(crate) fn compile(policy: Policy, mut diagnostics: Diagnostics) -> Result<Self, Report> {
+        let mut compiler = Compiler {
+            config: &policy.config,
+            identity: &policy.identity,
+            sources: &policy.sources,
+            is_bare: policy.is_bare,
+            diagnostics: &mut diagnostics,
+            built: Self::default(),
+            role_ids: HashMap::default(),
+            declared_tags: HashSet::default(),
+            declared_levels: policy.config.access_levels.iter().map(|level| level.name.as_str()).collect(),
+            declared_members: HashSet::default(),
+        };
+        let top_down = compiler.hierarchy();
+        compiler.tags(&top_down);
+        compiler.principals();
+        compiler.roles();
+        compiler.levels();
+        compiler.allow_policies();
+        compiler.deny_policies();
+        compiler.boundaries();
+        compiler.link_principal_sets();
+        let mut built = compiler.built;
+        if diagnostics.has_errors() {
+            return Err(diagnostics.into_report(policy.sources));
+        }
+        built.index();
+        Ok(Self { version: policy.sources.version(), policy, diagnostics, ..built })
+    }
+
+    fn index(&mut self) {
+        self.members.seal();
+        self.reads = conditions::reads(self.conditions());
+        self.boundaries.index = ByMember::new(self.boundaries.bindings.iter().map(|binding| &binding.target));
+        for resource in &mut self.resources {
+            resource.binding_index = BindingIndex::new(&resource.bindings);
+            resource.deny_index = ByMember::new(resource.deny_rules.iter().map(|rule| &rule.denied));
+        }
+    }
+}

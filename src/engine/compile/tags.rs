@@ -1,0 +1,85 @@
+//! Tags, flattened so that each resource holds the nearest value of every key.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::Compiler;
+use crate::condition::Tag;
+use crate::engine::model::ResourceId;
+use crate::policy::{Diagnostics, Spanned};
+
+/// Google allows 50 on a resource. Without a bound, flattening a deep tree is quadratic.
+const MOST_TAGS: usize = 1000;
+
+/// Ids by what they name: a key, or a key and a value. An id given once holds wherever that is used.
+#[derive(Default)]
+struct Ids<'a> {
+    by_name: HashMap<(&'a str, Option<&'a str>), &'a str>,
+    by_id: HashMap<&'a str, (&'a str, Option<&'a str>)>,
+}
+
+impl Compiler<'_> {
+    pub(super) fn tags(&mut self, top_down: &[ResourceId]) {
+        let mut ids = Ids::default();
+        for resource in &self.config.resources {
+            let mut own = HashSet::default();
+            for (key, tag) in &resource.tags.0 {
+                if !own.insert(&key.value) {
+                    self.diagnostics
+                        .error(key.span, format!("the tag key {:?} is repeated", key.value))
+                        .hint("a key has one value");
+                }
+                ids.note((key, None), tag.0.key_id.as_ref(), "tagKeys/", self.diagnostics);
+                ids.note((key, Some(&tag.0.value)), tag.0.value_id.as_ref(), "tagValues/", self.diagnostics);
+                if tag.0.value_id.is_some() && tag.0.key_id.is_none() {
+                    self.diagnostics.error(tag.0.span, "a valueId needs its keyId").hint("matchTagId reads both");
+                }
+                self.declared_tags.insert(key.value.clone());
+            }
+        }
+        self.declared_tags.extend(ids.by_id.keys().map(|id| (*id).to_owned()));
+        self.declared_tags.extend(self.config.tag_keys.iter().map(|key| key.value.clone()));
+
+        for &id in top_down {
+            let resource = &self.built.resources[id];
+            let inherited =
+                resource.parent.map(|parent| Arc::clone(&self.built.resources[parent].tags)).unwrap_or_default();
+            let own = &resource.written.tags.0;
+            if own.len() + inherited.len() > MOST_TAGS {
+                self.diagnostics
+                    .error(resource.written.name.span, "a resource has at most 1,000 tags, inherited ones included");
+                continue;
+            }
+            let id_of = |key, value| ids.by_name.get(&(key, value)).map(|id| (*id).to_owned());
+            let nearest = own.iter().map(|(key, tag)| Tag {
+                key: key.value.clone(),
+                value: tag.0.value.clone(),
+                key_id: id_of(key, None),
+                value_id: id_of(key, Some(&tag.0.value)),
+            });
+            let kept = inherited.iter().filter(|tag| own.iter().all(|(key, _)| key.value != tag.key)).cloned();
+            self.built.resources[id].tags = if own.is_empty() { inherited } else { nearest.chain(kept).collect() };
+        }
+    }
+}
+
+impl<'a> Ids<'a> {
+    fn note(
+        &mut self,
+        name: (&'a str, Option<&'a str>),
+        id: Option<&'a Spanned<String>>,
+        prefix: &str,
+        diagnostics: &mut Diagnostics,
+    ) {
+        let Some(id) = id else { return };
+        if id.strip_prefix(prefix).is_none_or(str::is_empty) {
+            diagnostics.error(id.span, format!("{:?} is malformed", id.value)).hint(format!("write {prefix}NUMBER"));
+        } else if *self.by_name.entry(name).or_insert(id) != id.as_str()
+            || *self.by_id.entry(id).or_insert(name) != name
+        {
+            let hint = "each key, and each value of a key, has one id of its own";
+            diagnostics.error(id.span, format!("{} disagrees with the ids on another tag", id.value)).hint(hint);
+        }
+    }
+}

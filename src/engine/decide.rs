@@ -1,0 +1,178 @@
+//! Deciding: a boundary passes, then no deny rule applies, then a binding grants.
+
+use super::decision::{Decision, Reason, Rule, RuleKind};
+use super::members::{MemberId, Membership};
+use super::model::{Binding, BoundaryBinding, DenyRule, Permission, Resource, RoleId, Snapshot};
+use crate::condition::{Condition, Facts, ResourceFacts, Truth};
+use crate::request::Access;
+
+/// One access to one resource, with all that its rules are judged against.
+pub(crate) struct Inquiry<'s, 'a> {
+    pub snapshot: &'s Snapshot,
+    pub resource: &'s Resource,
+    /// Absent when the request is neither web nor tunnel and nothing names one. No role has it.
+    pub permission: Option<Permission<'a>>,
+    pub membership: Membership,
+    pub facts: Facts<'a>,
+}
+
+impl Snapshot {
+    pub(crate) fn decide(&self, access: &Access<'_>) -> Decision<'_> {
+        self.decide_on(self.select(access), access)
+    }
+
+    /// `resource` is what [`Self::select`] gave for this access.
+    pub(crate) fn decide_on<'s>(&'s self, resource: Option<&'s Resource>, access: &Access<'_>) -> Decision<'s> {
+        let (reason, rule) =
+            resource.map_or((Reason::UnknownResource, None), |resource| self.inquire(resource, access).judge());
+        let could_sign_in = access.caller.is_anonymous() && !self.identity().issuers.is_empty();
+        let status = match (reason, could_sign_in) {
+            (Reason::Granted, _) => 200,
+            (_, false) => 403,
+            _ if access.is_connect => 407,
+            _ => 401,
+        };
+        Decision { reason, status, resource, rule: rule.map(|kind| Rule { kind, sources: self.sources() }) }
+    }
+
+    pub(crate) fn inquire<'s: 'a, 'a>(&'s self, resource: &'s Resource, access: &'a Access<'a>) -> Inquiry<'s, 'a> {
+        // A name that only hangs below the resource is not of its type, and keeps its own name.
+        let below = access.route.resource.as_deref().filter(|name| !self.resource_ids.contains_key(*name));
+        let mut described = resource_facts(access);
+        if below.is_none() && !self.policy.is_bare {
+            described.name = Some(&resource.name);
+            described.kind = access.route.resource_type.as_deref().or(resource.kind.as_deref()).or(described.kind);
+        }
+        described.service =
+            access.route.resource_service.as_deref().or(resource.service.as_deref()).or(described.service);
+        described.tags = &resource.tags;
+        let permission = match access.route.permission.as_deref().or(resource.permission.as_deref()) {
+            Some(named) => Some(Permission::new(named)),
+            None if access.web.is_some() => Some(Permission::WEB),
+            None if access.destination.is_none() => None,
+            None if below.map_or(resource.is_destination_group, is_destination_group) => {
+                Some(Permission::DESTINATION_GROUP)
+            }
+            None => Some(Permission::TUNNEL),
+        };
+        let (membership, facts) = (self.members.of(&access.caller), Facts::new(access, described, &self.levels));
+        Inquiry { snapshot: self, resource, permission, membership, facts }
+    }
+
+    /// The names of the access levels that the request meets.
+    pub(crate) fn levels_met(&self, access: &Access<'_>) -> Vec<String> {
+        Facts::new(access, ResourceFacts::default(), &self.levels).levels_met().flatten().map(str::to_owned).collect()
+    }
+}
+
+/// What the request itself says of its resource.
+pub(crate) fn resource_facts<'a>(access: &'a Access<'_>) -> ResourceFacts<'a> {
+    let kind = match (&access.web, &access.destination) {
+        (Some(_), _) => Some("iap.googleapis.com/WebServiceVersion"),
+        (None, Some(_)) => Some("iap.googleapis.com/TunnelInstance"),
+        (None, None) => None,
+    };
+    ResourceFacts {
+        name: access.route.resource.as_deref(),
+        kind: access.route.resource_type.as_deref().or(kind),
+        service: access.route.resource_service.as_deref().or(kind.map(|_| "iap.googleapis.com")),
+        tags: &[],
+    }
+}
+
+pub(super) fn is_destination_group(name: &str) -> bool {
+    name.contains("/destGroups/")
+}
+
+impl<'s> Inquiry<'s, '_> {
+    fn judge(&mut self) -> (Reason, Option<RuleKind<'s>>) {
+        if let Some(binding) = self.excluding_boundary() {
+            return (Reason::OutsideBoundary, Some(RuleKind::Boundary(binding)));
+        }
+        for path in self.facts.paths() {
+            self.facts.path = path;
+            if let Some(rule) = self.denying_rule() {
+                return (Reason::DeniedByRule, Some(RuleKind::Deny(rule)));
+            }
+        }
+        let mut verdict = (Reason::NoBinding, None);
+        for path in self.facts.paths() {
+            self.facts.path = path;
+            let Some(binding) = self.granting_binding() else { return (Reason::NoBinding, None) };
+            verdict = (Reason::Granted, Some(RuleKind::Binding(binding)));
+        }
+        verdict
+    }
+
+    /// Boundaries are a union, so only one that the caller is certainly under can make up for the others.
+    pub(super) fn excluding_boundary(&self) -> Option<&'s BoundaryBinding> {
+        let boundaries = &self.snapshot.boundaries;
+        let mut excluding = None;
+        let admitting = boundaries.index.find(&boundaries.bindings, &self.membership, |binding| {
+            if self.bounded_as(binding).is_none() || self.truth(&binding.condition) == Truth::False {
+                return false;
+            }
+            if !self.is_inside(binding) {
+                excluding.get_or_insert(binding);
+                return false;
+            }
+            self.membership.certainly_in(&binding.target).is_some()
+        });
+        excluding.filter(|_| admitting.is_none())
+    }
+
+    pub(super) fn denying_rule(&self) -> Option<&'s DenyRule> {
+        let applies = |rule: &DenyRule| self.concerns(rule) && self.truth(&rule.condition) != Truth::False;
+        let mut lineage = self.snapshot.lineage(self.resource);
+        lineage.find_map(|resource| resource.deny_index.find(&resource.deny_rules, &self.membership, applies))
+    }
+
+    pub(super) fn granting_binding(&self) -> Option<&'s Binding> {
+        let grants = |binding: &Binding| self.offers(binding) && self.truth(&binding.condition) == Truth::True;
+        self.snapshot.lineage(self.resource).find_map(|resource| {
+            resource.binding_index.find(
+                &resource.bindings,
+                &self.membership,
+                &self.facts,
+                |role| self.role_fits(role),
+                grants,
+            )
+        })
+    }
+
+    /// Whether only the binding's condition is left to ask.
+    pub(crate) fn offers(&self, binding: &Binding) -> bool {
+        self.role_fits(binding.role) && self.membership.certainly_in(&binding.members).is_some()
+    }
+
+    /// Whether only the rule's condition is left to ask.
+    pub(crate) fn concerns(&self, rule: &DenyRule) -> bool {
+        self.permission_denied(rule)
+            && self.denied_as(rule).is_some()
+            && self.membership.certainly_in(&rule.excepted).is_none()
+    }
+
+    pub(crate) fn bounded_as(&self, binding: &BoundaryBinding) -> Option<MemberId> {
+        self.membership.possibly_in(&binding.target, &self.snapshot.members)
+    }
+
+    pub(super) fn denied_as(&self, rule: &DenyRule) -> Option<MemberId> {
+        self.membership.possibly_in(&rule.denied, &self.snapshot.members)
+    }
+
+    pub(super) fn permission_denied(&self, rule: &DenyRule) -> bool {
+        self.permission.is_some_and(|permission| rule.permissions.has(permission))
+    }
+
+    pub(super) fn role_fits(&self, role: RoleId) -> bool {
+        self.permission.is_some_and(|permission| self.snapshot.roles[role].has(permission))
+    }
+
+    pub(crate) fn is_inside(&self, binding: &BoundaryBinding) -> bool {
+        self.snapshot.lineage(self.resource).any(|resource| binding.resources.binary_search(&resource.id).is_ok())
+    }
+
+    pub(crate) fn truth(&self, condition: &Option<Condition>) -> Truth {
+        condition.as_ref().map_or(Truth::True, |condition| condition.evaluate(&self.facts))
+    }
+}

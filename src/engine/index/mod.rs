@@ -1,0 +1,171 @@
+//! Finds the few rules that could apply to a request.
+//!
+//! An index only proposes. Each candidate is then judged in full, so a hash collision costs time and nothing else.
+
+mod guard;
+
+use foldhash::HashMap;
+use smallvec::SmallVec;
+
+use super::members::{MemberId, MemberList, Membership};
+use super::model::{Binding, Positions, RoleId};
+use crate::condition::Facts;
+use guard::{Guard, Probe};
+
+/// A list this short is scanned. Tests index nearly everything, so that small policies exercise it.
+const SCANNED: usize = if cfg!(test) { 1 } else { 3 };
+const DEEPEST: usize = 4;
+/// Entries that one binding may occupy through its guards.
+const MOST_COPIES: usize = 4096;
+
+/// Positions in a list of deny rules or boundary bindings, by the members that they name.
+#[derive(Debug, Default)]
+pub(super) struct ByMember(Option<Box<MemberMap<Positions>>>);
+
+/// Positions in a list of bindings: by member, then role, then what the condition requires.
+#[derive(Debug, Default)]
+pub(super) struct BindingIndex(Option<Box<MemberMap<ByRole>>>);
+
+type MemberMap<T> = HashMap<MemberId, T>;
+type ByRole = SmallVec<[(RoleId, Tree); 1]>;
+
+#[derive(Debug)]
+enum Tree {
+    Leaf(Positions),
+    Split(Box<Split>),
+}
+
+#[derive(Debug)]
+struct Split {
+    probes: Vec<Probe>,
+    children: HashMap<u64, Tree>,
+    unguarded: Positions,
+}
+
+/// A binding on its way down the tree.
+#[derive(Clone)]
+struct Entry<'a> {
+    position: u32,
+    unused: SmallVec<[&'a Guard; 4]>,
+    copies: usize,
+}
+
+impl ByMember {
+    pub(super) fn new<'a>(lists: impl ExactSizeIterator<Item = &'a MemberList>) -> Self {
+        if lists.len() <= SCANNED {
+            return Self(None);
+        }
+        let mut map = MemberMap::<Positions>::default();
+        for (position, list) in (0..).zip(lists) {
+            list.iter().for_each(|member| map.entry(member).or_default().push(position));
+        }
+        Self(Some(Box::new(map)))
+    }
+
+    /// Offers each rule that the caller may be a member of, perhaps twice, until one is accepted.
+    pub(super) fn find<'a, T>(
+        &self,
+        rules: &'a [T],
+        membership: &Membership,
+        mut accept: impl FnMut(&'a T) -> bool,
+    ) -> Option<&'a T> {
+        let Some((map, possible)) = self.0.as_ref().zip(membership.possible()) else {
+            return rules.iter().find(|rule| accept(rule));
+        };
+        let positions = possible.iter().filter_map(|member| map.get(member)).flatten();
+        positions.map(|position| &rules[*position as usize]).find(|rule| accept(rule))
+    }
+}
+
+impl BindingIndex {
+    pub(super) fn new(bindings: &[Binding]) -> Self {
+        if bindings.len() <= SCANNED {
+            return Self(None);
+        }
+        let guards: Vec<_> =
+            bindings.iter().map(|binding| binding.condition.as_ref().map(guard::guards).unwrap_or_default()).collect();
+        let mut grouped = HashMap::<(MemberId, RoleId), Vec<Entry<'_>>>::default();
+        for ((position, binding), guards) in (0..).zip(bindings).zip(&guards) {
+            let entry = Entry { position, unused: guards.iter().collect(), copies: binding.members.iter().len() };
+            binding
+                .members
+                .iter()
+                .for_each(|member| grouped.entry((member, binding.role)).or_default().push(entry.clone()));
+        }
+        let mut map = MemberMap::<ByRole>::default();
+        for ((member, role), entries) in grouped {
+            map.entry(member).or_default().push((role, Tree::new(entries, 0)));
+        }
+        // Every replica should name the same deciding binding.
+        map.values_mut().for_each(|roles| roles.sort_by_key(|(role, _)| *role));
+        Self(Some(Box::new(map)))
+    }
+
+    /// Offers each binding that could grant, until one is accepted.
+    pub(super) fn find<'a>(
+        &self,
+        bindings: &'a [Binding],
+        membership: &Membership,
+        facts: &Facts<'_>,
+        role_fits: impl Fn(RoleId) -> bool,
+        accept: impl Fn(&Binding) -> bool,
+    ) -> Option<&'a Binding> {
+        let Some(map) = &self.0 else { return bindings.iter().find(|binding| accept(binding)) };
+        let trees = membership.certain().iter().filter_map(|member| map.get(member)).flatten();
+        trees.filter(|(role, _)| role_fits(*role)).find_map(|(_, tree)| tree.find(bindings, facts, &accept))
+    }
+}
+
+impl Tree {
+    fn new(entries: Vec<Entry<'_>>, depth: usize) -> Self {
+        if entries.len() <= SCANNED || depth == DEEPEST || entries.iter().all(|entry| entry.unused.is_empty()) {
+            return Self::Leaf(entries.iter().map(|entry| entry.position).collect());
+        }
+        let mut sharing = HashMap::<u64, usize>::default();
+        for key in entries.iter().flat_map(|entry| &entry.unused).flat_map(|guard| guard.iter()) {
+            *sharing.entry(key.hash).or_default() += 1;
+        }
+        // Each binding goes under the guard that the fewest others share.
+        let crowding =
+            |guard: &Guard| guard.iter().map(|key| sharing.get(&key.hash).copied().unwrap_or_default()).max();
+        let (mut probes, mut unguarded) = (std::collections::BTreeSet::new(), Positions::new());
+        let mut children = HashMap::<u64, Vec<Entry<'_>>>::default();
+        for mut entry in entries {
+            let affordable = entry
+                .unused
+                .iter()
+                .enumerate()
+                .filter(|(_, guard)| guard.len() == 1 || guard.len() * entry.copies <= MOST_COPIES);
+            let Some((best, _)) = affordable.min_by_key(|(_, guard)| crowding(guard)) else {
+                unguarded.push(entry.position);
+                continue;
+            };
+            let guard = entry.unused.remove(best);
+            entry.copies *= guard.len();
+            for key in guard {
+                probes.insert(key.probe);
+                children.entry(key.hash).or_default().push(entry.clone());
+            }
+        }
+        let children = children.into_iter().map(|(hash, entries)| (hash, Self::new(entries, depth + 1))).collect();
+        Self::Split(Box::new(Split { probes: probes.into_iter().collect(), children, unguarded }))
+    }
+
+    fn find<'a>(
+        &self,
+        bindings: &'a [Binding],
+        facts: &Facts<'_>,
+        accept: &impl Fn(&Binding) -> bool,
+    ) -> Option<&'a Binding> {
+        let scan = |positions: &Positions| {
+            positions.iter().map(|position| &bindings[*position as usize]).find(|binding| accept(binding))
+        };
+        match self {
+            Self::Leaf(positions) => scan(positions),
+            Self::Split(split) => {
+                let mut children = split.probes.iter().filter_map(|probe| split.children.get(&probe.hash_of(facts)?));
+                children.find_map(|child| child.find(bindings, facts, accept)).or_else(|| scan(&split.unguarded))
+            }
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! Every member that a policy names, and which of them contain which.
+
+use foldhash::{HashMap, HashSet};
+use smallvec::SmallVec;
+
+use crate::request::{Caller, keys};
+
+/// Up to this many, searching a list is quicker than hashing.
+const FEW: usize = 24;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct MemberId(u32);
+
+/// Sorted, without repeats.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct MemberList(SmallVec<[MemberId; 4]>);
+
+#[derive(Debug)]
+pub(crate) struct Members {
+    ids: HashMap<Box<str>, MemberId>,
+    nodes: Vec<Member>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Member {
+    /// As [`Caller::keys`] spells it; or `customer:ID`, `within:RESOURCE` or a set of service accounts.
+    pub key: Box<str>,
+    /// The groups and sets that hold it directly.
+    pub containers: SmallVec<[MemberId; 2]>,
+    /// A group, or a set that holds one: a caller whose groups are unknown may be in it.
+    pub is_through_group: bool,
+}
+
+/// The members that one caller is.
+#[derive(Debug, Default)]
+pub(crate) struct Membership {
+    /// The certain ones, then the doubtful ones.
+    found: SmallVec<[MemberId; FEW]>,
+    /// The same, once there are many.
+    seen: Option<HashSet<MemberId>>,
+    certain: usize,
+    groups_unknown: bool,
+}
+
+impl MemberId {
+    pub(crate) const EVERYONE: Self = Self(0);
+
+    pub(crate) fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+impl Default for Members {
+    fn default() -> Self {
+        let mut members = Self { ids: HashMap::default(), nodes: Vec::new() };
+        members.intern(keys::EVERYONE);
+        members
+    }
+}
+
+impl Members {
+    pub(crate) fn id(&self, key: &str) -> Option<MemberId> {
+        self.ids.get(key).copied()
+    }
+
+    pub(crate) fn get(&self, id: MemberId) -> &Member {
+        &self.nodes[id.index()]
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (MemberId, &Member)> {
+        (0..).map(MemberId).zip(&self.nodes)
+    }
+
+    pub(crate) fn of(&self, caller: &Caller) -> Membership {
+        let mut membership = Membership { groups_unknown: caller.groups_unknown(), ..Membership::default() };
+        let known = caller.keys().iter().filter_map(|key| self.id(key));
+        self.spread(known.chain([MemberId::EVERYONE]), &mut membership);
+        membership.certain = membership.found.len();
+        self.spread(caller.doubtful_key().and_then(|key| self.id(key)), &mut membership);
+        membership
+    }
+
+    pub(super) fn intern(&mut self, key: &str) -> MemberId {
+        self.id(key).unwrap_or_else(|| {
+            let id = MemberId(u32::try_from(self.nodes.len()).unwrap_or(u32::MAX));
+            self.nodes.push(Member { key: key.into(), containers: SmallVec::new(), is_through_group: is_group(key) });
+            self.ids.insert(key.into(), id);
+            id
+        })
+    }
+
+    pub(super) fn put(&mut self, member: MemberId, container: MemberId) {
+        self.nodes[member.index()].containers.push(container);
+    }
+
+    /// Called once, after the last [`Self::put`].
+    pub(super) fn seal(&mut self) {
+        let mut pending: Vec<_> = self.iter().filter(|(_, member)| member.is_through_group).map(|(id, _)| id).collect();
+        let mut seen: HashSet<_> = pending.iter().copied().collect();
+        while let Some(id) = pending.pop() {
+            let member = &mut self.nodes[id.index()];
+            member.is_through_group = true;
+            pending.extend(member.containers.iter().filter(|container| seen.insert(**container)));
+        }
+    }
+
+    /// Adds the members and all that contain them. Groups may form cycles.
+    fn spread(&self, start: impl IntoIterator<Item = MemberId>, membership: &mut Membership) {
+        let mut next = membership.found.len();
+        start.into_iter().for_each(|id| membership.add(id));
+        while let Some(&id) = membership.found.get(next) {
+            self.get(id).containers.iter().for_each(|container| membership.add(*container));
+            next += 1;
+        }
+    }
+}
+
+impl Membership {
+    /// Enough to be granted or excepted by.
+    pub(crate) fn certain(&self) -> &[MemberId] {
+        &self.found[..self.certain]
+    }
+
+    /// All that the caller may be, unless that includes any group at all.
+    pub(super) fn possible(&self) -> Option<&[MemberId]> {
+        (!self.groups_unknown).then_some(&self.found)
+    }
+
+    pub(crate) fn certainly_in(&self, list: &MemberList) -> Option<MemberId> {
+        self.certain().iter().copied().find(|id| list.contains(*id))
+    }
+
+    /// Enough to be denied or bounded by.
+    pub(crate) fn possibly_in(&self, list: &MemberList, members: &Members) -> Option<MemberId> {
+        let through_group = || list.iter().find(|id| members.get(*id).is_through_group);
+        self.found.iter().copied().find(|id| list.contains(*id)).or_else(|| self.groups_unknown.then(through_group)?)
+    }
+
+    fn add(&mut self, id: MemberId) {
+        if self.seen.is_none() && self.found.len() == FEW {
+            self.seen = Some(self.found.iter().copied().collect());
+        }
+        let is_new = match &mut self.seen {
+            Some(seen) => seen.insert(id),
+            None => !self.found.contains(&id),
+        };
+        if is_new {
+            self.found.push(id);
+        }
+    }
+}
+
+impl MemberList {
+    pub(crate) fn contains(&self, id: MemberId) -> bool {
+        self.0.binary_search(&id).is_ok()
+    }
+
+    pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = MemberId> {
+        self.0.iter().copied()
+    }
+}
+
+impl FromIterator<MemberId> for MemberList {
+    fn from_iter<I: IntoIterator<Item = MemberId>>(ids: I) -> Self {
+        let mut ids: SmallVec<[MemberId; 4]> = ids.into_iter().collect();
+        ids.sort_unstable();
+        ids.dedup();
+        Self(ids)
+    }
+}
+
+/// Whether a token's groups claim can make its bearer this member.
+pub(crate) fn is_group(key: &str) -> bool {
+    let in_pool = key.strip_prefix("principalSet://").and_then(crate::request::split_pool);
+    key.starts_with("group:") || in_pool.is_some_and(|(_, rest)| rest.starts_with("group/"))
+}

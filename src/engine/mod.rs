@@ -1,0 +1,18 @@
+//! A policy compiled into an immutable, indexed snapshot, and the decisions made on it.
+
+mod compile;
+mod decide;
+mod decision;
+pub(crate) mod explain;
+mod index;
+pub(crate) mod members;
+pub(crate) mod model;
+pub(crate) mod select;
+#[cfg(test)]
+pub(crate) mod tests;
+
+pub(crate) use decide::{Inquiry, resource_facts};
+pub use decision::Reason;
+pub(crate) use decision::{Decision, Rule, RuleKind};
+pub(crate) use explain::Explanation;
+pub(crate) use model::{Resource, Snapshot};

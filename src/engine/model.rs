@@ -1,0 +1,203 @@
+//! What a snapshot holds. Each compiled part keeps the document that it came from.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use smallvec::SmallVec;
+
+use super::index::{BindingIndex, ByMember};
+use super::members::{MemberList, Members};
+use super::select::Selectors;
+use crate::condition::{Condition, Keys, Levels, Tag};
+use crate::policy::{self, Diagnostic, Diagnostics, Identity, Policy, Sources};
+use crate::request::{Access, RequestFields, permission};
+
+pub(crate) type ResourceId = usize;
+pub(crate) type RoleId = usize;
+
+#[derive(Debug, Default)]
+pub(crate) struct Snapshot {
+    pub policy: Policy,
+    pub resources: Vec<Resource>,
+    /// Names and aliases.
+    pub resource_ids: HashMap<String, ResourceId>,
+    pub selectors: Selectors,
+    pub members: Members,
+    /// Built-in and declared roles, and an empty one for each unknown name.
+    pub roles: Vec<Role>,
+    pub levels: Levels,
+    pub boundaries: Boundaries,
+    pub reads: Reads,
+    /// Only warnings: a policy with an error has no snapshot.
+    pub diagnostics: Diagnostics,
+    pub(super) version: String,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Resource {
+    pub id: ResourceId,
+    /// Empty under a bare policy.
+    pub name: String,
+    pub parent: Option<ResourceId>,
+    pub kind: Option<String>,
+    pub service: Option<String>,
+    /// In canonical spelling.
+    pub permission: Option<String>,
+    pub is_destination_group: bool,
+    /// Its own and the inherited ones.
+    pub tags: Arc<[Tag]>,
+    /// Its own, or else its nearest ancestor's. Empty means any that the issuer has.
+    pub audiences: Arc<[String]>,
+    pub assertion_audience: Option<String>,
+    /// Its own, without the inherited ones.
+    pub bindings: Vec<Binding>,
+    pub deny_rules: Vec<DenyRule>,
+    pub written: Arc<policy::Resource>,
+    pub(super) binding_index: BindingIndex,
+    pub(super) deny_index: ByMember,
+}
+
+#[derive(Debug)]
+pub(crate) struct Binding {
+    pub role: RoleId,
+    pub members: MemberList,
+    pub condition: Option<Condition>,
+    pub written: Arc<policy::Binding>,
+}
+
+#[derive(Debug)]
+pub(crate) struct DenyRule {
+    pub denied: MemberList,
+    pub excepted: MemberList,
+    pub permissions: DeniedPermissions,
+    pub condition: Option<Condition>,
+    pub written: Arc<policy::PolicyRule>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct DeniedPermissions {
+    /// Canonical, perhaps with wildcards.
+    pub denied: Vec<String>,
+    pub excepted: Vec<String>,
+    access: [bool; 3],
+}
+
+#[derive(Debug)]
+pub(crate) struct Role {
+    pub name: String,
+    /// Canonical. Empty for a role that is unknown, disabled or deleted.
+    pub permissions: BTreeSet<String>,
+    pub is_known: bool,
+    access: [bool; 3],
+}
+
+/// A canonical permission. The three that nearly every check asks for are answered from a table.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Permission<'a> {
+    pub name: &'a str,
+    access: Option<usize>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Boundaries {
+    /// Only those that are enforced: a policy without rules is not.
+    pub bindings: Vec<BoundaryBinding>,
+    pub(super) index: ByMember,
+}
+
+#[derive(Debug)]
+pub(crate) struct BoundaryBinding {
+    /// The one member that stands for the principal set.
+    pub target: MemberList,
+    /// Sorted. Each covers its descendants.
+    pub resources: Arc<[ResourceId]>,
+    pub condition: Option<Condition>,
+    pub written: policy::BoundaryBinding,
+}
+
+/// The headers and claims that some condition reads.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Reads {
+    pub headers: Keys,
+    pub claims: Keys,
+}
+
+impl Snapshot {
+    /// A hash of the policy's content.
+    pub(crate) fn version(&self) -> &str {
+        &self.version
+    }
+
+    pub(crate) fn identity(&self) -> &Identity {
+        &self.policy.identity
+    }
+
+    pub(crate) fn sources(&self) -> &Sources {
+        &self.policy.sources
+    }
+
+    pub(crate) fn warnings(&self) -> &[Diagnostic] {
+        self.diagnostics.warnings()
+    }
+
+    /// The declared resource with this name or alias.
+    pub(crate) fn resource(&self, name: &str) -> Option<&Resource> {
+        self.resources.get(*self.resource_ids.get(name)?)
+    }
+
+    /// A resource and then its ancestors.
+    pub(crate) fn lineage<'a>(&'a self, resource: &'a Resource) -> impl Iterator<Item = &'a Resource> + Clone {
+        std::iter::successors(Some(resource), |resource| self.resources.get(resource.parent?))
+    }
+
+    /// The access as a request that replays, without the headers and claims that nothing reads.
+    pub(crate) fn loggable(&self, access: &Access<'_>) -> RequestFields {
+        RequestFields::of(access, |name| self.reads.headers.includes(name), |name| self.reads.claims.includes(name))
+    }
+
+    /// Each condition of a binding, deny rule or level. Boundary conditions read only the principal.
+    pub(crate) fn conditions(&self) -> impl Iterator<Item = &Condition> {
+        let of_rules = self.resources.iter().flat_map(|resource| {
+            let granting = resource.bindings.iter().filter_map(|binding| binding.condition.as_ref());
+            granting.chain(resource.deny_rules.iter().filter_map(|rule| rule.condition.as_ref()))
+        });
+        of_rules.chain(self.levels.iter().map(|(_, condition)| condition))
+    }
+}
+
+impl Role {
+    pub(super) fn new(name: String, permissions: BTreeSet<String>, is_known: bool) -> Self {
+        let access = permission::ACCESS.map(|name| permissions.contains(name));
+        Self { name, permissions, is_known, access }
+    }
+
+    pub(crate) fn has(&self, permission: Permission<'_>) -> bool {
+        permission.access.map_or_else(|| self.permissions.contains(permission.name), |index| self.access[index])
+    }
+}
+
+impl DeniedPermissions {
+    pub(super) fn new(denied: Vec<String>, excepted: Vec<String>) -> Self {
+        let mut permissions = Self { denied, excepted, access: [true; 3] };
+        permissions.access = permission::ACCESS.map(|name| permissions.has(Permission { name, access: None }));
+        permissions
+    }
+
+    pub(crate) fn has(&self, permission: Permission<'_>) -> bool {
+        let listed = |patterns: &[String]| patterns.iter().any(|pattern| permission::covers(pattern, permission.name));
+        permission.access.map_or_else(|| listed(&self.denied) && !listed(&self.excepted), |index| self.access[index])
+    }
+}
+
+impl<'a> Permission<'a> {
+    pub(super) const WEB: Self = Self { name: permission::WEB, access: Some(0) };
+    pub(super) const TUNNEL: Self = Self { name: permission::TUNNEL, access: Some(1) };
+    pub(super) const DESTINATION_GROUP: Self = Self { name: permission::DESTINATION_GROUP, access: Some(2) };
+
+    pub(crate) fn new(canonical: &'a str) -> Self {
+        Self { name: canonical, access: permission::ACCESS.iter().position(|name| *name == canonical) }
+    }
+}
+
+pub(super) type Positions = SmallVec<[u32; 4]>;

@@ -1,0 +1,111 @@
+//! Which resource a request is for.
+
+use std::collections::BTreeSet;
+
+use foldhash::HashMap;
+use ipnetwork::IpNetwork;
+
+use super::model::{Resource, ResourceId, Snapshot};
+use crate::condition::literal;
+use crate::request::{Access, Address, Destination, host};
+
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Selectors {
+    pub by_workload: bool,
+    pub hosts: HashMap<String, ResourceId>,
+    /// `*.example.com` is kept as `.example.com`.
+    pub host_suffixes: HashMap<String, ResourceId>,
+    pub any_host: Option<ResourceId>,
+    pub workloads: HashMap<String, ResourceId>,
+    pub names: HashMap<String, Ports>,
+    pub networks: HashMap<IpNetwork, Ports>,
+    pub any_destination: Ports,
+    prefix_lengths: BTreeSet<u8>,
+}
+
+/// The resource for each port; `None` stands for any other.
+pub(crate) type Ports = HashMap<Option<u16>, ResourceId>;
+
+/// The resource that had the selector before, if any. The error says what is wrong with the text.
+type Added = Result<Option<ResourceId>, String>;
+
+impl Snapshot {
+    /// It does not depend on the caller, whose token may have to be meant for this resource.
+    pub(crate) fn select(&self, access: &Access<'_>) -> Option<&Resource> {
+        if self.policy.is_bare {
+            return self.resources.first();
+        }
+        if let Some(name) = &access.route.resource {
+            return name_and_prefixes(name).find_map(|name| self.resource(name));
+        }
+        let selectors = &self.selectors;
+        let id = match (&access.web, &access.destination) {
+            _ if selectors.by_workload => selectors.workloads.get(access.workload.as_deref()?).copied(),
+            (Some(web), _) => selectors.by_host(&web.host),
+            (None, destination) => selectors.by_destination(destination.as_ref()?),
+        };
+        self.resources.get(id?)
+    }
+}
+
+impl Selectors {
+    pub(crate) fn by_host(&self, host: &str) -> Option<ResourceId> {
+        let by_suffix = || host.match_indices('.').find_map(|(dot, _)| self.host_suffixes.get(&host[dot..]));
+        self.hosts.get(host).or_else(by_suffix).copied().or(self.any_host)
+    }
+
+    pub(crate) fn by_destination(&self, destination: &Destination<'_>) -> Option<ResourceId> {
+        let by_port = |ports: &Ports| ports.get(&Some(destination.port)).or_else(|| ports.get(&None)).copied();
+        let specific = match &destination.address {
+            Address::Name(name) => self.names.get(name.as_ref()).and_then(by_port),
+            Address::Ip(ip) => self.prefix_lengths.iter().rev().find_map(|bits| {
+                let first = IpNetwork::new(*ip, *bits).ok()?.network();
+                by_port(self.networks.get(&IpNetwork::new(first, *bits).ok()?)?)
+            }),
+        };
+        specific.or_else(|| by_port(&self.any_destination))
+    }
+
+    pub(super) fn add_host(&mut self, pattern: &str, id: ResourceId) -> Added {
+        if pattern == "*" {
+            return Ok(self.any_host.replace(id));
+        }
+        let name = pattern.strip_prefix("*.").unwrap_or(pattern);
+        let normal = host::normalise(name).map_err(|cause| cause.to_string())?;
+        if name.contains(':') && !name.ends_with(']') {
+            return Err("a host is matched without its port".to_owned());
+        }
+        Ok(if name == pattern {
+            self.hosts.insert(normal.into_owned(), id)
+        } else {
+            self.host_suffixes.insert(format!(".{normal}"), id)
+        })
+    }
+
+    pub(super) fn add_destination(&mut self, pattern: &str, id: ResourceId) -> Added {
+        let (place, port) = match pattern.rsplit_once(':') {
+            // Unless brackets or a prefix length end it, the last colon of an IPv6 address is its own.
+            Some((place, port)) if !place.contains(':') || place.contains([']', '/']) => {
+                (place, Some(host::parse_port(port).ok_or("the port is not a number from 0 to 65535")?))
+            }
+            _ => (pattern, None),
+        };
+        let network = if place.contains([':', '/']) {
+            literal::network(&place.replace(['[', ']'], ""))?
+        } else if place == "*" {
+            return Ok(self.any_destination.insert(port, id));
+        } else {
+            match host::address(place).map_err(|cause| cause.to_string())? {
+                Address::Name(name) => return Ok(self.names.entry(name.into_owned()).or_default().insert(port, id)),
+                Address::Ip(ip) => ip.into(),
+            }
+        };
+        self.prefix_lengths.insert(network.prefix());
+        Ok(self.networks.entry(network).or_default().insert(port, id))
+    }
+}
+
+/// `a/b/c`, `a/b`, `a`.
+pub(crate) fn name_and_prefixes(name: &str) -> impl Iterator<Item = &str> {
+    std::iter::successors(Some(name), |name| name.rsplit_once('/').map(|(prefix, _)| prefix))
+}

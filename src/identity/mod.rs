@@ -1,0 +1,1 @@
+pub(crate) fn check(_: &crate::policy::Identity, _: &mut crate::policy::Diagnostics) {}
