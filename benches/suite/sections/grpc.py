@@ -1,0 +1,49 @@
+"""Checks a second on one core, against a server that answers without looking."""
+
+from contextlib import ExitStack
+from functools import partial
+
+from .. import servers
+from ..bench import Bench
+from ..findings import Findings, Target, figure, megabytes, table, times
+from ..policies import Hosts
+from ..servers import IDLE, Server, Speed
+
+
+def run(bench: Bench) -> Findings:
+    with ExitStack() as stack:
+        running: dict[str, Server] = {IDLE: stack.enter_context(servers.idle(bench.server_core))}
+        cases = {IDLE: bench.checks(Hosts(100))}
+        for workload in Hosts(100), Hosts(10_000):
+            name = f"iamgate, {workload.size:,} bindings"
+            running[name] = stack.enter_context(
+                servers.iamgate(bench.policy(workload), bench.server_core)
+            )
+            cases[name] = bench.checks(workload)
+        drives = {
+            name: partial(servers.drive, bench, it, cases[name], bench.seconds(2))
+            for name, it in running.items()
+        }
+        speeds = {name: Speed.of(samples) for name, samples in bench.interleave(5, drives).items()}
+        peaks = {name: server.process.peak_megabytes() for name, server in running.items()}
+
+    ratios = {name: speed.rate / speeds[IDLE].rate for name, speed in speeds.items()}
+    rows = [
+        [
+            name,
+            figure(speed.rate),
+            times(ratios[name]),
+            f"{figure(speed.microseconds)} µs",
+            megabytes(peaks[name]),
+        ]
+        for name, speed in speeds.items()
+    ]
+    own = [ratio for name, ratio in ratios.items() if name != IDLE]
+    target = Target(
+        "gRPC checks a second against the do-nothing server, 100 and 10,000 bindings",
+        "at least 0.85x; aim 1.3x",
+        ", ".join(map(times, own)),
+        min(own) >= 0.85,
+    )
+    header = ["Server", "Checks a second", "Against do-nothing", "CPU a check", "Peak memory"]
+    return Findings({"grpc": table(header, rows)}, [target])
