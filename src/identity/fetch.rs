@@ -1,0 +1,54 @@
+//! Gets an issuer's key set, from its URL or through OIDC discovery.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use http::Uri;
+use prometheus_client::metrics::counter::Counter;
+use serde_json::Value;
+use tokio::runtime::Handle;
+
+use super::HttpClient;
+
+/// What all issuers share, across reloads. The default one fetches nothing, so only key files work.
+#[derive(Default)]
+pub(crate) struct KeyFetcher {
+    pub runtime: Option<Handle>,
+    pub client: HttpClient,
+    pub refresh_interval: Duration,
+    pub successes: Counter,
+    pub failures: Counter,
+    /// Tokens that were not found in the cache.
+    pub verifications: Counter,
+}
+
+impl KeyFetcher {
+    pub(super) async fn fetch(&self, issuer: &str, uri: Option<&str>) -> Result<Value, String> {
+        if let Some(uri) = uri {
+            return self.get(uri, true).await;
+        }
+        let location = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+        let configuration = self.get(&location, true).await?;
+        let field = |name| configuration.get(name).and_then(Value::as_str).ok_or(format!("{location} has no {name:?}"));
+        let named = field("issuer")?;
+        if named != issuer {
+            return Err(format!("{location} describes the issuer {named:?}, not {issuer:?}"));
+        }
+        // A remote issuer may not point us at a plain port on this machine.
+        self.get(field("jwks_uri")?, issuer.starts_with("http:")).await
+    }
+
+    async fn get(&self, url: &str, may_be_plain: bool) -> Result<Value, String> {
+        let uri: Uri = url.parse().map_err(|_| format!("{url:?} is not a URL"))?;
+        if uri.scheme_str() != Some("https") && !(may_be_plain && is_loopback(&uri)) {
+            return Err(format!("{url}: keys are fetched over https, or over http from an issuer on loopback"));
+        }
+        let body = self.client.send(&uri, None).await.map_err(|error| format!("{url}: {error}"))?;
+        serde_json::from_slice(&body).map_err(|error| format!("{url}: the answer is not JSON: {error}"))
+    }
+}
+
+fn is_loopback(uri: &Uri) -> bool {
+    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+    host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback())
+}
