@@ -1,0 +1,19 @@
+//! Serves the IAM API.
+
+use std::sync::Arc;
+
+use super::listener::Address;
+use super::state::State;
+
+#[derive(clap::Args)]
+#[group(id = "api-options")]
+pub(super) struct Options {
+    /// Where to serve the IAM API
+    #[arg(id = "api", long = "api", env = "IAMGATE_API", value_name = "ADDRESS")]
+    pub address: Option<Address>,
+}
+
+/// Called on the control runtime before the server turns ready.
+pub(super) fn start(options: &Options, _state: &Arc<State>) -> Result<(), String> {
+    options.address.as_ref().map_or(Ok(()), |_| Err("this build does not have the IAM API".to_owned()))
+}

@@ -1,0 +1,202 @@
+//! Writes a JSON line for each check. A check only adds to a buffer; a thread of its own waits for the disk.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+use std::{mem, thread};
+
+use prometheus_client::metrics::counter::Counter;
+use serde::Serialize;
+
+use super::lock;
+
+const BUFFER_BYTES: usize = 16 << 20;
+const WRITE_INTERVAL: Duration = Duration::from_millis(25);
+const FLUSH_LIMIT: Duration = Duration::from_secs(2);
+
+pub(super) struct DecisionLog {
+    pending: Arc<Mutex<Vec<u8>>>,
+    orders: mpsc::Sender<Order>,
+    lost: Counter,
+}
+
+enum Order {
+    Reopen,
+    Flush(mpsc::Sender<()>),
+}
+
+struct Output {
+    /// `None` for standard output.
+    path: Option<PathBuf>,
+    file: Option<File>,
+    /// A write stopped inside a line.
+    is_mid_line: bool,
+    is_failing: bool,
+    lost: Counter,
+}
+
+impl DecisionLog {
+    /// `-` is standard output. `lost` counts the lines that could not be written.
+    pub(super) fn open(path: &Path, lost: Counter) -> io::Result<Self> {
+        let path = (path != "-").then(|| path.to_owned());
+        // Opening a pipe waits for its reader, which only the writing thread may do.
+        let is_pipe = path.as_ref().is_some_and(|path| fs::metadata(path).is_ok_and(|file| file.file_type().is_fifo()));
+        let file = (!is_pipe).then(|| open(path.as_deref())).transpose()?;
+        let mut output = Output { path, file, is_mid_line: false, is_failing: false, lost: lost.clone() };
+        let (orders, received) = mpsc::channel();
+        let pending = Arc::new(Mutex::new(Vec::new()));
+        let source = Arc::clone(&pending);
+        thread::Builder::new().name("decision-log".to_owned()).spawn(move || {
+            let mut lines = Vec::new();
+            loop {
+                let order = received.recv_timeout(WRITE_INTERVAL);
+                mem::swap(&mut lines, &mut *lock(&source));
+                output.write(&lines);
+                lines.clear();
+                lines.shrink_to(BUFFER_BYTES / 8);
+                match order {
+                    Ok(Order::Reopen) => output.reopen(),
+                    Ok(Order::Flush(done)) => drop(done),
+                    Err(RecvTimeoutError::Timeout) => {}
+                    Err(RecvTimeoutError::Disconnected) => return,
+                }
+            }
+        })?;
+        Ok(Self { pending, orders, lost })
+    }
+
+    pub(super) fn append(&self, record: &impl Serialize) {
+        let mut line = Vec::with_capacity(1024);
+        let is_written = serde_json::to_writer(&mut line, record).is_ok();
+        line.push(b'\n');
+        let mut pending = lock(&self.pending);
+        if is_written && pending.len() + line.len() <= BUFFER_BYTES {
+            pending.extend_from_slice(&line);
+        } else {
+            self.lost.inc();
+        }
+    }
+
+    pub(super) fn reopen(&self) {
+        let _ = self.orders.send(Order::Reopen);
+    }
+
+    /// Blocks until what was appended is written, or the disk has taken too long.
+    pub(super) fn flush(&self) {
+        let (done, wait) = mpsc::channel();
+        let _ = self.orders.send(Order::Flush(done));
+        let _ = wait.recv_timeout(FLUSH_LIMIT);
+    }
+}
+
+impl Output {
+    fn write(&mut self, lines: &[u8]) {
+        if lines.is_empty() {
+            return;
+        }
+        let mut unwritten = lines;
+        let outcome = self.write_some(&mut unwritten);
+        if let Err(error) = &outcome {
+            let written = lines.get(..lines.len() - unwritten.len()).unwrap_or_default();
+            self.is_mid_line |= written.last().is_some_and(|byte| *byte != b'\n');
+            self.lost.inc_by(unwritten.iter().filter(|byte| **byte == b'\n').count() as u64);
+            if !self.is_failing {
+                tracing::error!(%error, "cannot write the decision log; lines are being lost");
+            }
+        }
+        self.is_failing = outcome.is_err();
+    }
+
+    fn write_some(&mut self, unwritten: &mut &[u8]) -> io::Result<()> {
+        if self.is_rotated() {
+            self.reopen();
+        }
+        let file = match &mut self.file {
+            Some(file) => file,
+            closed => closed.insert(open(self.path.as_deref())?),
+        };
+        if self.is_mid_line {
+            file.write_all(b"\n")?;
+            self.is_mid_line = false;
+        }
+        while !unwritten.is_empty() {
+            match file.write(unwritten) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(count) => *unwritten = unwritten.get(count..).unwrap_or_default(),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    fn is_rotated(&self) -> bool {
+        let inode = |file: io::Result<fs::Metadata>| file.ok().map(|file| (file.dev(), file.ino()));
+        self.path
+            .as_ref()
+            .zip(self.file.as_ref())
+            .is_some_and(|(path, file)| inode(fs::metadata(path)) != inode(file.metadata()))
+    }
+
+    /// If the new file cannot be opened, the next write tries again and reports it.
+    fn reopen(&mut self) {
+        self.is_mid_line &= !self.is_rotated();
+        self.file = open(self.path.as_deref()).ok();
+    }
+}
+
+fn open(path: Option<&Path>) -> io::Result<File> {
+    match path {
+        Some(path) => File::options().append(true).create(true).mode(0o640).open(path),
+        None => Ok(io::stdout().as_fd().try_clone_to_owned()?.into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Closing waits for the writing thread, however slow the machine.
+    fn settle(log: &DecisionLog) {
+        let (done, wait) = mpsc::channel();
+        log.orders.send(Order::Flush(done)).unwrap();
+        wait.recv().unwrap_err();
+    }
+
+    #[test]
+    fn a_renamed_log_is_left_for_a_new_one() {
+        let directory = tempfile::tempdir().unwrap();
+        let (path, rotated) = (directory.path().join("log"), directory.path().join("log.1"));
+        let log = DecisionLog::open(&path, Counter::default()).unwrap();
+        log.append(&"one\nline");
+        settle(&log);
+        fs::rename(&path, &rotated).unwrap();
+        log.append(&2);
+        settle(&log);
+        assert_eq!([rotated, path].map(|path| fs::read_to_string(path).unwrap()), ["\"one\\nline\"\n", "2\n"]);
+    }
+
+    #[test]
+    fn lines_that_cannot_be_written_or_kept_are_counted() {
+        let directory = tempfile::tempdir().unwrap();
+        let (folder, lost) = (directory.path().join("logs"), Counter::default());
+        fs::create_dir(&folder).unwrap();
+        let log = DecisionLog::open(&folder.join("log"), lost.clone()).unwrap();
+        fs::remove_dir_all(&folder).unwrap();
+        log.append(&1);
+        log.append(&2);
+        settle(&log);
+        assert_eq!(lost.get(), 2);
+
+        fs::create_dir(&folder).unwrap();
+        log.append(&"x".repeat(BUFFER_BYTES));
+        log.append(&3);
+        settle(&log);
+        assert_eq!((lost.get(), fs::read_to_string(folder.join("log")).unwrap().as_str()), (3, "3\n"));
+    }
+}

@@ -1,0 +1,265 @@
+//! The gRPC listener. Checks are answered on the connection's own task; other calls go to tonic.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use h2::RecvStream;
+use h2::server::{Connection, SendResponse};
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
+use http_body_util::BodyExt;
+use hyper::body::{Body, Frame};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::timeout;
+use tonic::service::Routes;
+use tonic_health::pb::health_server::HealthServer;
+use tonic_health::server::{HealthReporter, HealthService};
+use tower_service::Service;
+
+use super::check::Arrival;
+use super::listener::{Drain, HANDSHAKE_LIMIT, Io, Listener};
+use super::spans::TraceParent;
+use super::state::State;
+use super::upload::{Budget, Upload};
+use crate::envoy;
+use crate::identity::KeyWait;
+use crate::request::Malformed;
+
+const MOST_CONNECTIONS: usize = 65_536;
+const MOST_STREAMS: u32 = 4096;
+const LARGEST_BATCH: usize = 128;
+const UPLOAD_LIMIT: Duration = Duration::from_secs(30);
+/// h2 gives each larger frame a system call of its own; smaller ones leave together.
+const LARGEST_BATCHED_FRAME: usize = 1023;
+
+type Stream = (Request<RecvStream>, SendResponse<Bytes>);
+
+struct Session {
+    state: Arc<State>,
+    routes: Routes,
+    budget: Budget,
+    drain: Drain,
+}
+
+struct Call {
+    body: RecvStream,
+    respond: SendResponse<Bytes>,
+    upload: Upload,
+    arrival: Arrival,
+}
+
+pub(super) async fn serve(listener: Listener, state: Arc<State>, routes: Routes) {
+    let serve = move |io, drain| {
+        let session = Session { state: Arc::clone(&state), routes: routes.clone(), budget: Budget::new(), drain };
+        async move {
+            if let Err(error) = session.run(io).await {
+                tracing::debug!(%error, "a connection failed");
+            }
+        }
+    };
+    listener.accept_each(MOST_CONNECTIONS, serve).await;
+}
+
+/// Health and reflection.
+pub(super) fn routes(health: &HealthReporter) -> Result<Routes, tonic_reflection::server::Error> {
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(envoy::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let health = HealthServer::new(HealthService::from_health_reporter(health.clone()));
+    Ok(Routes::new(health).add_service(reflection().build_v1()?).add_service(reflection().build_v1alpha()?).prepare())
+}
+
+impl Session {
+    async fn run(&self, io: Box<dyn Io>) -> Result<(), h2::Error> {
+        // Generous where Envoy could reach a limit: a refused call is an error, which `failure_mode_allow` admits.
+        let handshake = h2::server::Builder::new()
+            .initial_window_size(1 << 20)
+            .initial_connection_window_size(4 << 20)
+            .max_header_list_size(256 << 10)
+            .max_concurrent_streams(MOST_STREAMS)
+            .max_pending_accept_reset_streams(MOST_STREAMS as usize)
+            .handshake(Unvectored(io));
+        let mut drain = self.drain.clone();
+        let mut connection =
+            timeout(HANDSHAKE_LIMIT, handshake).await.unwrap_or(Err(h2::Reason::SETTINGS_TIMEOUT.into()))?;
+        let mut batch = Vec::new();
+        tokio::select! {
+            ended = poll_fn(|cx| self.poll(&mut connection, &mut batch, cx)) => return ended,
+            () = drain.begun() => connection.graceful_shutdown(),
+        }
+        // An idle client may never acknowledge the goodbye.
+        loop {
+            match timeout(Duration::from_secs(1), poll_fn(|cx| self.poll(&mut connection, &mut batch, cx))).await {
+                Ok(ended) => return ended,
+                Err(_) if !connection.has_streams() => return Ok(()),
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// Takes every call that has arrived before it answers any, so that the answers leave in one write.
+    fn poll(
+        &self,
+        connection: &mut Connection<Unvectored, Bytes>,
+        batch: &mut Vec<Stream>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), h2::Error>> {
+        loop {
+            while batch.len() < LARGEST_BATCH {
+                match connection.poll_accept(cx)? {
+                    Poll::Ready(Some(stream)) => batch.push(stream),
+                    Poll::Ready(None) => return Poll::Ready(Ok(())),
+                    Poll::Pending => break,
+                }
+            }
+            if batch.is_empty() {
+                return Poll::Pending;
+            }
+            batch.drain(..).for_each(|stream| self.dispatch(stream));
+        }
+    }
+
+    fn dispatch(&self, (request, respond): Stream) {
+        if request.uri().path() != envoy::CHECK_METHOD {
+            tokio::spawn(forward(self.routes.clone(), request, respond, self.drain.clone()));
+            return;
+        }
+        let trace = self.state.spans.as_ref().and_then(|_| request.headers().get("traceparent")?.to_str().ok());
+        let arrival = Arrival { at: Instant::now(), trace: trace.and_then(TraceParent::parse) };
+        let mut call = Call { body: request.into_body(), respond, upload: Upload::default(), arrival };
+        let fetch = match call.upload.poll(&mut call.body, &self.budget, &mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Ok(())) => match call.answer(&self.state, true) {
+                Ok(()) => return,
+                Err(fetch) => Some(fetch),
+            },
+            // The client has cancelled the call.
+            Poll::Ready(Err(_)) => return,
+            Poll::Pending => None,
+        };
+        call.upload.detach(&self.budget);
+        tokio::spawn(call.finish(Arc::clone(&self.state), self.budget.clone(), fetch));
+    }
+}
+
+impl Call {
+    /// For a call that has to wait: for the rest of its message, or for its issuer's keys.
+    async fn finish(mut self, state: Arc<State>, budget: Budget, mut fetch: Option<KeyWait>) {
+        if fetch.is_none() {
+            match timeout(UPLOAD_LIMIT, poll_fn(|cx| self.upload.poll(&mut self.body, &budget, cx))).await {
+                Ok(Ok(())) => {}
+                Ok(Err(_)) => return,
+                Err(_) => self.upload.refuse(Malformed("the check did not arrive within 30 s")),
+            }
+            fetch = self.answer(&state, true).err();
+        }
+        if let Some(fetch) = fetch {
+            self.upload.detach(&budget);
+            tokio::select! {
+                () = fetch.finished() => {}
+                _ = poll_fn(|cx| self.respond.poll_reset(cx)) => {}
+            }
+            let _ = self.answer(&state, false);
+        }
+    }
+
+    fn answer(&mut self, state: &State, may_wait: bool) -> Result<(), KeyWait> {
+        let response = state.answer(self.upload.message(), &self.arrival, may_wait)?;
+        // Fails only if the client has gone.
+        let _ = self.send(response.into());
+        Ok(())
+    }
+
+    fn send(&mut self, mut message: Bytes) -> Result<(), h2::Error> {
+        let mut head = Response::new(());
+        head.headers_mut().insert(CONTENT_TYPE, const { HeaderValue::from_static("application/grpc") });
+        let mut stream = self.respond.send_response(head, false)?;
+        while message.len() > LARGEST_BATCHED_FRAME && message.len() < 4 * LARGEST_BATCHED_FRAME {
+            stream.send_data(message.split_to(LARGEST_BATCHED_FRAME), false)?;
+        }
+        stream.send_data(message, false)?;
+        let mut trailers = HeaderMap::with_capacity(1);
+        trailers.insert(const { HeaderName::from_static("grpc-status") }, const { HeaderValue::from_static("0") });
+        stream.send_trailers(trailers)
+    }
+}
+
+async fn forward(mut routes: Routes, request: Request<RecvStream>, mut respond: SendResponse<Bytes>, mut drain: Drain) {
+    let relay = async {
+        let Ok(response) = routes.call(request.map(Download)).await;
+        let (head, body) = response.into_parts();
+        let is_empty = body.is_end_stream();
+        let mut stream = respond.send_response(Response::from_parts(head, ()), is_empty)?;
+        let mut body = pin!(body);
+        loop {
+            let frame = tokio::select! {
+                frame = body.frame() => frame,
+                _ = poll_fn(|cx| stream.poll_reset(cx)), if !is_empty => None,
+            };
+            match frame.and_then(Result::ok).map(Frame::into_data) {
+                Some(Ok(data)) => {
+                    // Waits for the client to read, or a stream of answers would pile up here.
+                    stream.reserve_capacity(1);
+                    while stream.capacity() == 0 {
+                        poll_fn(|cx| stream.poll_capacity(cx)).await.unwrap_or(Err(h2::Reason::CANCEL.into()))?;
+                    }
+                    stream.send_data(data, false)?;
+                }
+                Some(Err(trailers)) => return stream.send_trailers(trailers.into_trailers().unwrap_or_default()),
+                None => return Ok::<(), h2::Error>(()),
+            }
+        }
+    };
+    // A health watch never ends by itself.
+    let cut_off = async {
+        drain.begun().await;
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    };
+    tokio::select! {
+        _ = relay => {}
+        () = cut_off => {}
+    }
+}
+
+/// A request's body, as tonic reads it.
+struct Download(RecvStream);
+
+impl Body for Download {
+    type Data = Bytes;
+    type Error = h2::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
+        let release =
+            |body: &mut RecvStream, data: Bytes| body.flow_control().release_capacity(data.len()).map(|()| data);
+        self.0.poll_data(cx).map(|data| Some(data?.and_then(|data| release(&mut self.0, data)).map(Frame::data)))
+    }
+}
+
+/// Hides vectored writes from h2, which with them batches only frames below 256 bytes.
+struct Unvectored(Box<dyn Io>);
+
+impl AsyncRead for Unvectored {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for Unvectored {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,62 @@
+//! Serves HTTP/1 and HTTP/2 on a listener, for everything but checks.
+
+use std::error::Error;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use http::{Request, Response};
+use hyper::body::{Body, Incoming};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto::Builder;
+use tokio::time::{sleep, timeout};
+
+use super::listener::Listener;
+
+const MOST_CONNECTIONS: usize = 512;
+const MOST_STREAMS: u32 = 64;
+/// For a request's headers to arrive.
+const IDLE_LIMIT: Duration = Duration::from_secs(30);
+/// For a handler to read the body and begin its response.
+const HANDLER_LIMIT: Duration = Duration::from_secs(60);
+
+impl Listener {
+    /// Serves in the background until the drain. A handler limits the size of the bodies that it reads.
+    pub(super) fn serve_http<F, B>(self, handle: impl Fn(Request<Incoming>) -> F + Send + Sync + 'static)
+    where
+        F: Future<Output = Response<B>> + Send + 'static,
+        B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
+    {
+        let mut builder = Builder::new(TokioExecutor::new());
+        builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_LIMIT);
+        builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE_LIMIT).max_concurrent_streams(MOST_STREAMS);
+        let handle = Arc::new(handle);
+        tokio::spawn(self.accept_each(MOST_CONNECTIONS, move |io, mut drain| {
+            let has_asked = Arc::new(AtomicBool::new(false));
+            let (handle, asking) = (Arc::clone(&handle), Arc::clone(&has_asked));
+            let service = service_fn(move |request| {
+                asking.store(true, Ordering::Relaxed);
+                timeout(HANDLER_LIMIT, handle(request))
+            });
+            let connection = builder.serve_connection(TokioIo::new(io), service).into_owned();
+            async move {
+                let mut connection = pin!(connection);
+                // hyper waits without a limit for the bytes that tell it the protocol.
+                let stays_silent = async {
+                    sleep(IDLE_LIMIT).await;
+                    !has_asked.load(Ordering::Relaxed)
+                };
+                tokio::select! {
+                    _ = connection.as_mut() => {}
+                    true = stays_silent => {}
+                    () = drain.begun() => {
+                        connection.as_mut().graceful_shutdown();
+                        let _ = connection.await;
+                    }
+                }
+            }
+        }));
+    }
+}

@@ -1,0 +1,117 @@
+//! Prometheus metrics. No label takes its value from a request.
+
+use std::time::Duration;
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::metrics::info::Info;
+use prometheus_client::registry::Registry;
+
+use super::record::Change;
+use super::state::State;
+use crate::engine::Reason;
+use crate::envoy::Judgement;
+use crate::identity::TokenFailure;
+
+const DURATION_BUCKETS: [f64; 14] =
+    [2.5e-6, 5e-6, 1e-5, 2.5e-5, 5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 0.01, 0.1, 1.0, 2.5];
+
+type Label = [(&'static str, &'static str); 1];
+
+/// Plain counters, so that a check looks nothing up under a lock. They get their names when they are scraped.
+pub(super) struct Metrics {
+    decisions: Vec<(Reason, Counter)>,
+    token_failures: Vec<(TokenFailure, Counter)>,
+    duration: Histogram,
+    pub shadow_gains: Counter,
+    pub shadow_losses: Counter,
+    pub lost_lines: Counter,
+    pub lost_spans: Counter,
+}
+
+impl Metrics {
+    pub(super) fn new() -> Self {
+        Self {
+            decisions: Reason::ALL.into_iter().map(|reason| (reason, Counter::default())).collect(),
+            token_failures: TokenFailure::ALL.into_iter().map(|cause| (cause, Counter::default())).collect(),
+            duration: Histogram::new(DURATION_BUCKETS),
+            shadow_gains: Counter::default(),
+            shadow_losses: Counter::default(),
+            lost_lines: Counter::default(),
+            lost_spans: Counter::default(),
+        }
+    }
+
+    pub(super) fn count_check(&self, judgement: &Judgement<'_>, elapsed: Duration) {
+        count(&self.decisions, judgement.decision.reason);
+        if let Some(rejection) = &judgement.rejection {
+            count(&self.token_failures, rejection.cause);
+        }
+        self.duration.observe(elapsed.as_secs_f64());
+    }
+
+    pub(super) fn count_shadow(&self, change: Option<Change>) {
+        match change {
+            Some(Change::Gains) => self.shadow_gains.inc(),
+            Some(Change::Loses) => self.shadow_losses.inc(),
+            None => return,
+        };
+    }
+}
+
+/// The OpenMetrics text of everything that the server counts.
+pub(super) fn render(state: &State) -> String {
+    let (metrics, fetcher, live) = (&state.metrics, &state.fetcher, state.policy.get());
+    let mut registry = Registry::with_prefix("iamgate");
+    let decisions = metrics.decisions.iter().map(|(reason, counter)| (reason.as_str(), counter));
+    registry.register("decisions", "Checks answered", labelled("reason", decisions));
+    registry.register("check_duration_seconds", "From a check's arrival to its answer", metrics.duration.clone());
+    let failures = metrics.token_failures.iter().map(|(cause, counter)| (cause.as_str(), counter));
+    registry.register("token_failures", "Tokens of a configured issuer that were refused", labelled("cause", failures));
+    registry.register("token_verifications", "Tokens that were not in the cache", fetcher.verifications.clone());
+    let fetches = [("success", &fetcher.successes), ("failure", &fetcher.failures)];
+    registry.register("key_fetches", "Fetches of an issuer's keys", labelled("result", fetches));
+    let reloads = [("success", &state.policy.successes), ("failure", &state.policy.failures)];
+    registry.register("reloads", "Loads of the policy after the first", labelled("result", reloads));
+    let changes = [("gains", &metrics.shadow_gains), ("loses", &metrics.shadow_losses)];
+    registry.register(
+        "shadow_disagreements",
+        "Checks that the shadow policy judges otherwise",
+        labelled("change", changes),
+    );
+    registry.register("decision_log_lost", "Lines that could not be written", metrics.lost_lines.clone());
+    registry.register("spans_lost", "Spans that could not be sent", metrics.lost_spans.clone());
+
+    let stale = Family::<Label, Gauge>::default();
+    for subject in state.reloadables() {
+        let status = subject.status();
+        let is_stale = status.last_error.is_some() || status.waiting_for.is_some();
+        stale.get_or_create(&[("subject", subject.name())]).set(is_stale.into());
+    }
+    registry.register("stale", "1 while what serves is older than its files", stale);
+    registry.register("policy", "The policy that serves", Info::new([("version", live.snapshot.version().to_owned())]));
+
+    let mut text = String::new();
+    // Writing to a string cannot fail.
+    let _ = prometheus_client::encoding::text::encode(&mut text, &registry);
+    text
+}
+
+fn count<K: PartialEq>(counters: &[(K, Counter)], key: K) {
+    if let Some((_, counter)) = counters.iter().find(|(known, _)| *known == key) {
+        counter.inc();
+    }
+}
+
+fn labelled<'a>(
+    label: &'static str,
+    counters: impl IntoIterator<Item = (&'static str, &'a Counter)>,
+) -> Family<Label, Counter> {
+    let family = Family::<Label, Counter>::default();
+    for (value, counter) in counters {
+        family.get_or_create(&[(label, value)]).inc_by(counter.get());
+    }
+    family
+}

@@ -1,0 +1,132 @@
+//! Tells whether a file's writer still holds it open. YAML cut before `condition:` is valid, and grants more.
+//!
+//! Linux offers two views, and each covers the other's blind spot. `/proc` shows only processes of our user and
+//! container, but shows them whenever they began. inotify sees every local writer, but only once we are watching.
+
+use std::collections::{BTreeSet, HashSet};
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use notify::event::{AccessKind, AccessMode, ModifyKind, RenameMode};
+use notify::{Config, Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+
+use crate::server::lock;
+
+pub(super) struct Writers {
+    watcher: Option<RecommendedWatcher>,
+    /// With inode numbers, since a directory that was replaced needs a new watch.
+    watched: BTreeSet<(PathBuf, u64)>,
+    /// Files that were written to and not closed since.
+    unfinished: Arc<Mutex<HashSet<PathBuf>>>,
+}
+
+impl Writers {
+    pub(super) fn new() -> Self {
+        let unfinished = Arc::new(Mutex::default());
+        let noted = Arc::clone(&unfinished);
+        let on_event =
+            move |event: notify::Result<Event>| event.iter().for_each(|event| note(event, &mut lock(&noted)));
+        let config = Config::default().with_event_kinds(EventKindMask::CORE | EventKindMask::ACCESS_CLOSE);
+        let watcher =
+            cfg!(target_os = "linux").then(|| RecommendedWatcher::new(on_event, config)).and_then(|watcher| {
+                watcher
+                    .inspect_err(|error| tracing::warn!(%error, "without inotify, reloads wait for a second of quiet"))
+                    .ok()
+            });
+        Self { watcher, watched: BTreeSet::new(), unfinished }
+    }
+
+    pub(super) fn are_visible(&self) -> bool {
+        self.watcher.is_some()
+    }
+
+    /// Watches the directories that `files` are named in and really lie in, and no others.
+    pub(super) fn follow<'a>(&mut self, files: impl Iterator<Item = &'a Path>) {
+        let Some(watcher) = &mut self.watcher else { return };
+        let wanted: BTreeSet<_> = files.filter_map(place_to_watch).collect();
+        for (path, _) in self.watched.difference(&wanted) {
+            // Fails for a directory that is gone, which ended its watch anyway.
+            let _ = watcher.unwatch(path);
+            lock(&self.unfinished).retain(|file| file != path && file.parent() != Some(path));
+        }
+        for (path, _) in wanted.difference(&self.watched) {
+            if let Err(error) = watcher.watch(path, RecursiveMode::NonRecursive) {
+                tracing::warn!(?path, %error, "cannot see other users' writers here; replace these files by renaming");
+            }
+        }
+        self.watched = wanted;
+    }
+
+    /// Those of `files` that are open for writing.
+    pub(super) fn holding<'a>(&self, files: &[&'a Path]) -> Vec<&'a Path> {
+        if files.is_empty() {
+            return Vec::new();
+        }
+        let open = open_for_writing();
+        let is_open = |path: &Path| fs::metadata(path).is_ok_and(|file| open.contains(&(file.dev(), file.ino())));
+        files.iter().copied().filter(|path| is_open(path) || self.has_seen_writing(path)).collect()
+    }
+
+    pub(super) fn has_seen_writing(&self, path: &Path) -> bool {
+        let is_any_unfinished = !lock(&self.unfinished).is_empty();
+        is_any_unfinished && path.canonicalize().is_ok_and(|real| lock(&self.unfinished).contains(&real))
+    }
+}
+
+fn place_to_watch(path: &Path) -> Option<(PathBuf, u64)> {
+    let real = path.canonicalize().ok();
+    let named = std::path::absolute(path).ok()?;
+    let directory = real.as_deref().unwrap_or(&named).parent()?.canonicalize().ok()?;
+    let around = fs::metadata(&directory).ok()?;
+    match real.and_then(|real| Some((fs::metadata(&real).ok()?, real))) {
+        // A file that is mounted by itself, as `docker run -v` does, sends no events to the directory that we see.
+        Some((file, real)) if file.dev() != around.dev() && is_mount_point(&real) => Some((real, file.ino())),
+        _ => Some((directory, around.ino())),
+    }
+}
+
+fn is_mount_point(path: &Path) -> bool {
+    let mounts = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
+    mounts
+        .lines()
+        .filter_map(|line| line.split(' ').nth(1))
+        .any(|point| Path::new(&point.replace("\\040", " ")) == path)
+}
+
+fn note(event: &Event, unfinished: &mut HashSet<PathBuf>) {
+    match (event.kind, event.paths.as_slice()) {
+        // Events were lost, perhaps the very close that would end a wait.
+        _ if event.need_rescan() => unfinished.clear(),
+        (EventKind::Modify(ModifyKind::Data(_)), [path]) => drop(unfinished.insert(path.clone())),
+        // Comes after the rename's `From` and `To`. The writer's descriptor follows the file.
+        (EventKind::Modify(ModifyKind::Name(RenameMode::Both)), [from, to]) if unfinished.contains(from) => {
+            unfinished.remove(from);
+            unfinished.insert(to.clone());
+        }
+        (
+            EventKind::Access(AccessKind::Close(AccessMode::Write))
+            | EventKind::Modify(ModifyKind::Name(RenameMode::To))
+            | EventKind::Create(_)
+            | EventKind::Remove(_),
+            [path],
+        ) => drop(unfinished.remove(path)),
+        _ => {}
+    }
+}
+
+/// The device and inode of each file that a visible process holds open for writing.
+fn open_for_writing() -> HashSet<(u64, u64)> {
+    const WRITABLE: u32 = 0o200;
+    let entries = |directory: PathBuf| fs::read_dir(directory).into_iter().flatten().flatten();
+    entries("/proc".into())
+        .filter(|process| process.file_name().as_encoded_bytes().iter().all(u8::is_ascii_digit))
+        .flat_map(|process| entries(process.path().join("fd")))
+        // Sockets and pipes have no path. The link's own mode is the mode that the file was opened in.
+        .filter(|link| fs::read_link(link.path()).is_ok_and(|target| target.is_absolute()))
+        .filter(|link| link.metadata().is_ok_and(|link| link.mode() & WRITABLE != 0))
+        .filter_map(|link| fs::metadata(link.path()).ok())
+        .map(|file| (file.dev(), file.ino()))
+        .collect()
+}

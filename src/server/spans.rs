@@ -1,0 +1,172 @@
+//! OpenTelemetry spans for the checks that Envoy traces, sent as OTLP over HTTP in JSON.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, UNIX_EPOCH};
+
+use http::Uri;
+use prometheus_client::metrics::counter::Counter;
+use serde_json::{Value, json};
+
+use super::check::unique_number;
+use super::lock;
+use crate::envoy::{self, Reply};
+use crate::identity::KeyFetcher;
+
+const MOST_PENDING: usize = 16_384;
+const LARGEST_BATCH: usize = 1024;
+const SEND_INTERVAL: Duration = Duration::from_millis(500);
+
+pub(super) struct Spans {
+    endpoint: Uri,
+    /// For its HTTP client.
+    fetcher: Arc<KeyFetcher>,
+    pending: Mutex<Vec<Span>>,
+    lost: Counter,
+}
+
+/// A W3C `traceparent`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct TraceParent {
+    trace: u128,
+    span: u64,
+    is_sampled: bool,
+}
+
+struct Span {
+    parent: TraceParent,
+    end: Duration,
+    elapsed: Duration,
+    status: u16,
+    reason: &'static str,
+    request_id: String,
+    version: String,
+    resource: Option<String>,
+}
+
+impl Spans {
+    pub(super) fn new(endpoint: Uri, fetcher: Arc<KeyFetcher>, lost: Counter) -> Self {
+        Self { endpoint, fetcher, pending: Mutex::default(), lost }
+    }
+
+    pub(super) fn add(&self, parent: &TraceParent, reply: &Reply<'_>, status: u16, elapsed: Duration) {
+        if !parent.is_sampled {
+            return;
+        }
+        let span = Span {
+            parent: *parent,
+            end: UNIX_EPOCH.elapsed().unwrap_or_default(),
+            elapsed,
+            status,
+            reason: reply.judgement.decision.reason.as_str(),
+            request_id: reply.request_id.to_owned(),
+            version: reply.snapshot.version().to_owned(),
+            resource: reply.judgement.resource_name().map(str::to_owned),
+        };
+        let mut pending = lock(&self.pending);
+        if pending.len() < MOST_PENDING {
+            pending.push(span);
+        } else {
+            self.lost.inc();
+        }
+    }
+
+    pub(super) async fn keep_sending(self: Arc<Self>) {
+        let mut is_failing = false;
+        loop {
+            tokio::time::sleep(SEND_INTERVAL).await;
+            match self.send().await {
+                Ok(count) => is_failing &= count == 0,
+                Err(_) if is_failing => {}
+                Err(error) => {
+                    tracing::warn!(endpoint = %self.endpoint, error, "cannot send spans");
+                    is_failing = true;
+                }
+            }
+        }
+    }
+
+    /// Sends what is pending, and tells how much that was. Nothing is sent twice.
+    pub(super) async fn send(&self) -> Result<usize, String> {
+        let spans = std::mem::take(&mut *lock(&self.pending));
+        for (index, batch) in spans.chunks(LARGEST_BATCH).enumerate() {
+            let scope = json!({"name": "iamgate", "version": env!("CARGO_PKG_VERSION")});
+            let body = json!({"resourceSpans": [{
+                "resource": {"attributes": [text("service.name", "iamgate")]},
+                "scopeSpans": [{"scope": scope, "spans": batch.iter().map(Span::to_json).collect::<Vec<_>>()}],
+            }]});
+            if let Err(error) = self.fetcher.client.send(&self.endpoint, Some(body.to_string().into_bytes())).await {
+                self.lost.inc_by((spans.len() - index * LARGEST_BATCH) as u64);
+                return Err(error);
+            }
+        }
+        Ok(spans.len())
+    }
+}
+
+impl TraceParent {
+    pub(super) fn parse(header: &str) -> Option<Self> {
+        let mut parts = header.trim_ascii().split('-');
+        let mut hex = |digits: usize| {
+            let part =
+                parts.next().filter(|part| part.len() == digits && part.bytes().all(|byte| byte.is_ascii_hexdigit()));
+            u128::from_str_radix(part?, 16).ok()
+        };
+        let (version, trace, span, flags) = (hex(2)?, hex(32)?, hex(16)?, hex(2)?);
+        (version != 0xff && trace != 0 && span != 0).then_some(Self {
+            trace,
+            span: span as u64,
+            is_sampled: flags & 1 == 1,
+        })
+    }
+}
+
+impl Span {
+    fn to_json(&self) -> Value {
+        const SERVER: u8 = 2;
+        let mut attributes = vec![
+            text("rpc.system", "grpc"),
+            json!({"key": "iamgate.allowed", "value": {"boolValue": self.status == 200}}),
+            json!({"key": "iamgate.status", "value": {"intValue": self.status.to_string()}}),
+            text("iamgate.reason", self.reason),
+            text("iamgate.request_id", &self.request_id),
+            text("iamgate.version", &self.version),
+        ];
+        attributes.extend(self.resource.as_deref().map(|resource| text("iamgate.resource", resource)));
+        json!({
+            "traceId": format!("{:032x}", self.parent.trace),
+            "spanId": format!("{:016x}", unique_number().max(1)),
+            "parentSpanId": format!("{:016x}", self.parent.span),
+            "name": envoy::CHECK_METHOD.trim_start_matches('/'),
+            "kind": SERVER,
+            "startTimeUnixNano": self.end.saturating_sub(self.elapsed).as_nanos().to_string(),
+            "endTimeUnixNano": self.end.as_nanos().to_string(),
+            "attributes": attributes,
+        })
+    }
+}
+
+fn text(key: &str, value: &str) -> Value {
+    json!({"key": key, "value": {"stringValue": value}})
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_well_formed_parent_is_joined() {
+        let (trace, span) = (format!("{:032x}", 0xab), format!("{:016x}", 0xcd));
+        let parent = |is_sampled| Some(TraceParent { trace: 0xab, span: 0xcd, is_sampled });
+        assert_eq!(TraceParent::parse(&format!("00-{trace}-{span}-01")), parent(true));
+        assert_eq!(TraceParent::parse(&format!("00-{trace}-{span}-02")), parent(false));
+        for header in [
+            format!("ff-{trace}-{span}-01"),
+            format!("00-{:032}-{span}-01", 0),
+            format!("00-{trace}-{span}-+1"),
+            format!("00-{trace}-{span}"),
+            format!("00-{span}-{span}-01"),
+        ] {
+            assert_eq!(TraceParent::parse(&header), None, "{header}");
+        }
+    }
+}
