@@ -26,6 +26,8 @@ mod load;
 mod policy;
 mod request;
 mod server;
+#[cfg(test)]
+mod testing;
 
 #[doc(hidden)]
 pub use cli::run;

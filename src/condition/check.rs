@@ -4,7 +4,7 @@ use cel::common::ast::{CallExpr, ComprehensionExpr, Expr, IdedExpr, LiteralValue
 
 use super::attribute::ENUMS;
 use super::signatures::{self, FUNCTIONS, NAMESPACED, TYPE_NAMES, Type};
-use super::syntax::{self, dotted_name, for_each_child, string_literal};
+use super::syntax::{self, Needle, dotted_name, for_each_child, string_literal};
 use super::time::{Part, Zone};
 use super::{Attribute, Mistake, Place, literal, version_of};
 
@@ -38,7 +38,7 @@ impl<'a> Checker<'a> {
                 let found = self.type_of(tree);
                 if !found.fits(&Type::Bool) {
                     self.report(
-                        None,
+                        Needle::Statement,
                         format!("this gives {found}, where true or false is needed"),
                         "compare it with something",
                     );
@@ -75,9 +75,11 @@ impl<'a> Checker<'a> {
                 for_each_child(tree, &mut |child| drop(self.type_of(child)));
                 Type::Map(Box::new(Type::Dynamic))
             }
-            Expr::Struct(_) | Expr::Unspecified => {
-                self.report(Some("{"), "a condition cannot build a message".into(), "a map is written {'key': value}")
-            }
+            Expr::Struct(_) | Expr::Unspecified => self.report(
+                Needle::Token("{"),
+                "a condition cannot build a message".into(),
+                "a map is written {'key': value}",
+            ),
         }
     }
 
@@ -87,7 +89,11 @@ impl<'a> Checker<'a> {
             Some(names) if !(1..names.len()).any(|length| Attribute::named(&names[..length]).is_some()) => {
                 let found = self.global(&names);
                 if select.test && found != Type::Dynamic && Attribute::named(&names).is_none() {
-                    self.report(Some("has"), "has() tests an attribute or a key".into(), "test the value itself");
+                    self.report(
+                        Needle::Token("has"),
+                        "has() tests an attribute or a key".into(),
+                        "test the value itself",
+                    );
                 }
                 found
             }
@@ -97,7 +103,7 @@ impl<'a> Checker<'a> {
                 other => {
                     let field = select.field.as_str();
                     self.report(
-                        Some(field),
+                        Needle::Token(field),
                         format!("{other} has no field {field:?}"),
                         "a function needs its brackets: name(…)",
                     )
@@ -123,7 +129,7 @@ impl<'a> Checker<'a> {
                 let culprit = names[(1..=names.len()).find(|length| !is_known(length)).unwrap_or(names.len()) - 1];
                 let hint = suggest(&written, Attribute::names())
                     .unwrap_or("text needs quotes; docs/conditions.md lists the attributes".into());
-                return self.report(Some(culprit), format!("there is no attribute {written:?}"), hint);
+                return self.report(Needle::Token(culprit), format!("there is no attribute {written:?}"), hint);
             }
         };
         if is_readable { found } else { self.misplaced(names[0], &names.join(".")) }
@@ -155,7 +161,7 @@ impl<'a> Checker<'a> {
             let hint =
                 suggest(name, signatures::methods().chain(FUNCTIONS).chain(NAMESPACED).filter(|known| *known != name));
             let hint = hint.unwrap_or("docs/conditions.md lists the functions and how each is called".into());
-            return self.report(Some(written), format!("there is no function {name:?} here"), hint);
+            return self.report(Needle::Token(written), format!("there is no function {name:?} here"), hint);
         }
         if let Some(namespace) = namespace {
             let is_readable = match self.place {
@@ -178,7 +184,7 @@ impl<'a> Checker<'a> {
             Type::List(item) => *item,
             Type::Map(_) | Type::Dynamic => Type::Dynamic,
             other => self.report(
-                None,
+                Needle::Statement,
                 format!("cannot iterate over {other}"),
                 "all, exists, map and filter take a list or a map",
             ),
@@ -195,7 +201,7 @@ impl<'a> Checker<'a> {
         let Some(last) = call.args.last() else { return };
         if name.starts_with("resource.") && call.args.iter().any(|argument| string_literal(argument).is_none()) {
             self.report(
-                Some(&call.func_name),
+                Needle::Token(&call.func_name),
                 format!("{name} takes quoted strings"),
                 "write the key and the value out, so that they can be checked",
             );
@@ -205,7 +211,7 @@ impl<'a> Checker<'a> {
                 if let Expr::List(list) = &last.expr { list.elements.as_slice() } else { std::slice::from_ref(last) };
             for text in ranges.iter().filter_map(string_literal) {
                 if let Err(cause) = literal::network(text) {
-                    self.report(Some(text), cause, "write a network such as '192.0.2.0/24'");
+                    self.report(Needle::Literal(text), cause, "write a network such as '192.0.2.0/24'");
                 }
             }
         }
@@ -234,7 +240,7 @@ impl<'a> Checker<'a> {
             }
             _ => return,
         };
-        self.report(Some(text), format!("{text:?} is not a valid {kind}"), hint);
+        self.report(Needle::Literal(text), format!("{text:?} is not a valid {kind}"), hint);
     }
 
     fn mismatch(&mut self, name: &str, written: &str, operands: &[Type]) -> Type {
@@ -254,7 +260,7 @@ impl<'a> Checker<'a> {
         let given = operands.iter().map(Type::to_string).collect::<Vec<_>>().join(" and ");
         let subject = if symbol == written { name } else { symbol };
         let given = if given.is_empty() { "nothing" } else { &given };
-        self.report(Some(symbol), format!("`{subject}` cannot be applied to {given}"), hint)
+        self.report(Needle::Token(symbol), format!("`{subject}` cannot be applied to {given}"), hint)
     }
 
     fn misplaced(&mut self, needle: &str, name: &str) -> Type {
@@ -272,18 +278,18 @@ impl<'a> Checker<'a> {
                 ("an access level", "it may read origin.*, device.*, levels.*, request.time and the caller's claims")
             }
         };
-        self.report(Some(needle), format!("{place} cannot read {name}"), hint)
+        self.report(Needle::Token(needle), format!("{place} cannot read {name}"), hint)
     }
 
     fn is_global(&self, name: &str) -> bool {
         self.variables.iter().all(|(variable, _)| *variable != name)
     }
 
-    fn report(&mut self, needle: Option<&str>, message: String, hint: impl Into<String>) -> Type {
+    fn report(&mut self, needle: Needle<'_>, message: String, hint: impl Into<String>) -> Type {
         if self.mistakes.len() < MOST_MISTAKES {
             let statement =
                 syntax::statement_spans(self.text).get(self.statement).cloned().unwrap_or(0..self.text.len());
-            let span = needle.map_or(statement.clone(), |needle| syntax::find(self.text, statement, needle));
+            let span = syntax::find(self.text, statement, needle);
             self.mistakes.push(Mistake { message, hint: Some(hint.into()), span });
         }
         Type::Dynamic

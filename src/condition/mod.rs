@@ -12,7 +12,7 @@ mod signatures;
 mod statement;
 pub(crate) mod syntax;
 #[cfg(test)]
-pub(crate) mod tests;
+mod tests;
 pub(crate) mod time;
 
 use std::ops::{Not, Range};

@@ -151,14 +151,27 @@ pub(super) fn is_presence_test(tree: &IdedExpr) -> bool {
     matches!(&tree.expr, Expr::Select(select) if select.test)
 }
 
-/// The first token within `span` that is `needle`, or else a string that holds it.
-pub(super) fn find(text: &str, span: Range<usize>, needle: &str) -> Range<usize> {
-    let inside = || tokens(text).filter(|token| span.contains(&token.start));
-    let written = |token: &Token| text.get(token.start..token.end).unwrap_or_default();
-    inside()
-        .find(|token| written(token) == needle)
-        .or_else(|| inside().find(|token| token.kind == TokenKind::TokString && written(token).contains(needle)))
-        .map_or(span.clone(), |token| token.start..token.end)
+/// What to point at in a statement.
+#[derive(Clone, Copy)]
+pub(super) enum Needle<'a> {
+    Statement,
+    Token(&'a str),
+    /// A string that holds this text.
+    Literal(&'a str),
+}
+
+/// The first token within `statement` that the needle names.
+pub(super) fn find(text: &str, statement: Range<usize>, needle: Needle<'_>) -> Range<usize> {
+    let is_meant = |token: &Token| {
+        let written = text.get(token.start..token.end).unwrap_or_default();
+        match needle {
+            Needle::Statement => false,
+            Needle::Token(wanted) => written == wanted,
+            Needle::Literal(wanted) => token.kind == TokenKind::TokString && written.contains(wanted),
+        }
+    };
+    let found = tokens(text).filter(|token| statement.contains(&token.start)).find(is_meant);
+    found.map_or(statement, |token| token.start..token.end)
 }
 
 /// How many of `&&`, `||` and `!` the text has.

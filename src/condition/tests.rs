@@ -1,1 +1,234 @@
+//! Typed statements against the interpreter, and the limits of the language.
 
+use serde_json::{Value, json};
+
+use super::{Condition, Facts, Levels, Place, Program, ResourceFacts, Tag, Test, Truth, syntax};
+use crate::request::RequestFields;
+use crate::testing::Dice;
+
+const LEVEL: &str = "accessPolicies/1/accessLevels/";
+const TEXTS: [&str; 10] = ["", "/", "/a", "/a/", "/a/b.css", ".css", "a.example.com", ".example.com", "GET", "DE"];
+const ADDRESSES: [&str; 4] = ["10.0.0.1", "10.0.1.1", "100.0.0.1", "2001:db8::1"];
+const TIMES: [&str; 6] = [
+    "2030-03-31T00:59:59.999Z",
+    "2030-03-31T01:00:00Z",
+    "2030-03-31T01:00:00.001Z",
+    "2030-03-31T02:00:00Z",
+    "2030-12-31T23:30:00Z",
+    "2031-01-01T05:29:00+05:30",
+];
+
+fn statement(dice: &mut Dice) -> String {
+    let text = dice.pick(&[
+        "request.host",
+        "request.path",
+        "request.method",
+        "request.headers['x-team']",
+        "request.auth.oauth.client_id",
+        "destination.host",
+        "origin.region_code",
+        "resource.name",
+    ]);
+    let (address, literal, other) = (dice.pick(&["origin.ip", "destination.ip"]), dice.pick(&TEXTS), dice.pick(&TEXTS));
+    let (equality, order) = (dice.pick(&["==", "!="]), dice.pick(&["==", "!=", "<", "<=", ">", ">="]));
+    let (number, time) = (dice.pick(&[-1, 0, 1, 2, 3, 22, 23, 30, 31, 59, 2030]), dice.pick(&TIMES));
+    let accessor = dice.pick(&super::time::ACCESSORS).0;
+    let zone = dice.pick(&["", "'Europe/Berlin'", "'+05:30'", "'-08:00'", "'UTC'"]);
+    let shift = dice.pick(&["+ duration('1h')", "- duration('1ms')", "+ duration('500us')", ""]);
+    match dice.below(20) {
+        0 => format!("{text} {equality} '{literal}'"),
+        1 => format!("'{literal}' {equality} {text}"),
+        2 => format!("{text} in ['{literal}', '{other}']"),
+        3 => format!("{text}.startsWith('{literal}')"),
+        4 => format!("{text}.endsWith('{literal}')"),
+        5 => format!("destination.port {order} {number}"),
+        6 => format!("{number} {order} destination.port"),
+        7 => format!("destination.port in [{number}, 22]"),
+        8 => format!("request.time {shift} {order} timestamp('{time}')"),
+        9 => format!("timestamp('{time}') {shift} {order} request.time"),
+        10 => format!("request.time {order} date('2030-12-31') {shift}"),
+        11 | 12 => format!("request.time.{accessor}({zone}) {order} {number}"),
+        13 => format!("{address} {equality} '{}'", dice.pick(&ADDRESSES)),
+        14 => format!("{address}.startsWith('{}')", dice.pick(&["10.", "10.0.", "10.0.1.", "10"])),
+        15 => format!(
+            "inIpRange({address}, {})",
+            dice.pick(&["'10.0.0.0/24'", "['0.0.0.0/0']", "['2001:db8::/32', '100.0.0.1']"])
+        ),
+        16 => format!("has({})", dice.pick(&["request.path", "destination.ip", "origin.ip", "request.auth.claims"])),
+        17 => format!("'{LEVEL}{}' in request.auth.access_levels", dice.pick(&["Office", "Given", "Other"])),
+        18 => dice
+            .pick(&[
+                "resource.hasTagKey('1/env')",
+                "resource.matchTag('1/env', 'dev')",
+                "resource.hasTagKeyId('tagKeys/2')",
+                "resource.matchTagId('tagKeys/1', 'tagValues/1')",
+            ])
+            .to_owned(),
+        _ => dice
+            .pick(&[
+                "compute.isForwardingRuleCreationOperation()",
+                "compute.matchLoadBalancingSchemes(['INTERNAL'])",
+                "true",
+                "1 > 2",
+            ])
+            .to_owned(),
+    }
+}
+
+fn expression(dice: &mut Dice, depth: usize) -> String {
+    match dice.below(if depth == 0 { 1 } else { 4 }) {
+        0 => statement(dice),
+        1 => format!("!({})", expression(dice, depth - 1)),
+        kind => {
+            let parts = dice.several(2..=3, |dice| expression(dice, depth - 1));
+            format!("({})", parts.join(if kind == 2 { " && " } else { " || " }))
+        }
+    }
+}
+
+fn request(dice: &mut Dice) -> Value {
+    json!({
+        "principal": dice.perhaps(&["user:ana@example.com"]),
+        "claims": dice.perhaps(&[json!({"azp": "GET"}), json!({"client_id": "DE"}), json!({"azp": 1})]),
+        "url": dice.perhaps(&["https://a.example.com/a", "https://example.com/a/b.css", "https://b.example.com/"]),
+        "headers": dice.perhaps(&[json!({"X-Team": "DE"}), json!({"x-team": ""})]),
+        "destination": dice.perhaps(&["10.0.0.1:22", "10.0.1.1:23", "[2001:db8::1]:0", "a.example.com:2030"]),
+        "sourceIp": dice.perhaps(&ADDRESSES),
+        "regionCode": dice.perhaps(&["DE", "FR"]),
+        "time": dice.pick(&TIMES),
+        "accessLevels": dice.perhaps(&[[format!("{LEVEL}Given")]]),
+        "forwardingRuleScheme": dice.perhaps(&["INTERNAL", "EXTERNAL"]),
+    })
+}
+
+fn compile(text: &str) -> Condition {
+    Condition::compile(text, Place::RoleBinding).unwrap_or_else(|mistakes| panic!("{text}: {mistakes:?}"))
+}
+
+fn value_of(text: &str, request: &Value) -> Truth {
+    let access = RequestFields::from_json(request).unwrap().to_access(0).unwrap().unwrap();
+    compile(text).evaluate(&Facts::new(&access, ResourceFacts::default(), &Levels::default()))
+}
+
+#[test]
+fn typed_statements_equal_the_interpreter() {
+    let mut levels = Levels::default();
+    let office = Condition::compile("inIpRange(origin.ip, ['10.0.0.0/8'])", Place::AccessLevel { prefix: LEVEL });
+    levels.declare(format!("{LEVEL}Office"), office.unwrap());
+    let tags = [Tag {
+        key: "1/env".into(),
+        value: "dev".into(),
+        key_id: Some("tagKeys/1".into()),
+        value_id: Some("tagValues/1".into()),
+    }];
+    let (mut outcomes, mut statements, mut typed) = (std::collections::HashSet::new(), 0, 0);
+    for seed in 0..2500 {
+        let dice = &mut Dice(seed);
+        let text = expression(dice, seed as usize % 4);
+        let (lowered, interpreted) = (compile(&text), Program::new(&syntax::parse(&text).unwrap(), Place::RoleBinding));
+        for (statement, bytes) in lowered.statements() {
+            assert_eq!(
+                compile(&text[bytes]).statements()[0].0.test,
+                statement.test,
+                "the statements of {text} are misplaced"
+            );
+            statements += 1;
+            typed += usize::from(!matches!(statement.test, Test::Interpreted(_)));
+        }
+        for _ in 0..8 {
+            let request = request(dice);
+            let access = RequestFields::from_json(&request).unwrap().to_access(0).unwrap().unwrap();
+            let resource =
+                ResourceFacts { name: dice.perhaps(&TEXTS), tags: &tags[..dice.below(2)], ..Default::default() };
+            let facts = Facts::new(&access, resource, &levels);
+            let truth = lowered.evaluate(&facts);
+            assert_eq!(truth, interpreted.run(&facts).ok().into(), "seed {seed}: {text} on {request}");
+            outcomes.insert(truth);
+        }
+    }
+    assert_eq!(outcomes.len(), 3);
+    assert!(typed * 100 > statements * 95, "only {typed} of {statements} statements were typed");
+}
+
+#[test]
+fn an_absent_attribute_is_an_error_that_only_a_deciding_side_absorbs() {
+    let tunnel = json!({"destination": "10.0.0.1:22"});
+    for absent in ["request.path == '/a'", "request.path.contains('a')"] {
+        for (shape, expected) in [
+            ("E", Truth::Unknown),
+            ("!(E)", Truth::Unknown),
+            ("E && true", Truth::Unknown),
+            ("false || E", Truth::Unknown),
+            ("E || true", Truth::True),
+            ("true || E", Truth::True),
+            ("E && false", Truth::False),
+            ("!(false && E)", Truth::True),
+            ("has(request.path) ? E : true", Truth::True),
+        ] {
+            assert_eq!(value_of(&shape.replace('E', absent), &tunnel), expected, "{shape} with {absent}");
+        }
+    }
+}
+
+#[test]
+fn functions_give_their_documented_values() {
+    let request =
+        json!({"url": "https://a.example.com/teams/red/docs", "time": "2030-07-06T22:30:00Z", "api": {"roles": ["a"]}});
+    for text in [
+        "request.time.getHours('Europe/Berlin') == 0 && request.time.getDayOfWeek('Europe/Berlin') == 0",
+        "request.time.getDate() == 6 && request.time.getDayOfMonth() == 5 && request.time.getMonth() == 6",
+        "timestamp('2030-01-01T16:00:00-07:00').getHours() == 23",
+        "date('2030-07-06') + duration('22h30m') == request.time",
+        "request.path.extract('/teams/{team}/') == 'red' && request.path.extract('/users/{id}') == ''",
+        "api.getAttribute('roles', []).hasOnly(['a', 'b']) && api.getAttribute('missing', 'none') == 'none'",
+        "!'٣'.matches('^\\\\d$') && request.path.matches('^/teams/\\\\w+/')",
+        "['/a', '/teams'].exists(prefix, request.path.startsWith(prefix)) // a comment",
+    ] {
+        assert_eq!(value_of(text, &request), Truth::True, "{text}");
+    }
+}
+
+#[test]
+fn mistakes_are_refused_where_they_stand() {
+    for (text, culprit) in [
+        ("request.path == '/a' && request.hots == 'a'", "hots"),
+        ("destination.port == '22'", "=="),
+        ("request.path.beginsWith('/a')", "beginsWith"),
+        ("request.path", "request.path"),
+        ("principal.type == 'a'", "principal"),
+        ("request.time < timestamp('2030-01-01')", "'2030-01-01'"),
+        ("request.time + duration('1h30') > request.time", "'1h30'"),
+        ("request.time.getHours('Europe/Berlim') < 9", "'Europe/Berlim'"),
+        ("inIpRange(origin.ip, '10.0.0.1/8')", "'10.0.0.1/8'"),
+        ("request.path.matches('(')", "'('"),
+        ("request.path.extract('{a}/{b}') == ''", "'{a}/{b}'"),
+    ] {
+        let mistakes = Condition::compile(text, Place::RoleBinding).unwrap_err();
+        assert_eq!(&text[mistakes[0].span.clone()], culprit, "{text}");
+    }
+}
+
+#[test]
+fn expressions_past_the_limits_are_refused() {
+    let chain = |link: &str, count: usize, end: &str| link.repeat(count) + end;
+    for text in [
+        chain("a.", 30_000, "a"),
+        chain("1+", 30_000, "1 > 0"),
+        chain("(", 65, "true") + &")".repeat(65),
+        chain("[", 30_000, ""),
+        chain("true ? true : ", 4000, "true"),
+        chain("true && ", 9000, "true"),
+    ] {
+        assert!(Condition::compile(&text, Place::RoleBinding).is_err(), "{}", &text[..20]);
+    }
+    assert_eq!(value_of(&chain("false || ", 5000, "true"), &json!({})), Truth::True);
+}
+
+#[test]
+fn work_in_one_evaluation_is_bounded() {
+    let list = format!("{:?}", (0..100).collect::<Vec<_>>());
+    let text = format!(
+        "{list}.all(a, {list}.all(b, {list}.all(c, {list}.all(d, request.path != '')))) || request.path.contains('?')"
+    );
+    assert_eq!(value_of(&text, &json!({"url": "https://a.example.com/"})), Truth::Unknown);
+}

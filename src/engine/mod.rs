@@ -9,7 +9,7 @@ pub(crate) mod members;
 pub(crate) mod model;
 pub(crate) mod select;
 #[cfg(test)]
-pub(crate) mod tests;
+mod tests;
 
 pub(crate) use decide::{Inquiry, resource_facts};
 pub use decision::Reason;

@@ -1,0 +1,128 @@
+//! IAM's rules at their plainest. It shares no code with the engine and has no index.
+
+use super::organization::{Boundary, CUSTOM_ROLE, DenyRule, Formula, GROUPS, Organization, Resource, Visit};
+use crate::engine::Reason;
+
+pub(super) fn decide(organization: &Organization, visit: &Visit) -> Reason {
+    let judge = Judge { organization, visit, lineage: lineage(organization, visit.resource) };
+    let paths = visit.web.map_or(vec![None], |(_, as_sent, normal)| vec![Some(as_sent), Some(normal)]);
+    let enforced: Vec<_> = organization.boundaries.iter().filter(|boundary| judge.is_under(boundary)).collect();
+    let admits = |boundary: &&Boundary| judge.lineage.iter().any(|resource| boundary.admitted.contains(&resource.name));
+    if !enforced.is_empty() && !enforced.iter().any(admits) {
+        Reason::OutsideBoundary
+    } else if paths.iter().any(|path| {
+        judge.lineage.iter().flat_map(|resource| &resource.deny_rules).any(|rule| judge.denies(rule, *path))
+    }) {
+        Reason::DeniedByRule
+    } else if paths.iter().all(|path| judge.grants(*path)) {
+        Reason::Granted
+    } else {
+        Reason::NoBinding
+    }
+}
+
+fn lineage<'a>(organization: &'a Organization, name: &str) -> Vec<&'a Resource> {
+    let resource = organization.resources.iter().find(|resource| resource.name == name).unwrap();
+    [vec![resource], resource.parent.map(|parent| lineage(organization, parent)).unwrap_or_default()].concat()
+}
+
+struct Judge<'a> {
+    organization: &'a Organization,
+    visit: &'a Visit,
+    lineage: Vec<&'a Resource>,
+}
+
+impl Judge<'_> {
+    fn is_under(&self, boundary: &Boundary) -> bool {
+        let (home, is_service_account) = match self.visit.principal.and_then(|principal| principal.split_once('@')) {
+            Some((_, "example.com")) => ("organizations/1", false),
+            Some((_, "red.iam.gserviceaccount.com")) => ("projects/red", true),
+            Some((_, "blue.iam.gserviceaccount.com")) => ("projects/blue", true),
+            _ => return false,
+        };
+        let is_in_set = lineage(self.organization, home).iter().any(|resource| resource.name == boundary.target);
+        is_in_set && (is_service_account || !boundary.only_service_accounts)
+    }
+
+    fn denies(&self, rule: &DenyRule, path: Option<&str>) -> bool {
+        let groups_unknown = self.visit.groups_unknown && self.visit.principal.is_some();
+        rule.denied.iter().any(|member| self.is(member, GROUPS.len()) || (groups_unknown && GROUPS.contains(member)))
+            && !rule.excepted.iter().any(|member| self.is(member, GROUPS.len()))
+            && self.asks_for(rule.permission)
+            && !rule.excepted_permission.is_some_and(|pattern| self.asks_for(pattern))
+            && rule.condition.as_ref().is_none_or(|condition| self.value(condition, path) != Some(false))
+    }
+
+    fn grants(&self, path: Option<&str>) -> bool {
+        self.lineage.iter().flat_map(|resource| &resource.bindings).any(|binding| {
+            let role_fits = match self.permission()[1] {
+                "objects" => binding.role == CUSTOM_ROLE,
+                "webServiceVersions" => [CUSTOM_ROLE, "roles/iap.httpsResourceAccessor"].contains(&binding.role),
+                _ => binding.role == "roles/iap.tunnelResourceAccessor",
+            };
+            role_fits
+                && binding.members.iter().any(|member| self.is(member, GROUPS.len()))
+                && binding.condition.as_ref().is_none_or(|condition| self.value(condition, path) == Some(true))
+        })
+    }
+
+    fn permission(&self) -> [&str; 3] {
+        match (self.visit.reads_object, self.visit.web) {
+            (true, _) => ["storage.googleapis.com", "objects", "get"],
+            (false, Some(_)) => ["iap.googleapis.com", "webServiceVersions", "accessViaIAP"],
+            (false, None) => ["iap.googleapis.com", "tunnelInstances", "accessViaIAP"],
+        }
+    }
+
+    fn asks_for(&self, pattern: &str) -> bool {
+        let [service, kind, verb] = self.permission();
+        [(kind, verb), ("*", verb), (kind, "*"), ("*", "*")]
+            .iter()
+            .any(|(kind, verb)| pattern == format!("{service}/{kind}.{verb}"))
+    }
+
+    /// Groups may form cycles, so the search stops after as many steps as there are groups.
+    fn is(&self, member: &str, steps: usize) -> bool {
+        let Some(principal) = self.visit.principal else { return member == "allUsers" };
+        if let Some(index) = GROUPS.iter().position(|group| *group == member) {
+            let is_claimed = !self.visit.groups_unknown && self.visit.claimed_groups.contains(&member);
+            return is_claimed
+                || (steps > 0 && self.organization.groups[index].iter().any(|inner| self.is(inner, steps - 1)));
+        }
+        ["allUsers", "allAuthenticatedUsers", principal].contains(&member)
+            || (member == "domain:example.com" && principal.ends_with("@example.com"))
+    }
+
+    /// `None` is CEL's error.
+    fn value(&self, formula: &Formula, path: Option<&str>) -> Option<bool> {
+        let (host, destination) = (self.visit.web.map(|web| web.0), self.visit.destination);
+        let joined = |parts: &[Formula], deciding: bool| {
+            let values: Vec<_> = parts.iter().map(|part| self.value(part, path)).collect();
+            if values.contains(&Some(deciding)) {
+                Some(deciding)
+            } else {
+                (!values.contains(&None)).then_some(!deciding)
+            }
+        };
+        Some(match formula {
+            Formula::HostIs(wanted) => host? == *wanted,
+            Formula::HostEnds(suffix) => host?.ends_with(suffix),
+            Formula::PathIn(paths) => paths.contains(&path?),
+            Formula::PathIsNot(other) => path? != *other,
+            Formula::PathStarts(prefix) => path?.starts_with(prefix),
+            Formula::PathContains(part) => path?.contains(part),
+            Formula::PortAtLeast(least) => destination?.1 >= *least,
+            Formula::PortBelow(bound) => destination?.1 < *bound,
+            Formula::PortIs(port) => destination?.1 == *port,
+            Formula::Network(octet) => destination?.0 == *octet,
+            Formula::HourBelow(hour) => self.visit.hour < *hour,
+            Formula::Environment(wanted) => {
+                self.lineage.iter().find_map(|resource| resource.environment) == Some(wanted)
+            }
+            Formula::InOffice => self.visit.in_office?,
+            Formula::Not(inner) => !self.value(inner, path)?,
+            Formula::All(parts) => joined(parts, false)?,
+            Formula::Any(parts) => joined(parts, true)?,
+        })
+    }
+}
