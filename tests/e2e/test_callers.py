@@ -87,6 +87,10 @@ def server(tmp_path_factory):
         yield running
 
 
+def label(value):
+    return str(sorted(value) if isinstance(value, set) else value)
+
+
 def matched(server, headers=(), **connection):
     """The members, besides allUsers, that let this caller in."""
     checks = {name: web_check("/", headers, host=f"{name}.test", **connection) for name in MEMBERS}
@@ -118,7 +122,7 @@ def matched(server, headers=(), **connection):
         ({"iss": BUILDS, "repo": "acme/site"}, {"pool", "repository", "operators"}),
         ({"iss": BUILDS, "sub": None}, set()),
     ],
-    ids=str,
+    ids=label,
 )
 def test_members_of_a_token(server, claims, members):
     assert matched(server, bearer(**claims)) == members
@@ -135,7 +139,7 @@ def test_members_of_a_token(server, claims, members):
         ({"roles": ["ops"], "groups": ["Ops"]}, {"signed-in"}),
         ({"roles": ["writers@example.com"]}, {"signed-in"}),
     ],
-    ids=str,
+    ids=label,
 )
 def test_a_second_issuer_vouches_only_for_its_own(server, claims, members):
     usual = {"iss": PARTNER, "upn": "kim@example.org", "email_verified": None}
@@ -156,7 +160,7 @@ def test_one_issuers_key_does_not_sign_for_another(server):
         ({"groups": ["editors@example.com", 7]}, 403),
         ({"_claim_names": {"groups": "src1"}}, 403),
     ],
-    ids=str,
+    ids=label,
 )
 def test_a_deny_rule_on_a_group_applies_when_groups_are_unknown(server, claims, verdict):
     assert server.verdict(web_check("/", bearer(**claims), host="vault.test")) == verdict
@@ -173,7 +177,7 @@ def test_a_deny_rule_on_a_group_applies_when_groups_are_unknown(server, claims, 
         ({"client_id": "cli"}, 200),
         ({"azp": "web", "client_id": "cli"}, 403),
     ],
-    ids=str,
+    ids=label,
 )
 def test_conditions_read_the_claims_of_a_good_token_only(server, claims, verdict):
     assert server.verdict(web_check("/", bearer(**claims), host="claims.test")) == verdict

@@ -147,7 +147,7 @@ def test_every_kind_of_check_replays_to_the_same_verdict(serve, policy, log):
 
 
 def test_nothing_secret_is_written_anywhere(serve, policy, log):
-    server = serve(policy, "--decision-log", log, env={"RUST_LOG": "debug", "IAMGATE_LOG": "debug"})
+    server = serve(policy, "--decision-log", log, "--log-level", "debug")
     good, expired = token(phone="SECRET"), token(exp=1)
     headers = {"cookie": f"csrf=SECRET; session={good}", "x-api-key": "SECRET", "x-team": "red"}
     for path in ("/pages/a?key=SECRET#SECRET", "/%zz?key=SECRET"):

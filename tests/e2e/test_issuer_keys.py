@@ -67,6 +67,18 @@ def test_rotation_admits_the_new_key_and_forgets_the_old(serve, start_issuer, tm
     assert server.verdict(remembered) == 401
 
 
+@pytest.mark.parametrize("remaining", [[NEXT], []], ids=["replaced", "emptied"])
+def test_a_withdrawn_key_stops_counting_with_no_stranger_to_ask(
+    serve, start_issuer, tmp_path, remaining
+):
+    issuer = start_issuer()
+    server = serve(trusting(tmp_path, issuer.settings()), "--key-refresh", 1)
+    remembered = web_check(headers=bearer(iss=issuer.url))
+    assert server.verdict(remembered) == 200
+    issuer.keys = remaining
+    until(lambda: server.verdict(remembered) == 401)
+
+
 def test_a_crowd_of_unknown_keys_shares_one_fetch(serve, start_issuer, tmp_path):
     issuer = start_issuer()
     server = serve(trusting(tmp_path, issuer.settings()))
@@ -157,6 +169,15 @@ def test_https_needs_the_private_ca(serve, start_issuer, tmp_path):
         server = serve(policy, *flags)
         assert "certificate" in state(server, issuer)["error"].lower()
         assert not accepts(server, issuer)
+
+
+def test_an_https_issuer_cannot_send_us_to_plain_http(serve, start_issuer, tmp_path):
+    authority = Authority(tmp_path / "pki")
+    issuer, plain = start_issuer(tls=authority.server_context()), start_issuer()
+    issuer.replies[issuer.DISCOVERY] = ({"issuer": issuer.url, "jwks_uri": plain.url + plain.KEYS},)
+    policy = trusting(tmp_path / "policy", issuer.settings())
+    assert not accepts(serve(policy, "--issuer-ca", authority.certificate), issuer)
+    assert plain.requests == []
 
 
 def test_https_needs_the_right_name(serve, start_issuer, tmp_path):

@@ -15,6 +15,7 @@ from harness.checks import web_check
 from harness.policy import app, grant, write, write_policy
 from harness.process import BINARY, Process, free_port, iamgate, until
 from harness.server import CHECK, ask, channel, refusal
+from harness.tokens import Key
 from harness.web import connect, fetch
 
 SERVING, NOT_SERVING = HealthCheckResponse.SERVING, HealthCheckResponse.NOT_SERVING
@@ -54,7 +55,7 @@ def test_variables_stand_in_for_flags_and_port_zero_is_reported(policy):
     }
     with Process([BINARY, "serve"], variables) as server:
         server.wait_for(lambda: fetch(admin, "/readyz").status == 200)
-        address = fetch(admin, "/status").json()["listeners"]["check"]
+        address = fetch(admin, "/status").json()["listeners"]["listen"]
         with channel(address) as over:
             assert ask(over, web_check()).status == 200
         assert "granted" in until(lambda: server.stdout)
@@ -63,7 +64,7 @@ def test_variables_stand_in_for_flags_and_port_zero_is_reported(policy):
 
 def test_a_policy_that_does_not_load_is_fatal(policy, tmp_path):
     assert "nowhere" in refusal(tmp_path / "nowhere")
-    write(policy / "keys.json", {"keys": []})
+    write(policy / "keys.json", {"keys": [Key("RS256", bits=1024).jwk()]})
     assert "keys.json" in refusal(policy)
     write(policy / "iamgate.yaml", "version: 1\nresorces: []\n")
     assert "iamgate.yaml:2:1" in refusal(policy)
@@ -83,12 +84,17 @@ def test_the_development_issuer_stays_on_loopback(serve, tmp_path):
     assert serve(tmp_path / "policy").verdict(web_check()) == 401
 
 
-@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_ends_it_cleanly_despite_idle_clients(serve, policy, stop):
+def test_an_interrupt_ends_it_cleanly(serve, policy):
+    server = serve(policy)
+    server.process.send_signal(signal.SIGINT)
+    assert server.process.wait(30) == 0
+
+
+def test_silent_clients_do_not_keep_it_from_stopping(serve, policy):
     server = serve(policy, "--shutdown-delay", 0)
     assert server.verdict(web_check()) == 200
     with connect(server.admin_port), connect(server.port):
-        server.process.send_signal(stop)
+        server.process.terminate()
         assert server.process.wait(30) == 0
 
 

@@ -211,6 +211,7 @@ def test_a_busy_neighbour_neither_causes_nor_delays_a_reload(serve, tmp_path):
     "withdraw",
     [
         lambda folder: write(folder / "keys.json", key_set(Key(kid=KEY.kid))),
+        lambda folder: write(folder / "keys.json", key_set()),
         lambda folder: write_policy(folder, STAFF, identity={"issuers": [issuer(audiences=["x"])]}),
         lambda folder: write_policy(
             folder, STAFF, identity={"issuers": [issuer(emailDomains=["example.org"])]}
@@ -218,7 +219,7 @@ def test_a_busy_neighbour_neither_causes_nor_delays_a_reload(serve, tmp_path):
         lambda folder: write_policy(folder, STAFF, identity={"issuers": [issuer(groupsClaim="x")]}),
         lambda folder: write_policy(folder, STAFF, identity={"issuers": []}),
     ],
-    ids=["key", "audience", "domain", "groups", "issuer"],
+    ids=["key", "every key", "audience", "domain", "groups", "issuer"],
 )
 def test_a_remembered_token_is_judged_by_the_new_identity_settings(serve, tmp_path, withdraw):
     server = serve(write_policy(tmp_path, STAFF))

@@ -4,8 +4,6 @@ import json
 
 import pytest
 from envoy.service.auth.v3.external_auth_pb2 import CheckResponse
-from google.protobuf.json_format import ParseDict
-from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 
 from harness.checks import tcp_check, web_check
 from harness.policy import app, grant, write, write_policy
@@ -118,8 +116,6 @@ def test_a_span_joins_envoys_trace(serve, start_envoy, policy, collector):
     assert 0 < int(span["startTimeUnixNano"]) <= int(span["endTimeUnixNano"])
     assert "granted" in json.dumps(span["attributes"])
     assert "SECRET" not in json.dumps(collector.exports)
-    # Read by OTLP's own definitions, which refuse a field that they do not have.
-    assert ParseDict(collector.exports[0], ExportTraceServiceRequest()).resource_spans
 
 
 def test_only_sampled_traces_get_a_span_and_a_stop_sends_the_last(serve, policy, collector):

@@ -11,7 +11,10 @@ from harness.policy import app, grant, write, write_policy
 from harness.server import Server
 from harness.tokens import AUDIENCE, ISSUER, KEY, Key, bearer, claims, key_set, token
 
-ALGORITHMS = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA"]
+ALGORITHMS = [
+    *(f"{kind}{bits}" for kind in ("RS", "PS", "ES") for bits in (256, 384, 512)),
+    "EdDSA",
+]
 KEYS = {algorithm: Key(algorithm, kid=algorithm) for algorithm in ALGORITHMS}
 ANY_RSA, FOR_ENCRYPTION = Key("RS256", "any-rsa"), Key("RS256", "enc")
 MIA, NOOR = token(), token("noor@example.com")

@@ -19,7 +19,13 @@ CHECK = "/envoy.service.auth.v3.Authorization/Check"
 
 def channel(address: str, credentials: grpc.ChannelCredentials | None = None) -> grpc.Channel:
     """A channel with a connection of its own, never through a proxy."""
-    options = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1)]
+    options: list[tuple[str, object]] = [
+        ("grpc.enable_http_proxy", 0),
+        ("grpc.use_local_subchannel_pool", 1),
+    ]
+    if address.startswith("unix:"):
+        # grpcio would send the escaped path, which is no valid HTTP/2 authority.
+        options.append(("grpc.default_authority", "localhost"))
     if credentials:
         return grpc.secure_channel(address, credentials, options)
     return grpc.insecure_channel(address, options)
