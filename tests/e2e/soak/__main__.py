@@ -62,10 +62,12 @@ def reload_once(fleet: Fleet, file: Path, template: str, revision: int) -> None:
     is_broken = revision % 10 == 5
     text = template.replace("/0/", f"/{revision}/").replace("/revision/0", f"/revision/{revision}")
     before = fleet.replicas[0].status()["version"]
+    save = write if revision % 4 < 2 else Path.write_text
+    save(file, broken(text, revision) if is_broken else text)
+    # Left to itself a replica waits for the file to rest, which would make this run too long.
     if revision % 3:
-        write(file, broken(text, revision) if is_broken else text)
-    else:
-        file.write_text(broken(text, revision) if is_broken else text)
+        for replica in fleet.replicas:
+            replica.process.send_signal(signal.SIGHUP)
 
     def have_all_noticed() -> bool:
         statuses = [replica.status() for replica in fleet.replicas]
