@@ -1,1 +1,3 @@
 //! Questions about a policy as a whole: lint, tests and diff.
+
+pub(crate) mod solver;

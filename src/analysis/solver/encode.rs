@@ -1,0 +1,211 @@
+//! Conditions as formulas.
+
+use super::caller::Kind;
+use super::formula::{Formula, Formulas};
+use super::spans::Spans;
+use super::text::Field;
+use super::time::LATEST;
+use super::variable::{Flag, Opaque, Predicate, Variable};
+use crate::condition::{Attribute, DeviceTest, Logic, Number, Test, TextOp, Truth};
+use crate::request::Millis;
+
+/// When a condition is true and when it is false. Where neither, it cannot be evaluated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Rails {
+    pub holds: Formula,
+    pub fails: Formula,
+}
+
+/// What a device says under one name.
+#[derive(Clone, Copy)]
+pub(super) enum FactKind {
+    Flag = 1,
+    Text,
+    Version,
+}
+
+impl Rails {
+    /// For a test that can always be evaluated.
+    pub(crate) fn certain(holds: Formula) -> Self {
+        Self { holds, fails: !holds }
+    }
+
+    fn negated_if(self, negated: bool) -> Self {
+        if negated { Self { holds: self.fails, fails: self.holds } } else { self }
+    }
+}
+
+impl Formulas {
+    /// `leaf` encodes the statements. It may leave to [`Self::test`] all but what it knows better.
+    pub(crate) fn logic(&mut self, logic: &Logic, leaf: &mut impl FnMut(&mut Self, &Test) -> Rails) -> Rails {
+        let (parts, is_any) = match logic {
+            Logic::Statement(statement) => return leaf(self, &statement.test).negated_if(statement.negated),
+            Logic::Not(inner) => return self.logic(inner, leaf).negated_if(true),
+            Logic::All(parts) => (parts, false),
+            Logic::Any(parts) => (parts, true),
+        };
+        let parts: Vec<Rails> = parts.iter().map(|part| self.logic(part, leaf).negated_if(is_any)).collect();
+        let holds = self.all(parts.iter().map(|part| part.holds));
+        Rails { holds, fails: self.any(parts.iter().map(|part| part.fails)) }.negated_if(is_any)
+    }
+
+    /// A test on a resource of which nothing is known, with no level declared.
+    pub(crate) fn test(&mut self, test: &Test) -> Rails {
+        let (known, holds) = match test {
+            Test::Constant(truth) => ((*truth != Truth::Unknown).into(), (*truth == Truth::True).into()),
+            Test::Present(attribute) => (Formula::TRUE, self.present(*attribute)),
+            Test::Text(attribute, op) => (self.present(*attribute), self.attribute_matches(*attribute, op)),
+            Test::Header(header) => {
+                let (name, op) = &**header;
+                let can_arrive = !name.starts_with(':') && !name.bytes().any(|byte| byte.is_ascii_uppercase());
+                let field = Field::Header(name.clone());
+                let known = [can_arrive.into(), self.flag(Flag::Web), self.flag(Flag::Given(field.clone()))];
+                (self.all(known), self.text(field, op.clone()))
+            }
+            Test::Number(number, ranges) => {
+                let spans = Spans::of_ranges(ranges);
+                match number {
+                    Number::Port => (self.flag(Flag::Destination), self.atom(Variable::Port, Predicate::Within(spans))),
+                    Number::Time => (Formula::TRUE, self.atom(Variable::Time, Predicate::Within(spans))),
+                    Number::TimePart(part, zone) => {
+                        (Formula::TRUE, self.atom(Variable::Time, Predicate::Clock(*part, *zone, spans)))
+                    }
+                }
+            }
+            Test::Address(attribute, networks) => {
+                let within = Predicate::Within(Spans::of_networks(networks));
+                (self.present(*attribute), self.atom(Variable::Address(*attribute), within))
+            }
+            Test::Tag(tag) => {
+                let field = Field::Tag(tag.key.clone(), tag.by_id);
+                let has_key = self.flag(Flag::Given(field.clone()));
+                let has_value = tag.value.as_deref().map_or(Formula::TRUE, |value| self.equals(field, value));
+                (Formula::TRUE, self.all([has_key, has_value]))
+            }
+            Test::Level(name) if name.trim() == &**name => (Formula::TRUE, self.flag(Flag::Level(name.to_string()))),
+            Test::Level(_) => (Formula::TRUE, Formula::FALSE),
+            Test::Caller(names) => {
+                let each: Vec<_> = names.iter().map(|name| self.caller_is(name)).collect();
+                (Formula::TRUE, self.any(each))
+            }
+            Test::Device(device) => match self.device(device) {
+                Some(encoded) => encoded,
+                None => return self.opaque(test, 0),
+            },
+            Test::Interpreted(_) => return self.opaque(test, 0),
+        };
+        self.rails(known, holds)
+    }
+
+    pub(crate) fn rails(&mut self, known: Formula, holds: Formula) -> Rails {
+        Rails { holds: self.all([known, holds]), fails: self.all([known, !holds]) }
+    }
+
+    /// A statement that may come out any way, but the same way wherever it stands with the same `copy`.
+    pub(crate) fn opaque(&mut self, test: &Test, copy: u8) -> Rails {
+        let [known, holds] = [true, false].map(|is_known_bit| {
+            self.flag(Flag::Opaque(Opaque { test: test.clone(), copy, on_normal_path: false, is_known_bit }))
+        });
+        self.rails(known, holds)
+    }
+
+    pub(crate) fn present(&mut self, attribute: Attribute) -> Formula {
+        use Attribute::*;
+        let both = match attribute {
+            Time | AccessLevels => return Formula::TRUE,
+            Host | Path | Method | Headers => return self.flag(Flag::Web),
+            DestinationPort => return self.flag(Flag::Destination),
+            OriginIp => return self.flag(Flag::Origin),
+            Device => return self.flag(Flag::Device),
+            Claims => return self.has_token(),
+            PrincipalType | PrincipalSubject => return !self.caller_kind(Kind::Anonymous),
+            RegionCode | ResourceName | ResourceType | ResourceService | ForwardingRuleScheme => {
+                return self.flag(Flag::Given(Field::Attribute(attribute)));
+            }
+            ClientId => [self.has_token(), self.flag(Flag::Given(Field::Attribute(attribute)))],
+            AuthPrincipal => [self.has_email(), self.flag(Flag::SubjectClaim)],
+            DestinationIp => [self.flag(Flag::Destination), !self.flag(Flag::DestinationIsName)],
+            DestinationHost => [self.flag(Flag::Destination), self.flag(Flag::DestinationIsName)],
+        };
+        self.all(both)
+    }
+
+    pub(crate) fn text(&mut self, field: Field, op: TextOp) -> Formula {
+        if op.literals().is_empty() { Formula::FALSE } else { self.atom(Variable::Text(field), Predicate::Text(op)) }
+    }
+
+    pub(crate) fn equals(&mut self, field: Field, text: &str) -> Formula {
+        self.text(field, TextOp::one_of([text]))
+    }
+
+    /// The route's permission is one of these canonical ones.
+    pub(crate) fn permission_in<'a>(&mut self, permissions: impl IntoIterator<Item = &'a str>) -> Formula {
+        let marked: Vec<String> = permissions
+            .into_iter()
+            .filter_map(|name| name.rsplit_once('.'))
+            .map(|(kind, verb)| format!("{kind}#{verb}"))
+            .collect();
+        self.text(Field::Permission, TextOp::one_of(marked.iter().map(String::as_str)))
+    }
+
+    /// The route's permission is covered by this pattern.
+    pub(crate) fn permission_like(&mut self, pattern: &str) -> Formula {
+        let Some((kind, verb)) = pattern.rsplit_once('.').filter(|_| pattern.contains('*')) else {
+            return self.permission_in([pattern]);
+        };
+        let start = kind.strip_suffix('*').map_or_else(|| format!("{kind}#"), str::to_owned);
+        let end = if verb == "*" {
+            Formula::TRUE
+        } else {
+            self.text(Field::Permission, TextOp::Suffix(format!("#{verb}").into()))
+        };
+        let start = self.text(Field::Permission, TextOp::Prefix(start.into()));
+        self.all([start, end])
+    }
+
+    pub(crate) fn names_destination_group(&mut self) -> Formula {
+        self.atom(Variable::Text(Field::Attribute(Attribute::ResourceName)), Predicate::NamesDestinationGroup)
+    }
+
+    pub(crate) fn not_before(&mut self, time: Millis) -> Formula {
+        self.atom(Variable::Time, Predicate::Within(Spans::between(time, LATEST)))
+    }
+
+    /// What ties the variables of every request together: only `OPTIONS` may have the path `*`.
+    pub(crate) fn well_formed(&mut self) -> Formula {
+        if self.find(&Variable::Path).is_none() {
+            return Formula::TRUE;
+        }
+        let is_star = self.attribute_matches(Attribute::Path, &TextOp::one_of(["*"]));
+        let is_options = self.equals(Field::Attribute(Attribute::Method), "OPTIONS");
+        self.any([!is_star, is_options])
+    }
+
+    fn attribute_matches(&mut self, attribute: Attribute, op: &TextOp) -> Formula {
+        match attribute {
+            Attribute::Path => self.atom(Variable::Path, Predicate::Text(op.clone())),
+            Attribute::PrincipalType => self.caller_type_matches(op),
+            Attribute::PrincipalSubject => self.subject_matches(op),
+            _ => self.text(Field::Attribute(attribute), op.clone()),
+        }
+    }
+
+    /// When the test can be evaluated, and when it then holds. A version is not also modelled as text.
+    fn device(&mut self, test: &DeviceTest) -> Option<(Formula, Formula)> {
+        let name = test.field().to_owned();
+        let (kind, holds) = match test {
+            DeviceTest::Flag(_) => (FactKind::Flag, self.flag(Flag::DeviceFact(name.clone()))),
+            DeviceTest::OneOf(..) if name == "os_version" => return None,
+            DeviceTest::OneOf(_, accepted) => (
+                FactKind::Text,
+                self.text(Field::DeviceFact(name.clone()), TextOp::one_of(accepted.iter().map(String::as_str))),
+            ),
+            DeviceTest::VersionAtLeast(least) => {
+                (FactKind::Version, self.atom(Variable::DeviceVersion, Predicate::AtLeast(least.clone())))
+            }
+        };
+        let is_kind = Predicate::Within(Spans::between(kind as u8, kind as u8));
+        let known = [self.flag(Flag::Device), self.atom(Variable::DeviceFactKind(name), is_kind)];
+        Some((self.all(known), holds))
+    }
+}

@@ -1,0 +1,110 @@
+//! Picks a path by demands on its two readings.
+
+use super::Miss;
+use super::text::{self, ANY, Demand, Language};
+use crate::condition::TextOp;
+use crate::request::PathReadings;
+
+/// The digits finish an escape that a prefix has begun.
+const FILLERS: &[&str] = &["x", "/x", "0", "A", "B", "20"];
+
+/// Paths with one reading. Every normal reading is one.
+const CLEAN: Language = Language {
+    is_valid: |text| read(text).is_some_and(|path| path.as_sent() == text && path.second().is_none()),
+    fillers: FILLERS,
+    ..ANY
+};
+
+const AS_SENT: Language = Language { is_valid: |text| read(text).is_some_and(|path| path.as_sent() == text), ..CLEAN };
+
+pub(super) fn normal<'a>(path: &'a PathReadings<'_>) -> &'a str {
+    path.second().unwrap_or(path.as_sent())
+}
+
+pub(super) fn pick(sent: &[Demand<'_>], normal: &[Demand<'_>], work: &mut u64) -> Result<PathReadings<'static>, Miss> {
+    let mut picker = Picker { sent, normal, work };
+    let both = [sent, normal].concat();
+    let raw = picker.rooted(CLEAN, &both, None).or_else(|clean| {
+        let is_star = both.iter().all(|(op, wanted)| op.matches("*") == *wanted);
+        let other = if is_star { Ok("*".to_owned()) } else { picker.with_two_readings() };
+        other.map_err(|miss| if clean == Miss::Unsure { clean } else { miss })
+    })?;
+    read(&raw).map(PathReadings::into_owned).ok_or(Miss::Unsure)
+}
+
+struct Picker<'a> {
+    sent: &'a [Demand<'a>],
+    normal: &'a [Demand<'a>],
+    work: &'a mut u64,
+}
+
+impl Picker<'_> {
+    fn with_two_readings(&mut self) -> Result<String, Miss> {
+        let sent = self.rooted(AS_SENT, self.sent, None)?;
+        let normal = self.rooted(CLEAN, self.normal, None)?;
+        if let Some(listed) = text::shortest_list(self.sent) {
+            let mut worst = Miss::Impossible;
+            for sent in listed.iter().filter(|sent| meets(self.sent, sent) && (AS_SENT.is_valid)(sent)) {
+                match self.continued(sent) {
+                    Ok(raw) => return Ok(raw),
+                    Err(Miss::Unsure) => worst = Miss::Unsure,
+                    Err(Miss::Impossible) => {}
+                }
+            }
+            return Err(worst);
+        }
+        let (start, end) = text::ends(self.sent).ok_or(Miss::Impossible)?;
+        let mut candidates = Vec::from_iter(self.continued(&sent));
+        if let Some(settled) = settled_start(start) {
+            let normal = self.rooted(CLEAN, self.normal, Some(&settled))?;
+            let rest = normal.get(settled.len()..).unwrap_or_default();
+            candidates.extend([[start, rest].concat(), format!("{start}/{rest}"), format!("{start};/{rest}")]);
+        }
+        // Dot segments lead from any start to any normal reading.
+        let back = "/..".repeat(start.matches('/').count());
+        candidates.extend([
+            format!("{start}x{back}{normal}"),
+            format!("/{normal}"),
+            format!("{normal}x{end}"),
+            format!("{normal}{end}"),
+        ]);
+        candidates.into_iter().find(|raw| self.fits(raw)).ok_or(Miss::Unsure)
+    }
+
+    /// A path that reads as `sent`: that itself, or with more segments behind a parameter.
+    fn continued(&mut self, sent: &str) -> Result<String, Miss> {
+        if self.fits(sent) {
+            return Ok(sent.to_owned());
+        }
+        let open = format!("{sent};/");
+        let start = read(&open).map(|path| normal(&path).to_owned()).ok_or(Miss::Impossible)?;
+        let whole = self.rooted(CLEAN, self.normal, Some(&start))?;
+        let raw = [&open, whole.get(start.len()..).unwrap_or_default()].concat();
+        if self.fits(&raw) { Ok(raw) } else { Err(Miss::Unsure) }
+    }
+
+    fn rooted(&mut self, language: Language, demands: &[Demand<'_>], start: Option<&str>) -> Result<String, Miss> {
+        let start = TextOp::Prefix(start.unwrap_or("/").into());
+        text::pick(language, &[demands, &[(&start, true)]].concat(), self.work)
+    }
+
+    fn fits(&self, raw: &str) -> bool {
+        read(raw).is_some_and(|path| meets(self.sent, path.as_sent()) && meets(self.normal, normal(&path)))
+    }
+}
+
+/// How the normal reading starts, where `start` is such that no dot segment may follow and undo it.
+fn settled_start(start: &str) -> Option<String> {
+    let longer = format!("{start}x");
+    let settled = normal(&read(&longer)?).strip_suffix('x')?.to_owned();
+    let in_parameter = start.to_ascii_lowercase().contains("%3b");
+    (!in_parameter && read(&format!("{longer}/../x")).is_none()).then_some(settled)
+}
+
+fn meets(demands: &[Demand<'_>], text: &str) -> bool {
+    demands.iter().all(|(op, wanted)| op.matches(text) == *wanted)
+}
+
+fn read(raw: &str) -> Option<PathReadings<'_>> {
+    PathReadings::of("OPTIONS", raw).ok().filter(|path| path.raw() == raw)
+}

@@ -1,0 +1,223 @@
+//! Picks a string by equality, prefix and suffix, among those that a request can really carry.
+
+use super::Miss;
+use crate::condition::{Attribute, TextOp};
+use crate::request::{self, Address, Principal, host, permission};
+
+/// A string in a request.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Field {
+    /// The resource's attributes stand for what the route says.
+    Attribute(Attribute),
+    Header(String),
+    Workload,
+    /// The route's, with `#` for the dot before the verb, which turns wildcards into prefixes and suffixes.
+    Permission,
+    UserEmail,
+    AccountEmail,
+    Pool,
+    PoolSubject,
+    TrustDomain,
+    PeerPath,
+    DeviceFact(String),
+    /// A tag's value by key, or by key id, on a resource that is not known.
+    Tag(String, bool),
+}
+
+/// The strings that one field can hold.
+#[derive(Clone, Copy)]
+pub(super) struct Language {
+    pub is_valid: fn(&str) -> bool,
+    /// Whatever begins a valid string is made valid by appending one of these; likewise whatever ends one.
+    pub fillers: &'static [&'static str],
+    /// Tells of a prefix and a suffix when the above does not hold for them.
+    pub is_beyond_fillers: fn(&str, &str) -> bool,
+    /// A character that every valid string has exactly once.
+    pub separator: Option<char>,
+    /// Every valid string, where they are few.
+    pub listing: Option<fn() -> Vec<String>>,
+}
+
+pub(super) type Demand<'a> = (&'a TextOp, bool);
+
+pub(super) const ANY: Language =
+    Language { is_valid: |_| true, fillers: &["x"], is_beyond_fillers: |_, _| false, separator: None, listing: None };
+
+impl Field {
+    pub(super) fn name(&self) -> &'static str {
+        match self {
+            Self::Attribute(attribute) => attribute.name(),
+            Self::Header(_) => Attribute::Headers.name(),
+            Self::Workload => "the workload",
+            Self::Permission => "the permission",
+            Self::DeviceFact(_) => Attribute::Device.name(),
+            Self::Tag(..) => "a tag",
+            _ => "the principal",
+        }
+    }
+
+    pub(super) fn language(&self) -> Language {
+        let of = |is_valid, fillers| Language { is_valid, fillers, ..ANY };
+        let email = |fillers| Language {
+            separator: Some('@'),
+            ..of(|text| Principal::of_email(text).is_some_and(|principal| principal.email() == Some(text)), fillers)
+        };
+        match self {
+            Self::Attribute(Attribute::Host) => Language {
+                is_beyond_fillers: |start, end| start.starts_with('[') || end.ends_with(']') || is_long(start, end),
+                ..of(
+                    |text| host::normalise(text).is_ok_and(|host| host == text),
+                    &["example.com", "x", "::1]", "1]", "[::"],
+                )
+            },
+            Self::Attribute(Attribute::DestinationHost) => Language {
+                is_beyond_fillers: is_long,
+                ..of(
+                    |text| !is_long(text, "") && host::address(text) == Ok(Address::Name(text.into())),
+                    &["example.com", "x"],
+                )
+            },
+            Self::Attribute(Attribute::Method) => {
+                of(|text| !text.is_empty() && is_trimmed(text), &["GET", "POST", "PUT"])
+            }
+            Self::Attribute(Attribute::RegionCode) => Language {
+                listing: Some(region_codes),
+                ..of(|text| request::region_code(text).as_deref() == Some(text), &[])
+            },
+            Self::Attribute(Attribute::ResourceName | Attribute::ResourceType | Attribute::ResourceService) => {
+                of(is_trimmed, &["x"])
+            }
+            Self::Workload => of(is_trimmed, &["spiffe://example.com/x"]),
+            Self::Permission => Language {
+                separator: Some('#'),
+                ..of(is_permission, &["example.googleapis.com/things#use", "things#use", "things", "use"])
+            },
+            Self::UserEmail => email(&["someone@example.com", "someone"]),
+            Self::AccountEmail => email(&["someone@example.iam.gserviceaccount.com", "someone"]),
+            Self::Pool => of(|text| request::split_pool(text) == Some((text, "")), POOL_FILLERS),
+            Self::PoolSubject => of(|text| Principal::federated("", text).is_some(), &["someone"]),
+            Self::TrustDomain => of(|text| Principal::trust_domain(text).as_deref() == Some(text), &["example.com"]),
+            Self::PeerPath => of(|text| Principal::peer(&format!("example.com/{text}")).is_some(), &["someone"]),
+            Self::Attribute(_) | Self::Header(_) | Self::DeviceFact(_) | Self::Tag(..) => ANY,
+        }
+    }
+}
+
+/// The resource names that are a destination group's, or those that are not.
+pub(super) fn resource_names(of_group: bool) -> Language {
+    match of_group {
+        true => Language {
+            is_valid: |name| is_trimmed(name) && names_destination_group(name),
+            fillers: &["x", "x/destGroups/x"],
+            ..ANY
+        },
+        false => Language { is_valid: |name| is_trimmed(name) && !names_destination_group(name), ..ANY },
+    }
+}
+
+pub(super) fn names_destination_group(name: &str) -> bool {
+    name.contains("/destGroups/")
+}
+
+/// Enough for the only tests made of a pool: its project as a prefix, and its id as a suffix.
+const POOL_FILLERS: &[&str] = &[
+    "iam.googleapis.com/locations/global/workforcePools/example",
+    "iam.googleapis.com/locations/global/workforcePools",
+    "0/locations/global/workloadIdentityPools/example",
+    "0/locations/global/workloadIdentityPools",
+    "locations/global/workloadIdentityPools/example",
+    "locations/global/workloadIdentityPools",
+];
+
+pub(super) fn pick(language: Language, demands: &[Demand<'_>], work: &mut u64) -> Result<String, Miss> {
+    let mut fits = |text: &str| {
+        *work += 4 + demands.len() as u64;
+        demands.iter().all(|(op, wanted)| op.matches(text) == *wanted) && (language.is_valid)(text)
+    };
+    if let Some(listed) = shortest_list(demands) {
+        return listed.iter().find(|text| fits(text)).map(|text| text.to_string()).ok_or(Miss::Impossible);
+    }
+    if let Some(listing) = language.listing {
+        return ["US", "DE"]
+            .map(String::from)
+            .into_iter()
+            .find(|text| fits(text))
+            .or_else(|| listing().into_iter().find(|text| fits(text)))
+            .ok_or(Miss::Impossible);
+    }
+    let (start, end) = ends(demands).ok_or(Miss::Impossible)?;
+    let filled = |filler: &str| [start, filler, end].concat();
+    let alone = (end.is_empty() && !start.is_empty()).then(|| start.to_owned());
+    let shared = (0..=start.len().min(end.len())).filter_map(|length| end.split_at_checked(length));
+    let overlapped = shared.filter(|(shared, _)| start.ends_with(shared)).map(|(_, rest)| [start, rest].concat());
+    let mut plain = alone.into_iter().chain(language.fillers.iter().map(|filler| filled(filler))).chain(overlapped);
+    if let Some(text) = plain.find(|text| fits(text)) {
+        return Ok(text);
+    }
+    // What is left has something between the two ends.
+    let can_fill =
+        |build: &dyn Fn(&str) -> String| language.fillers.iter().any(|filler| (language.is_valid)(&build(filler)));
+    let ends_are_valid = (start.is_empty() || can_fill(&|filler| [start, filler].concat()))
+        && (end.is_empty() || can_fill(&|filler| [filler, end].concat()));
+    let repeats_separator =
+        language.separator.is_some_and(|separator| start.contains(separator) && end.contains(separator));
+    if repeats_separator || !(ends_are_valid || (language.is_beyond_fillers)(start, end)) {
+        return Err(Miss::Impossible);
+    }
+    let excluded: usize = demands.iter().map(|(op, _)| op.literals().len()).sum();
+    let varied = (0..excluded + 36).map(mark).flat_map(|mark| {
+        let around =
+            move |filler| [format!("{filler}{mark}"), format!("{mark}{filler}"), format!("{mark}{filler}{mark}")];
+        language.fillers.iter().flat_map(around)
+    });
+    varied.map(|filler| filled(&filler)).find(|text| fits(text)).ok_or(Miss::Unsure)
+}
+
+/// The shortest of the lists that the string must be in.
+pub(super) fn shortest_list<'a>(demands: &[Demand<'a>]) -> Option<&'a [Box<str>]> {
+    let lists = demands.iter().filter(|(op, wanted)| *wanted && matches!(op, TextOp::OneOf(_)));
+    lists.map(|(op, _)| op.literals()).min_by_key(|list| list.len())
+}
+
+/// How the string must start and end, unless the demands on that contradict each other.
+pub(super) fn ends<'a>(demands: &[Demand<'a>]) -> Option<(&'a str, &'a str)> {
+    let (mut start, mut end) = ("", "");
+    for demand in demands {
+        match demand {
+            (TextOp::Prefix(prefix), true) if prefix.len() > start.len() => start = prefix,
+            (TextOp::Suffix(suffix), true) if suffix.len() > end.len() => end = suffix,
+            _ => {}
+        }
+    }
+    let agree = demands.iter().all(|(op, wanted)| match op {
+        TextOp::Prefix(_) => op.matches(start) == *wanted,
+        TextOp::Suffix(_) => op.matches(end) == *wanted,
+        TextOp::OneOf(_) => true,
+    });
+    agree.then_some((start, end))
+}
+
+/// A different short word for each number.
+fn mark(number: usize) -> String {
+    let letter = char::from_digit((number % 36) as u32, 36).unwrap_or('x');
+    if number < 36 { letter.to_string() } else { format!("{letter}{}{letter}", number / 36) }
+}
+
+fn is_trimmed(text: &str) -> bool {
+    text.trim() == text
+}
+
+/// Near the length at which a host is refused.
+fn is_long(start: &str, end: &str) -> bool {
+    start.len() + end.len() > 1000
+}
+
+fn is_permission(text: &str) -> bool {
+    let dotted = text.replacen('#', ".", 1);
+    text.split_once('#').is_some_and(|(_, verb)| !verb.contains('.'))
+        && permission::canonical(&dotted).as_deref() == Some(&dotted)
+}
+
+fn region_codes() -> Vec<String> {
+    ('A'..='Z').flat_map(|first| ('A'..='Z').map(move |second| String::from_iter([first, second]))).collect()
+}

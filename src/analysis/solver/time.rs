@@ -1,0 +1,257 @@
+//! Picks an instant by its range and by its parts on the clocks of several zones.
+
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+
+use chrono::{DateTime, Datelike, Months, NaiveDate};
+use foldhash::HashMap;
+
+use super::Miss;
+use super::spans::Spans;
+use super::variable::{Demand, Predicate, narrowed};
+use crate::condition::time::{Part, Zone};
+use crate::request::Millis;
+
+const MINUTE: Millis = 60_000;
+const HOUR: Millis = 60 * MINUTE;
+const DAY: Millis = 24 * HOUR;
+
+/// The years 1 to 9999, which is what a CEL timestamp can be.
+pub(super) const EARLIEST: Millis = -62_135_596_800_000;
+pub(super) const LATEST: Millis = 253_402_300_799_999;
+
+/// The zone tables change no offset before 1800 or after 2101.
+const CHANGING: std::ops::Range<Millis> = -5_364_662_400_000..4_165_516_800_000;
+
+/// After how long the parts of each [`tier`] repeat. The calendar takes 400 years.
+const PERIODS: [Millis; 7] = [1000, MINUTE, HOUR, DAY, 7 * DAY, 146_097 * DAY, Millis::MAX];
+
+const MOST_STEPS: u32 = 2_000_000;
+
+pub(super) fn reads(time: i128, part: Part, zone: Zone, spans: &Spans) -> bool {
+    let time = time as Millis;
+    part.of(time + zone.offset_at(time)).is_some_and(|value| spans.contains(value.into()))
+}
+
+/// Soon if possible, and otherwise not long ago.
+pub(super) fn pick(demands: &[Demand<'_>], now: Millis, work: &mut u64) -> Result<Millis, Miss> {
+    let mut sweep = Sweep { dials: dials(demands), steps: 0 };
+    if sweep.dials.iter().any(|dial| dial.allowed.is_empty()) {
+        return Err(Miss::Impossible);
+    }
+    let instants = narrowed(Spans::between(EARLIEST, LATEST), demands);
+    let soon = now - now.rem_euclid(MINUTE) + MINUTE;
+    let future = instants.restricted(&Spans::between(soon, LATEST), true);
+    let past = instants.restricted(&future, false);
+    let recent = past.iter().rev().flat_map(|(first, last)| {
+        [DAY, 366 * DAY, LATEST - EARLIEST].map(|back| (first.max(last + 1 - i128::from(back)), last))
+    });
+    let found = future.iter().chain(recent).find_map(|(first, last)| sweep.find(first as Millis, last as Millis));
+    *work += 8 * u64::from(sweep.steps);
+    found.ok_or(if sweep.steps > MOST_STEPS { Miss::Unsure } else { Miss::Impossible })
+}
+
+/// The values that one part may show in one zone.
+struct Dial {
+    part: Part,
+    zone: Zone,
+    allowed: Spans,
+}
+
+/// Finest first, so that a conflict among the fine ones shows within their short period.
+fn dials(demands: &[Demand<'_>]) -> Vec<Dial> {
+    let mut dials: Vec<Dial> = Vec::new();
+    for (predicate, wanted) in demands {
+        let Predicate::Clock(part, zone, spans) = predicate else { continue };
+        let index = dials.iter().position(|dial| (dial.part, dial.zone) == (*part, *zone)).unwrap_or_else(|| {
+            // In some zones the first and the last instant fall outside the years 1 to 9999.
+            let (least, greatest) = if *part == Part::FullYear { (0, 10_000) } else { part.bounds() };
+            dials.push(Dial { part: *part, zone: *zone, allowed: Spans::between(least, greatest) });
+            dials.len() - 1
+        });
+        dials[index].allowed = dials[index].allowed.restricted(spans, *wanted);
+    }
+    dials.sort_by_key(|dial| tier(dial.part));
+    dials
+}
+
+struct Sweep {
+    dials: Vec<Dial>,
+    steps: u32,
+}
+
+impl Sweep {
+    fn find(&mut self, first: Millis, last: Millis) -> Option<Millis> {
+        // Most answers come before the next change of offset, and so need no table of changes.
+        let guess = self.with_offsets_of(first, last);
+        let fits =
+            |time: &Millis| self.dials.iter().all(|dial| reads((*time).into(), dial.part, dial.zone, &dial.allowed));
+        if let Some(time) = guess.filter(fits) {
+            return Some(time);
+        }
+        let mut starts = vec![first, last + 1];
+        for dial in &self.dials {
+            starts.extend(changes(dial.zone).iter().filter(|change| (first..=last).contains(change)));
+        }
+        starts.sort_unstable();
+        starts.dedup();
+        starts.windows(2).find_map(|stretch| self.with_offsets_of(stretch[0], stretch[1] - 1))
+    }
+
+    /// The first fit, were every zone to keep the offset that it has at `first`.
+    fn with_offsets_of(&mut self, first: Millis, last: Millis) -> Option<Millis> {
+        let offsets: Vec<Millis> = self.dials.iter().map(|dial| dial.zone.offset_at(first)).collect();
+        let mut time = first;
+        // Since when the dials up to each tier have ruled out every instant by themselves.
+        let mut blocked_since = [first; PERIODS.len()];
+        while time <= last && self.steps <= MOST_STEPS {
+            self.steps += 1;
+            let wrong = self.dials.iter().zip(&offsets).find_map(|(dial, offset)| {
+                let value = dial.part.of(time + offset)?;
+                (!dial.allowed.contains(value.into())).then_some((dial, offset, value))
+            });
+            let Some((dial, offset, value)) = wrong else { return Some(time) };
+            time = dial.next_chance(time + offset, value)? - offset;
+            blocked_since[..tier(dial.part)].fill(time);
+            if blocked_since.iter().zip(PERIODS).any(|(since, period)| time - since >= period) {
+                return None;
+            }
+        }
+        None
+    }
+}
+
+impl Dial {
+    /// The next wall-clock time at which the part is allowed or starts over. It now shows `value`.
+    fn next_chance(&self, wall_clock: Millis, value: i64) -> Option<Millis> {
+        let next_allowed = self.allowed.first_from(value.into()).map(|next| next as i64);
+        let ahead = next_allowed.unwrap_or(self.part.bounds().1 + 1) - value;
+        let units_ahead = |unit: Millis| wall_clock - wall_clock.rem_euclid(unit) + ahead * unit;
+        let date = DateTime::from_timestamp_millis(wall_clock)?.date_naive();
+        let midnight = |date: NaiveDate| Some(date.and_hms_opt(0, 0, 0)?.and_utc().timestamp_millis());
+        let month_ahead = |months: i64| midnight(date.with_day(1)?.checked_add_months(Months::new(months as u32))?);
+        let new_year = |year: i64| midnight(NaiveDate::from_yo_opt(year as i32, 1)?);
+        match self.part {
+            Part::Milliseconds => Some(units_ahead(1)),
+            Part::Seconds => Some(units_ahead(1000)),
+            Part::Minutes => Some(units_ahead(MINUTE)),
+            Part::Hours => Some(units_ahead(HOUR)),
+            Part::DayOfWeek => Some(units_ahead(DAY)),
+            Part::Date | Part::DayOfMonth => Some(units_ahead(DAY).min(month_ahead(1)?)),
+            Part::DayOfYear => Some(units_ahead(DAY).min(new_year(i64::from(date.year()) + 1)?)),
+            Part::Month => month_ahead(ahead),
+            Part::FullYear => new_year(next_allowed?),
+        }
+    }
+}
+
+fn tier(part: Part) -> usize {
+    match part {
+        Part::Milliseconds => 0,
+        Part::Seconds => 1,
+        Part::Minutes => 2,
+        Part::Hours => 3,
+        Part::DayOfWeek => 4,
+        Part::Date | Part::DayOfMonth | Part::DayOfYear | Part::Month => 5,
+        Part::FullYear => 6,
+    }
+}
+
+/// The instants at which a zone's offset changes. `chrono-tz` does not list them, so each day is probed.
+fn changes(zone: Zone) -> Arc<[Millis]> {
+    static KNOWN: LazyLock<Mutex<HashMap<Zone, Arc<[Millis]>>>> = LazyLock::new(Mutex::default);
+    if matches!(zone, Zone::Fixed(_)) {
+        return Arc::default();
+    }
+    let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+    Arc::clone(known.entry(zone).or_insert_with(|| probe(zone, CHANGING, DAY).into()))
+}
+
+fn probe(zone: Zone, range: std::ops::Range<Millis>, step: Millis) -> Vec<Millis> {
+    let mut changes = Vec::new();
+    let (mut time, mut offset) = (range.start, zone.offset_at(range.start));
+    while time < range.end {
+        let mut later = time + step;
+        if zone.offset_at(later) != offset {
+            while later - time > 1 {
+                let middle = time.midpoint(later);
+                *(if zone.offset_at(middle) == offset { &mut time } else { &mut later }) = middle;
+            }
+            changes.push(later);
+            offset = zone.offset_at(later);
+        }
+        time = later;
+    }
+    changes
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn clock_test() -> impl Strategy<Value = (Predicate, bool)> {
+        use Part::*;
+        let parts = [FullYear, Month, Date, DayOfMonth, DayOfWeek, DayOfYear, Hours, Hours, Hours, Minutes];
+        let zones = ["UTC", "Europe/Berlin", "America/New_York", "Australia/Lord_Howe", "+05:45", "-11:00"];
+        let pieces = (
+            prop::sample::select(parts.to_vec()),
+            prop::sample::select(zones.to_vec()),
+            0..400i64,
+            0..3i64,
+            any::<bool>(),
+        );
+        pieces.prop_map(|(part, zone, seed, width, wanted)| {
+            let (least, greatest) = match part {
+                FullYear => (2029, 2030),
+                Month => (0, 3),
+                DayOfYear => (0, 100),
+                Minutes => (0, 3),
+                _ => part.bounds(),
+            };
+            // Minutes come in quarters of an hour, so that a scan by quarters misses nothing.
+            let unit = if part == Minutes { 15 } else { 1 };
+            let first = least + seed % (greatest - least + 1);
+            let spans = Spans::between(first * unit, (first + width + 1) * unit - 1);
+            (Predicate::Clock(part, Zone::parse(zone).unwrap(), spans), wanted)
+        })
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 150, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn the_sweep_agrees_with_a_scan(tests in prop::collection::vec(clock_test(), 1..5)) {
+            // Over a new year, and past a change of offset in each named zone.
+            let first = DateTime::parse_from_rfc3339("2029-12-30T00:00:00Z").unwrap().timestamp_millis();
+            let last = first + 102 * DAY - 1;
+            let window = Predicate::Within(Spans::between(first, last));
+            let demands: Vec<_> = tests.iter().map(|(test, wanted)| (test, *wanted)).chain([(&window, true)]).collect();
+            let fits = |time: &Millis| {
+                let value = super::super::variable::Value::Number((*time).into());
+                demands.iter().all(|(test, wanted)| test.holds(&value) == *wanted)
+            };
+            match pick(&demands, first - DAY, &mut 0) {
+                Ok(time) => prop_assert!(fits(&time)),
+                Err(miss) => prop_assert_eq!((miss, (first..last).step_by(15 * 60_000).find(fits)), (Miss::Impossible, None)),
+            }
+        }
+    }
+
+    #[test]
+    fn no_zone_changes_outside_the_probed_years() {
+        for zone in chrono_tz::TZ_VARIANTS.map(Zone::Named) {
+            let ten_years = 3653 * DAY;
+            assert_eq!(probe(zone, CHANGING.end..CHANGING.end + ten_years, 30 * DAY), [0; 0], "{zone:?}");
+            assert_eq!(zone.offset_at(CHANGING.end), zone.offset_at(LATEST), "{zone:?}");
+            assert_eq!(zone.offset_at(CHANGING.start), zone.offset_at(EARLIEST), "{zone:?}");
+        }
+    }
+
+    #[test]
+    fn a_change_is_found_to_the_millisecond() {
+        let spring = DateTime::parse_from_rfc3339("2030-03-31T01:00:00Z").unwrap().timestamp_millis();
+        assert!(changes(Zone::parse("Europe/Berlin").unwrap()).contains(&spring));
+    }
+}

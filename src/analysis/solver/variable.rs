@@ -1,0 +1,169 @@
+//! The independent parts of a request, what can be said of each, and how to pick a value that fits.
+
+use std::net::IpAddr;
+
+use super::spans::{self, Spans};
+use super::text::{self, Field};
+use super::{Miss, path, time};
+use crate::condition::time::{Part, Zone};
+use crate::condition::{Attribute, Input, Test, TextOp};
+use crate::request::{Millis, PathReadings};
+
+/// Every variable has a value. Whether the request carries it is a [`Flag`] of its own.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Variable {
+    Flag(Flag),
+    Text(Field),
+    Path,
+    Port,
+    Address(Attribute),
+    Time,
+    /// A [`super::caller::Kind`].
+    CallerKind,
+    /// The [`super::encode::FactKind`] of one device fact.
+    DeviceFactKind(String),
+    DeviceVersion,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Flag {
+    Web,
+    Destination,
+    DestinationIsName,
+    Origin,
+    Given(Field),
+    Device,
+    DeviceFact(String),
+    SubjectClaim,
+    GroupsUnknown,
+    DomainUnverified,
+    Group(String),
+    PoolGroup(String),
+    PoolAttribute(String, String),
+    /// The request itself lists this level as met.
+    Level(String),
+    Opaque(Opaque),
+}
+
+/// One bit of the outcome of a statement that the solver cannot see into.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Opaque {
+    pub test: Test,
+    /// Tells apart evaluations of one statement that may see different inputs.
+    pub copy: u8,
+    pub on_normal_path: bool,
+    /// This bit says that the outcome is known, rather than that it is true.
+    pub is_known_bit: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Predicate {
+    Raised,
+    Within(Spans),
+    /// On a text, or on the path as sent.
+    Text(TextOp),
+    NormalPath(TextOp),
+    NamesDestinationGroup,
+    Clock(Part, Zone, Spans),
+    AtLeast(Vec<u64>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Value {
+    Flag(bool),
+    Number(i128),
+    Text(String),
+    Path(PathReadings<'static>),
+    Version(Vec<u64>),
+}
+
+/// A predicate, and whether it must hold or must not.
+pub(super) type Demand<'a> = (&'a Predicate, bool);
+
+impl Opaque {
+    pub(super) fn reads_path(&self) -> bool {
+        let is_path = |input: &Input| matches!(input, Input::Attribute(Attribute::Path, _));
+        matches!(&self.test, Test::Interpreted(program) if program.inputs().iter().any(is_path))
+    }
+}
+
+impl Variable {
+    pub(super) fn name(&self) -> &'static str {
+        match self {
+            Self::Text(field) => field.name(),
+            Self::Path => Attribute::Path.name(),
+            Self::Time => Attribute::Time.name(),
+            _ => "the request",
+        }
+    }
+}
+
+impl Predicate {
+    pub(super) fn holds(&self, value: &Value) -> bool {
+        match (self, value) {
+            (Self::Raised, Value::Flag(flag)) => *flag,
+            (Self::Within(spans), Value::Number(number)) => spans.contains(*number),
+            (Self::Text(op), Value::Text(text)) => op.matches(text),
+            (Self::Text(op), Value::Path(path)) => op.matches(path.as_sent()),
+            (Self::NormalPath(op), Value::Path(path)) => op.matches(path::normal(path)),
+            (Self::NamesDestinationGroup, Value::Text(name)) => text::names_destination_group(name),
+            (Self::Clock(part, zone, spans), Value::Number(time)) => time::reads(*time, *part, *zone, spans),
+            (Self::AtLeast(least), Value::Version(version)) => version >= least,
+            _ => false,
+        }
+    }
+}
+
+/// The plainest value that meets every demand. With no demands there always is one.
+pub(super) fn pick(variable: &Variable, demands: &[Demand<'_>], now: Millis, work: &mut u64) -> Result<Value, Miss> {
+    *work += 16 + 4 * demands.len() as u64;
+    let texts = |normal: bool| -> Vec<text::Demand<'_>> {
+        let of_reading = demands.iter().filter_map(|&(predicate, wanted)| match (predicate, normal) {
+            (Predicate::Text(op), false) | (Predicate::NormalPath(op), true) => Some((op, wanted)),
+            _ => None,
+        });
+        of_reading.collect()
+    };
+    let first_fit = |candidates: Vec<Value>| {
+        let fits = |value: &Value| demands.iter().all(|(predicate, wanted)| predicate.holds(value) == *wanted);
+        candidates.into_iter().find(fits).ok_or(Miss::Impossible)
+    };
+    match variable {
+        Variable::Flag(_) => first_fit(vec![Value::Flag(false), Value::Flag(true)]),
+        Variable::CallerKind | Variable::DeviceFactKind(_) => first_fit((0..5).map(Value::Number).collect()),
+        Variable::DeviceVersion => {
+            let thresholds = demands.iter().filter_map(|(predicate, _)| match predicate {
+                Predicate::AtLeast(least) => Some(least.clone()),
+                _ => None,
+            });
+            first_fit([Vec::new()].into_iter().chain(thresholds).map(Value::Version).collect())
+        }
+        Variable::Text(field) => {
+            let of_group = demands.iter().find(|(predicate, _)| **predicate == Predicate::NamesDestinationGroup);
+            let language = of_group.map_or_else(|| field.language(), |(_, wanted)| text::resource_names(*wanted));
+            text::pick(language, &texts(false), work).map(Value::Text)
+        }
+        Variable::Path => path::pick(&texts(false), &texts(true), work).map(Value::Path),
+        Variable::Time => time::pick(demands, now, work).map(|time| Value::Number(time.into())),
+        Variable::Port => {
+            let ports = narrowed(Spans::between(0, u16::MAX), demands);
+            let usual = [22, 443].into_iter().find(|port| ports.contains(*port));
+            usual.or(ports.first_from(1)).or(ports.first_from(0)).map(Value::Number).ok_or(Miss::Impossible)
+        }
+        Variable::Address(_) => address(&narrowed(Spans::between(i128::MIN, i128::MAX), demands)).map(Value::Number),
+    }
+}
+
+pub(super) fn narrowed(spans: Spans, demands: &[Demand<'_>]) -> Spans {
+    demands.iter().fold(spans, |spans, (predicate, wanted)| match predicate {
+        Predicate::Within(other) => spans.restricted(other, *wanted),
+        _ => spans,
+    })
+}
+
+fn address(allowed: &Spans) -> Result<i128, Miss> {
+    let usual = [[192, 0, 2, 1], [10, 0, 0, 1]].map(|octets| spans::position(IpAddr::from(octets)));
+    let host_in = |spans: &Spans| spans.iter().next().map(|(first, last)| last.min(first.saturating_add(1)));
+    let usual = usual.into_iter().find(|position| allowed.contains(*position));
+    usual.or_else(|| host_in(&allowed.restricted(&Spans::ipv4(), true))).or(host_in(allowed)).ok_or(Miss::Impossible)
+}

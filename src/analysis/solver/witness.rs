@@ -1,0 +1,262 @@
+//! The search's candidate, written as a request.
+
+use std::net::SocketAddr;
+
+use foldhash::HashMap;
+use serde_json::Value as Json;
+
+use super::caller::Kind;
+use super::encode::FactKind;
+use super::formula::{Formula, Formulas, Node};
+use super::search::Search;
+use super::spans::address_at;
+use super::text::Field;
+use super::variable::{Flag, Opaque, Value, Variable};
+use crate::condition::{Attribute, Input, Test};
+use crate::request::{AttributeValue, Millis, Principal, RequestFields, format_time, permission};
+
+/// What a satisfied goal rests on, beyond the fields of the request.
+#[derive(Default)]
+pub(crate) struct Support {
+    pub needs_time: bool,
+    /// The statements that the solver cannot see into, and whose outcome it assumed.
+    pub assumed: Vec<Test>,
+}
+
+impl Search {
+    /// The candidate, with its time.
+    pub(crate) fn request(&self, formulas: &Formulas) -> RequestFields {
+        Candidate { search: self, formulas }.request()
+    }
+
+    /// Whether the candidate's path has a second reading, which has yet to be allowed too.
+    pub(crate) fn has_two_readings(&self, formulas: &Formulas) -> bool {
+        matches!(Candidate { search: self, formulas }.value(&Variable::Path), Value::Path(path) if path.second().is_some())
+    }
+
+    /// Explains why the candidate satisfies `goals`, by way of as few statements and times as it easily can.
+    pub(crate) fn support(&mut self, formulas: &Formulas, goals: &[Formula]) -> Support {
+        let mut walk = Walk { search: self, formulas, cheapest: HashMap::default() };
+        let mut support = Support::default();
+        let mut pending = goals.to_vec();
+        let mut seen = foldhash::HashSet::default();
+        while let Some(formula) = pending.pop() {
+            if !seen.insert(formula) || walk.cost(formula) == Cost::Nothing {
+                continue;
+            }
+            match formulas.node(formula) {
+                Node::All(parts) if formula.is_positive() => pending.extend(parts),
+                Node::All(parts) => pending.extend(walk.cheapest_failure(parts).map(|(_, part)| part)),
+                Node::Atom(variable, _) => {
+                    support.needs_time = support.needs_time || reads_time(formulas.variable(*variable));
+                    if let Variable::Flag(Flag::Opaque(opaque)) = formulas.variable(*variable)
+                        && !support.assumed.contains(&opaque.test)
+                    {
+                        support.assumed.push(opaque.test.clone());
+                    }
+                }
+            }
+        }
+        support
+    }
+}
+
+fn reads_time(variable: &Variable) -> bool {
+    // A level inside a statement may read the time too.
+    let may_read = |input: &Input| {
+        matches!(input, Input::Attribute(Attribute::Time | Attribute::AccessLevels, _) | Input::Level(_))
+    };
+    match variable {
+        Variable::Flag(Flag::Opaque(Opaque { test: Test::Interpreted(program), .. })) => {
+            program.inputs().iter().any(may_read)
+        }
+        other => *other == Variable::Time,
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Cost {
+    Nothing,
+    Time,
+    Assumption,
+}
+
+struct Walk<'a> {
+    search: &'a mut Search,
+    formulas: &'a Formulas,
+    cheapest: HashMap<Formula, Cost>,
+}
+
+impl Walk<'_> {
+    /// The least that a formula which holds must rest on.
+    fn cost(&mut self, formula: Formula) -> Cost {
+        let formulas = self.formulas;
+        let parts = match formulas.node(formula) {
+            Node::All(parts) => parts,
+            Node::Atom(variable, _) => {
+                return match formulas.variable(*variable) {
+                    Variable::Time => Cost::Time,
+                    Variable::Flag(Flag::Opaque(_)) => Cost::Assumption,
+                    _ => Cost::Nothing,
+                };
+            }
+        };
+        if let Some(known) = self.cheapest.get(&formula) {
+            return *known;
+        }
+        let cost = match formula.is_positive() {
+            true => parts.iter().map(|part| self.cost(*part)).max(),
+            false => self.cheapest_failure(parts).map(|(cost, _)| cost),
+        };
+        *self.cheapest.entry(formula).or_insert(cost.unwrap_or(Cost::Nothing))
+    }
+
+    fn cheapest_failure(&mut self, parts: &[Formula]) -> Option<(Cost, Formula)> {
+        let mut best = None;
+        for &part in parts {
+            if !self.search.holds(self.formulas, part) {
+                let failure = (self.cost(!part), !part);
+                best = Some(best.map_or(failure, |best| failure.min(best)));
+                if failure.0 == Cost::Nothing {
+                    break;
+                }
+            }
+        }
+        best
+    }
+}
+
+struct Candidate<'a> {
+    search: &'a Search,
+    formulas: &'a Formulas,
+}
+
+impl Candidate<'_> {
+    fn request(&self) -> RequestFields {
+        let given = |field: Field| self.flag(Flag::Given(field.clone())).then(|| self.text(field));
+        let attribute = |attribute| given(Field::Attribute(attribute));
+        let mut request = RequestFields {
+            destination: self.flag(Flag::Destination).then(|| self.destination()),
+            source_ip: self
+                .flag(Flag::Origin)
+                .then(|| address_at(self.number(Variable::Address(Attribute::OriginIp))).to_string()),
+            region_code: attribute(Attribute::RegionCode),
+            device: self.flag(Flag::Device).then(Default::default),
+            time: Some(format_time(self.number(Variable::Time) as Millis)),
+            forwarding_rule_scheme: attribute(Attribute::ForwardingRuleScheme),
+            workload: given(Field::Workload),
+            resource: attribute(Attribute::ResourceName),
+            resource_type: attribute(Attribute::ResourceType),
+            resource_service: attribute(Attribute::ResourceService),
+            permission: given(Field::Permission).map(|text| permission::display(&text.replacen('#', ".", 1))),
+            ..RequestFields::default()
+        };
+        let is_web = self.flag(Flag::Web);
+        if let (true, Value::Path(path)) = (is_web, self.value(&Variable::Path)) {
+            request.set_target(&self.text(Field::Attribute(Attribute::Host)), path.raw());
+            request.method = Some(self.text(Field::Attribute(Attribute::Method))).filter(|method| method != "GET");
+        }
+        let principal = self.principal();
+        request.principal = (principal != Principal::Anonymous).then(|| principal.to_string());
+        for &index in self.search.moved() {
+            match (self.formulas.variable(index), self.search.value(index)) {
+                (Variable::Flag(Flag::Given(field @ Field::Header(name))), Value::Flag(true)) if is_web => {
+                    request.headers.get_or_insert_default().insert(name.clone(), self.text(field.clone()));
+                }
+                (Variable::Flag(Flag::Level(name)), Value::Flag(true)) => {
+                    request.access_levels.get_or_insert_default().push(name.clone())
+                }
+                (Variable::Flag(flag), Value::Flag(true)) if principal.has_token() => {
+                    self.claim(flag, &principal, &mut request)
+                }
+                (Variable::DeviceFactKind(name), Value::Number(kind)) => {
+                    if let Some((device, fact)) = request.device.as_mut().zip(self.device_fact(name, *kind)) {
+                        device.insert(name.clone(), fact);
+                    }
+                }
+                _ => {}
+            }
+        }
+        request
+    }
+
+    fn principal(&self) -> Principal {
+        let kinds = [Kind::User, Kind::ServiceAccount, Kind::Federated, Kind::Peer];
+        match kinds.into_iter().find(|kind| *kind as i128 == self.number(Variable::CallerKind)) {
+            Some(Kind::User) => Principal::User(self.text(Field::UserEmail)),
+            Some(Kind::ServiceAccount) => Principal::ServiceAccount(self.text(Field::AccountEmail)),
+            Some(Kind::Federated) => {
+                Principal::Federated { pool: self.text(Field::Pool), subject: self.text(Field::PoolSubject) }
+            }
+            Some(Kind::Peer) => {
+                Principal::Peer { trust_domain: self.text(Field::TrustDomain), path: self.text(Field::PeerPath) }
+            }
+            Some(Kind::Anonymous) | None => Principal::Anonymous,
+        }
+    }
+
+    /// Writes down a raised flag, if it is something that this principal's token can say.
+    fn claim(&self, flag: &Flag, principal: &Principal, request: &mut RequestFields) {
+        let mut claim = |name: &str, value: String| {
+            request.claims.get_or_insert_default().insert(name.to_owned(), value.into());
+        };
+        match (flag, principal.email().is_some()) {
+            (Flag::SubjectClaim, _) => claim("sub", "1".to_owned()),
+            (Flag::Given(field @ Field::Attribute(Attribute::ClientId)), _) => claim("azp", self.text(field.clone())),
+            (Flag::GroupsUnknown, _) => request.groups_unknown = Some(true),
+            (Flag::DomainUnverified, true) => request.domain_unverified = Some(true),
+            (Flag::Group(name), true) | (Flag::PoolGroup(name), false) => {
+                request.groups.get_or_insert_default().push(name.clone())
+            }
+            (Flag::PoolAttribute(name, value), false) => {
+                let attributes = request.attributes.get_or_insert_default();
+                let values = match attributes.remove(name) {
+                    None => AttributeValue::One(value.clone()),
+                    Some(AttributeValue::One(first)) => AttributeValue::Many(vec![first, value.clone()]),
+                    Some(AttributeValue::Many(others)) => AttributeValue::Many([others, vec![value.clone()]].concat()),
+                };
+                attributes.insert(name.clone(), values);
+            }
+            _ => {}
+        }
+    }
+
+    fn destination(&self) -> String {
+        let port = self.number(Variable::Port) as u16;
+        if self.flag(Flag::DestinationIsName) {
+            return format!("{}:{port}", self.text(Field::Attribute(Attribute::DestinationHost)));
+        }
+        SocketAddr::new(address_at(self.number(Variable::Address(Attribute::DestinationIp))), port).to_string()
+    }
+
+    fn device_fact(&self, name: &str, kind: i128) -> Option<Json> {
+        let kind =
+            [FactKind::Flag, FactKind::Text, FactKind::Version].into_iter().find(|known| *known as i128 == kind)?;
+        Some(match (kind, self.value(&Variable::DeviceVersion)) {
+            (FactKind::Flag, _) => self.flag(Flag::DeviceFact(name.to_owned())).into(),
+            (FactKind::Version, Value::Version(mut parts)) => {
+                parts.resize(parts.len().max(3), 0);
+                parts.iter().map(u64::to_string).collect::<Vec<_>>().join(".").into()
+            }
+            _ => self.text(Field::DeviceFact(name.to_owned())).into(),
+        })
+    }
+
+    fn value(&self, variable: &Variable) -> Value {
+        self.formulas
+            .find(variable)
+            .map_or_else(|| self.search.plainest(variable), |index| self.search.value(index).clone())
+    }
+
+    fn flag(&self, flag: Flag) -> bool {
+        self.value(&Variable::Flag(flag)) == Value::Flag(true)
+    }
+
+    fn text(&self, field: Field) -> String {
+        if let Value::Text(text) = self.value(&Variable::Text(field)) { text } else { String::new() }
+    }
+
+    fn number(&self, variable: Variable) -> i128 {
+        if let Value::Number(number) = self.value(&variable) { number } else { 0 }
+    }
+}
