@@ -1,3 +1,4 @@
 //! Questions about a policy as a whole: lint, tests and diff.
 
+pub(crate) mod diff;
 pub(crate) mod solver;

@@ -1,6 +1,112 @@
-#[derive(clap::Args)]
-pub(super) struct Options {}
+//! `iamgate diff`.
 
-pub(super) fn run(_: Options) -> super::Outcome {
-    Err("this command is not built yet".into())
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use super::Outcome;
+use super::request_lines::RequestLines;
+use crate::analysis::diff::{self, Comparison, Replay};
+use crate::engine::Snapshot;
+use crate::policy::printable;
+
+const EXAMPLES: &str = "\
+Examples:
+  iamgate diff main/policy policy
+  iamgate diff old.json new.json --json
+  iamgate diff main/policy policy --requests decisions.jsonl
+
+Exit status: 0 no difference, 1 a difference or an incomplete comparison, 2 could not run.";
+
+const FIRST_PROGRESS: Duration = Duration::from_secs(2);
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Options {
+    /// The policy before: a directory with iamgate.yaml, or one allow policy
+    old: PathBuf,
+    /// The policy after
+    new: PathBuf,
+    /// Compare only on a file of JSON requests or a decision log, one to a line; - is stdin
+    #[arg(long, value_name = "FILE")]
+    requests: Option<PathBuf>,
+    /// The work bound for one edit, in millions of steps; all edits together get 100 times that
+    #[arg(long, value_name = "N", default_value_t = 100, conflicts_with = "requests")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    effort: u32,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn run(options: Options) -> Outcome {
+    let (old, new) = (super::load(&options.old)?, super::load(&options.new)?);
+    let mut progress = Progress::new();
+    let (comparison, unread) = match &options.requests {
+        Some(path) => replay(&old, &new, path, &mut progress)?,
+        None => {
+            let mut report = |done, total| progress.show(|| format!("{done} of {total} questions answered"));
+            (diff::compare(&old, &new, super::now(), u64::from(options.effort) * 1_000_000, &mut report)?, 0)
+        }
+    };
+    progress.clear();
+    let mut output = BufWriter::new(io::stdout().lock());
+    if options.json {
+        serde_json::to_writer(&mut output, &comparison).map_err(io::Error::from)?;
+        writeln!(output)?;
+    } else {
+        write!(output, "{comparison}")?;
+    }
+    output.flush()?;
+    if unread > 0 {
+        return Err(format!("{unread} of the lines could not be judged").into());
+    }
+    Ok((comparison.is_complete() && comparison.changes.is_empty()).into())
+}
+
+/// Also counts the lines that are no request. One cut-off line does not cost the rest of a log.
+fn replay(old: &Snapshot, new: &Snapshot, path: &Path, progress: &mut Progress) -> Result<(Comparison, usize), String> {
+    let mut lines = RequestLines::open(path)?;
+    let mut replay = Replay::new(old, new, super::now());
+    let mut unread = 0;
+    while let Some(request) = lines.next() {
+        if let Err(error) = request.and_then(|request| replay.judge(lines.number(), &request)) {
+            unread += 1;
+            progress.clear();
+            eprintln!("{}", printable(&format!("{}: error: {error}", lines.place())));
+        }
+        progress.show(|| format!("{} lines replayed", lines.number()));
+    }
+    Ok((replay.finish(unread, lines.has_log_records()), unread))
+}
+
+/// One line that a terminal sees rewritten, and a CI log gets now and then.
+struct Progress {
+    next: Instant,
+    is_terminal: bool,
+    is_on_screen: bool,
+}
+
+impl Progress {
+    fn new() -> Self {
+        Self { next: Instant::now() + FIRST_PROGRESS, is_terminal: io::stderr().is_terminal(), is_on_screen: false }
+    }
+
+    fn show(&mut self, message: impl FnOnce() -> String) {
+        let now = Instant::now();
+        if now < self.next {
+            return;
+        }
+        let (start, end, pause) = if self.is_terminal { ("\r", "", 200) } else { ("", "\n", 5000) };
+        self.next = now + Duration::from_millis(pause);
+        self.is_on_screen = self.is_terminal;
+        // A closed stderr is no reason to stop.
+        let _ = write!(io::stderr(), "{start}diff: {}{end}", message());
+    }
+
+    fn clear(&mut self) {
+        if std::mem::take(&mut self.is_on_screen) {
+            let _ = write!(io::stderr(), "\r\x1b[K");
+        }
+    }
 }

@@ -14,6 +14,7 @@ pub(super) struct RequestLines {
     input: BufReader<Box<dyn Read>>,
     number: usize,
     has_ended: bool,
+    has_log_records: bool,
 }
 
 impl RequestLines {
@@ -30,12 +31,21 @@ impl RequestLines {
             input.read_to_end(&mut bytes).map_err(unreadable)?;
             input = BufReader::new(Box::new(Cursor::new(decode(&bytes).map_err(|error| format!("{name}: {error}"))?)));
         }
-        Ok(Self { name, input, number: 0, has_ended: false })
+        Ok(Self { name, input, number: 0, has_ended: false, has_log_records: false })
     }
 
     /// `FILE:LINE` of the request last given.
     pub(super) fn place(&self) -> String {
         format!("{}:{}", self.name, self.number)
+    }
+
+    pub(super) fn number(&self) -> usize {
+        self.number
+    }
+
+    /// Whether any line so far was a record of the decision log.
+    pub(super) fn has_log_records(&self) -> bool {
+        self.has_log_records
     }
 
     /// Whether asking for another may wait, so that answers should be flushed first.
@@ -63,17 +73,19 @@ impl Iterator for RequestLines {
         while !self.has_ended {
             match self.read_line() {
                 Ok(line) if line.trim().is_empty() => {}
-                line => return Some(line.and_then(|line| request_in(line.trim()))),
+                line => return Some(line.and_then(|line| request_in(line.trim(), &mut self.has_log_records))),
             }
         }
         None
     }
 }
 
-fn request_in(line: &str) -> Result<RequestFields, String> {
+fn request_in(line: &str, saw_record: &mut bool) -> Result<RequestFields, String> {
     let value = parse_json(line).map_err(|error| {
         let cause = error.to_string().replace("line 1 column", "column");
         format!("this is not valid JSON: {cause}; write each request on one line")
     })?;
-    RequestFields::from_json(value.get("request").filter(|_| value.get("allowed").is_some()).unwrap_or(&value))
+    let logged = value.get("request").filter(|_| value.get("allowed").is_some());
+    *saw_record |= logged.is_some();
+    RequestFields::from_json(logged.unwrap_or(&value))
 }

@@ -1,0 +1,255 @@
+//! The lines responsible for a change. They are a reader's aid: no verdict depends on them.
+
+use std::cell::OnceCell;
+
+use foldhash::{HashMap, HashSet};
+
+use super::meaning::Ingredient;
+use super::questions::{Cause, Question};
+use super::terms::Term;
+use super::{Gap, Line, Side};
+use crate::condition::{Attribute, Condition, Test};
+use crate::engine::{Resource, RuleKind, Snapshot};
+use crate::policy::{self, Span, Spanned};
+use crate::request::{Access, Millis, RequestFields, permission};
+
+const MOST_LINES: usize = 12;
+
+/// An example, with the other policy's edited rules that concern it, and whether each names its caller.
+pub(super) struct Scene<'s, 'a> {
+    pub request: &'s RequestFields,
+    pub now: Millis,
+    pub rivals: &'s [(Term<'a>, bool)],
+}
+
+/// `name` is the member or permission of the question's case.
+pub(super) fn lines(
+    snapshots: [&Snapshot; 2],
+    question: &Question<'_>,
+    name: &str,
+    scene: Option<&Scene<'_, '_>>,
+) -> Vec<Line> {
+    let access = scene.and_then(|scene| scene.request.to_access(scene.now).ok()?.ok());
+    let mut lines = Vec::new();
+    for side in Side::BOTH {
+        let (snapshot, other) = (snapshots[side as usize], snapshots[side.other() as usize]);
+        let selected = access.as_ref().and_then(|access| snapshot.select(access));
+        let spans = match &question.cause {
+            Cause::Rule(term) => of_rule(term, name, side == question.side, scene.map_or(&[], |scene| scene.rivals)),
+            Cause::Scope => access
+                .as_ref()
+                .zip(selected)
+                .map(|(access, resource)| of_scope(snapshot, other, access, resource))
+                .unwrap_or_default(),
+            Cause::Container { side: larger, key } if side == *larger => {
+                Vec::from_iter(of_listing(snapshot, key, name))
+            }
+            Cause::Container { .. } => Vec::new(),
+            Cause::Role(role) => Vec::from_iter(of_role(snapshot, role, name).filter(|_| side == question.side)),
+            Cause::Ingredient(Ingredient::Level(level)) => of_levels(snapshot, other, vec![level]),
+            Cause::Ingredient(Ingredient::LevelList) => {
+                of_levels(snapshot, other, snapshot.levels.iter().map(|(name, _)| name).collect())
+            }
+            Cause::Ingredient(ingredient) => {
+                Vec::from_iter(selected.map(|resource| of_resource(snapshot, resource, ingredient)))
+            }
+        };
+        merge(&mut lines, spans.into_iter().map(|span| Line::at(snapshot, side, span)));
+    }
+    lines
+}
+
+pub(super) fn merge(lines: &mut Vec<Line>, more: impl IntoIterator<Item = Line>) {
+    for line in more {
+        if lines.len() < MOST_LINES && !lines.contains(&line) {
+            lines.push(line);
+        }
+    }
+}
+
+/// The narrowest part of a rule that sets it apart from its nearest rival, or the same part of that rival.
+fn of_rule(term: &Term<'_>, member: &str, is_own_side: bool, rivals: &[(Term<'_>, bool)]) -> Vec<Span> {
+    let alike = || rivals.iter().filter(|(rival, _)| rival.effect == term.effect);
+    let condition =
+        |term: &Term<'_>| term.rule.condition().map_or(term.rule.span(), |(_, written)| written.expression.span);
+    if let Some((rival, _)) = alike().find(|(rival, names_caller)| *names_caller && rival.when != term.when) {
+        return vec![condition(if is_own_side { term } else { rival })];
+    }
+    let listed = match term.rule {
+        RuleKind::Binding(binding) => &binding.written.members[..],
+        RuleKind::Deny(rule) => &rule.written.deny_rule.denied_principals[..],
+        RuleKind::Boundary(_) => &[],
+    };
+    let is_member_edit = alike().any(|(rival, names_caller)| !names_caller && rival.when == term.when);
+    let member = find_member(listed, member).filter(|_| is_member_edit);
+    Vec::from_iter(is_own_side.then(|| member.unwrap_or(term.rule.span())))
+}
+
+/// What leads the request to its resource, and each link upwards that the other policy lacks.
+fn of_scope(snapshot: &Snapshot, other: &Snapshot, access: &Access<'_>, selected: &Resource) -> Vec<Span> {
+    let parent_of =
+        |snapshot: &Snapshot, resource: &Resource| resource.parent.map(|id| snapshot.resources[id].name.clone());
+    let moved = snapshot.lineage(selected).filter(|resource| {
+        other.resource(&resource.name).is_some_and(|twin| parent_of(other, twin) != parent_of(snapshot, resource))
+    });
+    let links = moved.map(|resource| resource.written.parent.as_ref().unwrap_or(&resource.written.name).span);
+    let twin = other.resource(&selected.name);
+    let fresh = twin.and_then(|twin| {
+        let before: HashSet<&str> = selectors(&twin.written).map(|selector| selector.as_str()).collect();
+        selectors(&selected.written).find(|selector| !before.contains(selector.as_str()))
+    });
+    let is_elsewhere = other.select(access).is_none_or(|resource| resource.name != selected.name);
+    is_elsewhere.then(|| fresh.unwrap_or(&selected.written.name).span).into_iter().chain(links).collect()
+}
+
+fn selectors(written: &policy::Resource) -> impl Iterator<Item = &Spanned<String>> {
+    written.hosts.iter().chain(&written.destinations).chain(&written.workloads).chain(&written.aliases)
+}
+
+/// Where a group lists the member, or where a resource makes it one of its own.
+fn of_listing(snapshot: &Snapshot, container: &str, member: &str) -> Option<Span> {
+    let config = &snapshot.policy.config;
+    if let Some((name, listed)) =
+        config.groups.0.iter().find(|(name, _)| container.starts_with("group:") && spells(name, container))
+    {
+        return Some(find_member(listed, member).unwrap_or(name.span));
+    }
+    let owners = config.resources.iter().flat_map(|resource| {
+        resource.domains.iter().chain(&resource.principals).chain([&resource.name]).chain(&resource.aliases)
+    });
+    owners.into_iter().find(|written| spells(written, member)).map(|written| written.span)
+}
+
+fn of_role(snapshot: &Snapshot, role: &str, gained: &str) -> Option<Span> {
+    let written = snapshot.policy.config.roles.iter().find(|written| written.name.as_str() == role)?;
+    let listed =
+        written.included_permissions.iter().find(|listed| permission::canonical(listed).as_deref() == Some(gained));
+    Some(listed.unwrap_or(&written.name).span)
+}
+
+/// Those of the levels, and of the levels that they require, that the other policy words differently.
+fn of_levels<'a>(snapshot: &'a Snapshot, other: &Snapshot, mut pending: Vec<&'a str>) -> Vec<Span> {
+    let (mut seen, mut spans) = (HashSet::default(), Vec::new());
+    while let Some(name) = pending.pop() {
+        let Some(level) = snapshot.levels.get(name).filter(|_| seen.insert(name)) else { continue };
+        if other.levels.get(name).map(Condition::text) != Some(level.text()) {
+            spans.extend(
+                snapshot
+                    .policy
+                    .config
+                    .access_levels
+                    .iter()
+                    .find(|written| written.name.as_str() == name)
+                    .map(|written| written.name.span),
+            );
+        }
+        level.visit(&mut |statement, _| {
+            if let Test::Level(required) = &statement.test {
+                pending.push(required);
+            }
+        });
+    }
+    spans
+}
+
+fn of_resource(snapshot: &Snapshot, selected: &Resource, ingredient: &Ingredient) -> Span {
+    let written = &selected.written;
+    let span = match ingredient {
+        Ingredient::Permission => written.permission.as_ref().map(|permission| permission.span),
+        Ingredient::Tag(test) => {
+            let tag = selected.tags.iter().find(|tag| tag.key == test.key || tag.key_id.as_ref() == Some(&test.key));
+            let mut keys = snapshot.lineage(selected).flat_map(|resource| &resource.written.tags.0).map(|(key, _)| key);
+            tag.and_then(|tag| keys.find(|key| key.as_str() == tag.key)).map(|key| key.span)
+        }
+        Ingredient::Resource(Attribute::ResourceName) => written.aliases.first().map(|alias| alias.span),
+        _ => None,
+    };
+    span.unwrap_or(written.name.span)
+}
+
+fn find_member(listed: &[Spanned<String>], key: &str) -> Option<Span> {
+    listed.iter().find(|written| spells(written, key)).map(|written| written.span)
+}
+
+/// Each spelling of a member ends in the name that its key ends in.
+fn spells(written: &str, key: &str) -> bool {
+    let name = key.split_once(':').map_or(key, |(_, name)| name);
+    let parts = written.len().checked_sub(name.len()).and_then(|at| written.split_at_checked(at));
+    parts.is_some_and(|(kind, rest)| {
+        rest.eq_ignore_ascii_case(name) && (kind.is_empty() || kind.ends_with([':', '/', ' ']))
+    })
+}
+
+/// Where each interpreted statement is written. Most comparisons never ask.
+pub(super) struct Statements<'a> {
+    snapshots: [&'a Snapshot; 2],
+    places: OnceCell<HashMap<&'a Test, Vec<Place<'a>>>>,
+}
+
+pub(super) struct Place<'a> {
+    pub text: &'a str,
+    side: Side,
+    span: Span,
+}
+
+impl<'a> Statements<'a> {
+    pub(super) fn new(snapshots: [&'a Snapshot; 2]) -> Self {
+        Self { snapshots, places: OnceCell::new() }
+    }
+
+    pub(super) fn find(&self, test: &Test) -> &[Place<'a>] {
+        self.places.get_or_init(|| self.gather()).get(test).map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn is_in_both(&self, test: &Test) -> bool {
+        Side::BOTH.iter().all(|side| self.find(test).iter().any(|place| place.side == *side))
+    }
+
+    pub(super) fn gap(&self, test: &Test) -> Gap {
+        let places = self.find(test);
+        let text = places.first().map_or("", |place| place.text);
+        let mut lines = Vec::new();
+        merge(
+            &mut lines,
+            places
+                .iter()
+                .take(MOST_LINES)
+                .map(|place| Line::at(self.snapshots[place.side as usize], place.side, place.span)),
+        );
+        Gap {
+            message: format!("`{}` could matter, and only the interpreter can judge it", super::shortened(text)),
+            lines,
+        }
+    }
+
+    #[expect(clippy::mutable_key_type, reason = "a regular expression's cache is no part of a test's hash")]
+    fn gather(&self) -> HashMap<&'a Test, Vec<Place<'a>>> {
+        let mut places = HashMap::<_, Vec<_>>::default();
+        for side in Side::BOTH {
+            let snapshot = self.snapshots[side as usize];
+            let rules = snapshot.resources.iter().flat_map(|resource| {
+                resource.bindings.iter().map(RuleKind::Binding).chain(resource.deny_rules.iter().map(RuleKind::Deny))
+            });
+            let rules = rules.chain(snapshot.boundaries.bindings.iter().map(RuleKind::Boundary));
+            let levels = snapshot.policy.config.access_levels.iter();
+            let of_levels =
+                levels.filter_map(|level| Some((snapshot.levels.get(&level.name)?, &level.custom.as_ref()?.expr)));
+            for (condition, written) in rules.filter_map(RuleKind::condition).chain(of_levels) {
+                let mut is_interpreted = false;
+                condition.visit(&mut |statement, _| is_interpreted |= matches!(statement.test, Test::Interpreted(_)));
+                let statements = if is_interpreted { condition.statements() } else { Vec::new() };
+                for (statement, bytes) in
+                    statements.into_iter().filter(|(statement, _)| matches!(statement.test, Test::Interpreted(_)))
+                {
+                    let text = condition.text().get(bytes.clone()).unwrap_or_default();
+                    places.entry(&statement.test).or_default().push(Place {
+                        text,
+                        side,
+                        span: snapshot.sources().within(&written.expression, bytes),
+                    });
+                }
+            }
+        }
+        places
+    }
+}

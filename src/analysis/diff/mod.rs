@@ -1,0 +1,195 @@
+//! Who gains or loses access from one policy to another.
+//!
+//! Both policies become formulas over one request (`meaning`, `terms`). Each edit becomes a question for the solver
+//! (`questions`), and each answer is confirmed by the engine before it is listed (`examples`).
+
+mod blame;
+mod examples;
+mod guess;
+mod meaning;
+mod membership;
+mod questions;
+mod replay;
+mod report;
+mod selection;
+mod supplied;
+mod terms;
+#[cfg(test)]
+mod tests;
+mod unseen;
+
+use serde::Serialize;
+
+pub(crate) use replay::Replay;
+
+use crate::engine::{Decision, Snapshot};
+use crate::policy::Span;
+use crate::request::{Millis, RequestFields};
+
+/// Formulas are walked by recursion, and nest as deeply as groups and resources do.
+const STACK_BYTES: usize = 64 << 20;
+const STACK_BYTES_PER_LEVEL: usize = 2048;
+
+const LONGEST_TEXT: usize = 160;
+
+#[derive(Debug, Default)]
+pub(crate) struct Comparison {
+    pub changes: Vec<Change>,
+    /// Why there may be more. With none, every edit has an example or is proved harmless.
+    pub gaps: Vec<Gap>,
+    /// How many requests were judged, if only given ones were.
+    pub replayed: Option<usize>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Change {
+    #[serde(rename = "change")]
+    pub direction: Direction,
+    pub request: RequestFields,
+    old: Outcome,
+    new: Outcome,
+    lines: Vec<Line>,
+    /// This edit changes only requests in the past.
+    #[serde(rename = "past", skip_serializing_if = "std::ops::Not::not")]
+    is_past: bool,
+    #[serde(rename = "inputLine", skip_serializing_if = "Option::is_none")]
+    input_line: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Direction {
+    Gains,
+    Loses,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Side {
+    Old,
+    New,
+}
+
+/// What the engine decided under one policy.
+#[derive(Debug, PartialEq, Eq, Hash, Serialize)]
+struct Outcome {
+    allowed: bool,
+    reason: &'static str,
+    resource: Option<String>,
+    /// `FILE:LINE`.
+    rule: Option<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Gap {
+    message: String,
+    lines: Vec<Line>,
+}
+
+#[derive(Debug, PartialEq, Serialize)]
+struct Line {
+    policy: Side,
+    file: String,
+    line: usize,
+    text: String,
+}
+
+/// Spends at most `effort` steps on one question, and tells `progress` how many of how many are done.
+pub(crate) fn compare(
+    old: &Snapshot,
+    new: &Snapshot,
+    now: Millis,
+    effort: u64,
+    progress: &mut (dyn FnMut(usize, usize) + Send),
+) -> std::io::Result<Comparison> {
+    let levels: usize =
+        [old, new].iter().map(|snapshot| snapshot.resources.len() + snapshot.members.iter().count()).sum();
+    let mut comparison = std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES + levels * STACK_BYTES_PER_LEVEL);
+        let running = thread.spawn_scoped(scope, || examples::Inquest::new([old, new], now, effort).run(progress));
+        running.map(|running| running.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })?;
+    comparison.changes.sort_by_key(|change| change.direction == Direction::Loses);
+    comparison.gaps.extend(unseen::identity([old, new]));
+    Ok(comparison)
+}
+
+impl Comparison {
+    pub(crate) fn is_complete(&self) -> bool {
+        self.gaps.is_empty()
+    }
+
+    fn doubt(&mut self, gap: Gap) {
+        match self.gaps.iter_mut().find(|known| known.message == gap.message) {
+            Some(known) => blame::merge(&mut known.lines, gap.lines),
+            None => self.gaps.push(gap),
+        }
+    }
+}
+
+impl Change {
+    /// The one way to a change: the engine judges the request under both policies.
+    fn of(snapshots: [&Snapshot; 2], request: &RequestFields, now: Millis) -> Result<Option<Self>, String> {
+        let Ok(access) = request.to_access(now)? else { return Ok(None) };
+        let [old, new] = snapshots.map(|snapshot| snapshot.decide(&access));
+        Ok((old.allowed() != new.allowed()).then(|| Self {
+            direction: if new.allowed() { Direction::Gains } else { Direction::Loses },
+            request: request.clone(),
+            old: Outcome::of(snapshots[0], old),
+            new: Outcome::of(snapshots[1], new),
+            lines: Vec::new(),
+            is_past: false,
+            input_line: None,
+        }))
+    }
+}
+
+impl Direction {
+    fn allowed_by(side: Side) -> Self {
+        if side == Side::New { Self::Gains } else { Self::Loses }
+    }
+
+    fn allowing(self) -> Side {
+        if self == Self::Gains { Side::New } else { Side::Old }
+    }
+}
+
+impl Side {
+    const BOTH: [Self; 2] = [Self::Old, Self::New];
+
+    fn other(self) -> Self {
+        if self == Self::Old { Self::New } else { Self::Old }
+    }
+}
+
+impl Outcome {
+    fn of(snapshot: &Snapshot, decision: Decision<'_>) -> Self {
+        let place = decision.rule.map(|rule| snapshot.sources().file_and_line(rule.kind.span()));
+        Self {
+            allowed: decision.allowed(),
+            reason: decision.reason.as_str(),
+            resource: decision.resource.map(|resource| resource.name.clone()).filter(|name| !name.is_empty()),
+            rule: place.map(|(file, line)| format!("{file}:{line}")),
+        }
+    }
+}
+
+impl Line {
+    fn at(snapshot: &Snapshot, policy: Side, span: Span) -> Self {
+        let Some(source) = snapshot.sources().get(span.file) else {
+            return Self { policy, file: String::new(), line: 0, text: String::new() };
+        };
+        let line = source.line_at(span.bytes().start);
+        // A line of minified JSON is too long to point at anything, and a brace alone says nothing.
+        let whole = source.line(line).trim();
+        let text = if (3..=LONGEST_TEXT).contains(&whole.len()) { whole } else { snapshot.sources().text(span) };
+        Self { policy, file: source.path.display().to_string(), line, text: shortened(text) }
+    }
+}
+
+/// The start of a text, on one line.
+fn shortened(text: &str) -> String {
+    let mut letters = text.split_whitespace().flat_map(|word| [" ", word]).skip(1).flat_map(str::chars);
+    let start: String = letters.by_ref().take(LONGEST_TEXT).collect();
+    if letters.next().is_some() { start + "…" } else { start }
+}

@@ -1,0 +1,285 @@
+//! Splits "who is allowed by one policy and not by the other" into one question for each edit.
+//!
+//! Such a request has a rule that helps it only under the one, or hinders it only under the other. Either the rule
+//! has no twin that is written the same, or something that both twins read differs for the request. So if no
+//! question has an answer, there is no such request.
+
+use std::collections::BTreeMap;
+
+use foldhash::{HashMap, HashSet};
+
+use super::meaning::{Ingredient, Meanings};
+use super::terms::{Effect, Term, Verdict};
+use super::{Direction, Side};
+use crate::analysis::solver::{Formula, Formulas};
+use crate::engine::members::{MemberId, MemberList, Members};
+use crate::engine::{RuleKind, Snapshot};
+
+pub(super) struct Question<'a> {
+    pub direction: Direction,
+    /// The policy under which the rule has its effect.
+    pub side: Side,
+    pub cause: Cause<'a>,
+    /// The edit makes a difference to a rule.
+    pub edit: Vec<Formula>,
+    /// Nothing else makes up for it.
+    pub context: [Formula; 2],
+    /// Each is asked along with the rest, and is named by a member or a permission.
+    pub cases: Vec<(Formula, &'a str)>,
+}
+
+#[derive(Clone)]
+pub(super) enum Cause<'a> {
+    Rule(Term<'a>),
+    /// Other requests come to the rule's resource.
+    Scope,
+    /// Under `side` only, the case's member is directly in this one.
+    Container {
+        side: Side,
+        key: &'a str,
+    },
+    Role(&'a str),
+    Ingredient(Ingredient),
+}
+
+pub(super) struct Plan<'a> {
+    pub questions: Vec<Question<'a>>,
+    /// By side, the rules without a twin.
+    pub edited: [Vec<Term<'a>>; 2],
+}
+
+/// A rule as written, in spellings that the two policies share.
+#[derive(PartialEq, Eq, Hash)]
+struct Wording<'a> {
+    effect: Effect,
+    condition: Option<&'a str>,
+    lists: Vec<Vec<&'a str>>,
+}
+
+/// What twins read. The formulas of a scope are those of the two sides.
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Read<'a> {
+    Scope(Formula, Formula),
+    Member(&'a str, bool),
+    Role(&'a str),
+    Ingredient(Ingredient),
+}
+
+struct Planner<'p, 'a> {
+    formulas: &'p mut Formulas,
+    meanings: &'p mut Meanings<'a>,
+    verdicts: &'p [Verdict<'a>; 2],
+    questions: Vec<Question<'a>>,
+}
+
+pub(super) fn plan<'a>(formulas: &mut Formulas, meanings: &mut Meanings<'a>, verdicts: &[Verdict<'a>; 2]) -> Plan<'a> {
+    let snapshots = Side::BOTH.map(|side| meanings.side(side).snapshot);
+    let meaning = |term: &Term<'_>| (term.effect, term.scope, term.body);
+    let changed = Side::BOTH.map(|side| {
+        let others: HashSet<_> = verdicts[side.other() as usize].terms.iter().map(meaning).collect();
+        let changed = verdicts[side as usize].terms.iter().filter(|term| !others.contains(&meaning(term)));
+        changed.map(|term| (Wording::of(term, snapshots[side as usize]), *term)).collect::<Vec<_>>()
+    });
+    let (mut edited, mut twins) = ([Vec::new(), Vec::new()], [Vec::new(), Vec::new()]);
+    for side in Side::BOTH {
+        let others: HashMap<_, _> =
+            changed[side.other() as usize].iter().map(|(wording, term)| (wording, *term)).collect();
+        for (wording, term) in &changed[side as usize] {
+            match others.get(wording) {
+                Some(twin) => twins[side as usize].push((*term, *twin)),
+                None => edited[side as usize].push(*term),
+            }
+        }
+    }
+    let mut planner = Planner { formulas, meanings, verdicts, questions: Vec::new() };
+    for side in [Side::New, Side::Old] {
+        planner.about_edited(side, &edited);
+        for effect in [Effect::Grant, Effect::Deny, Effect::Exclude, Effect::Admit] {
+            let alike: Vec<_> = twins[side as usize].iter().filter(|(term, _)| term.effect == effect).collect();
+            planner.about_twins(side, effect, &alike);
+        }
+    }
+    Plan { questions: planner.questions, edited }
+}
+
+impl<'a> Wording<'a> {
+    fn of(term: &Term<'a>, snapshot: &'a Snapshot) -> Self {
+        let keys = |list: &MemberList| list.iter().map(|id| &*snapshot.members.get(id).key).collect();
+        let texts = |list: &'a [String]| list.iter().map(String::as_str).collect();
+        let mut lists: Vec<Vec<&str>> = match term.rule {
+            RuleKind::Binding(binding) => vec![vec![&snapshot.roles[binding.role].name]],
+            RuleKind::Deny(rule) => {
+                vec![keys(&rule.excepted), texts(&rule.permissions.denied), texts(&rule.permissions.excepted)]
+            }
+            RuleKind::Boundary(binding) => {
+                vec![binding.resources.iter().map(|id| snapshot.resources[*id].name.as_str()).collect()]
+            }
+        };
+        lists.extend([keys(term.members()), term.resource.iter().map(|resource| resource.name.as_str()).collect()]);
+        lists.iter_mut().for_each(|list| list.sort_unstable());
+        Self { effect: term.effect, condition: term.condition().map(|condition| condition.text()), lists }
+    }
+}
+
+impl<'a> Planner<'_, 'a> {
+    /// One case for each member, but for those that the other policy treats the same way.
+    fn about_edited(&mut self, side: Side, edited: &[Vec<Term<'a>>; 2]) {
+        let by_member = |side: Side, term: &Term<'a>| -> Vec<_> {
+            let meaning = self.meanings.side(side);
+            let case =
+                |id| (meaning.membership.is(id, term.effect.favours_access()), &*meaning.snapshot.members.get(id).key);
+            term.members().iter().map(case).collect()
+        };
+        let essence = |term: &Term<'_>, who: Formula| (term.effect, term.scope, term.concerns, term.when, who);
+        let others = edited[side.other() as usize]
+            .iter()
+            .flat_map(|term| by_member(side.other(), term).into_iter().map(|(who, _)| essence(term, who)));
+        let others: HashSet<_> = others.collect();
+        let cases = edited[side as usize].iter().map(|term| {
+            (
+                term,
+                by_member(side, term).into_iter().filter(|(who, _)| !others.contains(&essence(term, *who))).collect(),
+            )
+        });
+        for (term, cases) in cases.collect::<Vec<_>>() {
+            self.ask(side, term.effect, Cause::Rule(*term), vec![term.concerns, term.when, term.scope], cases);
+        }
+    }
+
+    fn about_twins(&mut self, side: Side, effect: Effect, twins: &[&(Term<'a>, Term<'a>)]) {
+        let snapshot = self.meanings.side(side).snapshot;
+        // By what they read, in the order met: where a rule has its effect and its twin has not.
+        let mut flips: HashMap<Read<'a>, (usize, Vec<Formula>)> = HashMap::default();
+        let mut note = |read: Read<'a>, flip: Formula| {
+            let order = flips.len();
+            flips.entry(read).or_insert((order, Vec::new())).1.push(flip);
+        };
+        for (term, twin) in twins {
+            note(Read::Scope(term.scope, twin.scope), term.body);
+            let flip = self.formulas.all([term.scope, twin.scope, term.body, !twin.body]);
+            if flip == Formula::FALSE {
+                continue;
+            }
+            let lists =
+                [(term.members(), effect.favours_access())].into_iter().chain(term.excepted().map(|list| (list, true)));
+            for (list, certainly) in lists {
+                list.iter().for_each(|id| note(Read::Member(&snapshot.members.get(id).key, certainly), flip));
+            }
+            if let RuleKind::Binding(binding) = term.rule {
+                note(Read::Role(&snapshot.roles[binding.role].name), flip);
+            }
+            if term.concerns != twin.concerns {
+                note(Read::Ingredient(Ingredient::Permission), flip);
+            }
+            if let Some(condition) = term.condition() {
+                condition.visit(&mut |statement, _| {
+                    Ingredient::of(&statement.test).into_iter().for_each(|read| note(Read::Ingredient(read), flip))
+                });
+            }
+        }
+        let mut flips: Vec<_> = flips.into_iter().collect();
+        flips.sort_unstable_by_key(|(_, (order, _))| *order);
+        let mut by_member = HashMap::default();
+        for (read, (_, flips)) in flips {
+            let flips = self.formulas.any(flips);
+            let (cause, cases) = match read {
+                Read::Scope(here, there) => (Cause::Scope, vec![(self.formulas.all([here, !there]), "")]),
+                Read::Role(name) => (Cause::Role(name), self.permissions_gained(side, name)),
+                Read::Ingredient(read) => {
+                    (Cause::Ingredient(read.clone()), vec![(self.meanings.differs(self.formulas, &read), "")])
+                }
+                Read::Member(key, certainly) => {
+                    by_member.insert((key, certainly), flips);
+                    continue;
+                }
+            };
+            self.ask(side, effect, cause, vec![flips], cases);
+        }
+        if !by_member.is_empty() {
+            // A member that grows gives the rule effect; so does an exception that shrinks.
+            self.about_containers(side, effect, side, effect.favours_access(), &by_member);
+            if effect == Effect::Deny {
+                self.about_containers(side, effect, side.other(), true, &by_member);
+            }
+        }
+    }
+
+    /// If a caller is in a member only under `larger`, the chain of containers that leads there has a first one
+    /// that the caller is in only under `larger`, and the link into that one is an edit.
+    fn about_containers(
+        &mut self,
+        side: Side,
+        effect: Effect,
+        larger: Side,
+        certainly: bool,
+        flips: &HashMap<(&'a str, bool), Formula>,
+    ) {
+        let [here, there] = [larger, larger.other()].map(|side| self.meanings.side(side));
+        let (members, others) = (&here.snapshot.members, &there.snapshot.members);
+        let mut added = BTreeMap::<MemberId, Vec<(Formula, &'a str)>>::new();
+        for (id, member) in members.iter() {
+            let before = others.id(&member.key).map_or(&[][..], |id| &others.get(id).containers);
+            let before: HashSet<&str> = before.iter().map(|id| &*others.get(*id).key).collect();
+            for container in
+                member.containers.iter().filter(|container| !before.contains(&*members.get(**container).key))
+            {
+                added.entry(*container).or_default().push((here.membership.is(id, certainly), &member.key));
+            }
+        }
+        let mut asked = Vec::new();
+        for (container, cases) in added {
+            let key = &*members.get(container).key;
+            let was_in = others.id(key).map_or(Formula::FALSE, |id| there.membership.is(id, certainly));
+            let reached =
+                self.formulas.any(upwards(members, container).filter_map(|key| flips.get(&(key, certainly)).copied()));
+            asked.push((Cause::Container { side: larger, key }, vec![!was_in, reached], cases));
+        }
+        for (cause, edit, cases) in asked {
+            self.ask(side, effect, cause, edit, cases);
+        }
+    }
+
+    fn permissions_gained(&mut self, side: Side, name: &str) -> Vec<(Formula, &'a str)> {
+        let [here, there] = [side, side.other()]
+            .map(|side| self.meanings.side(side).snapshot.roles.iter().find(|role| role.name == name));
+        let gained =
+            here.zip(there).into_iter().flat_map(|(here, there)| here.permissions.difference(&there.permissions));
+        gained
+            .map(|permission| {
+                (self.meanings.side(side).permission_like(self.formulas, permission), permission.as_str())
+            })
+            .collect()
+    }
+
+    fn ask(
+        &mut self,
+        side: Side,
+        effect: Effect,
+        cause: Cause<'a>,
+        edit: Vec<Formula>,
+        mut cases: Vec<(Formula, &'a str)>,
+    ) {
+        cases.retain(|(case, _)| *case != Formula::FALSE);
+        if cases.is_empty() || edit.contains(&Formula::FALSE) {
+            return;
+        }
+        let allowing = if effect.favours_access() { side } else { side.other() };
+        let refusing = &self.verdicts[allowing.other() as usize];
+        let refusal = match effect {
+            Effect::Grant => !refusing.granted,
+            Effect::Deny => Formula::TRUE,
+            Effect::Exclude | Effect::Admit => refusing.excluded,
+        };
+        let context = [refusal, self.verdicts[allowing as usize].allowed];
+        self.questions.push(Question { direction: Direction::allowed_by(allowing), side, cause, edit, context, cases });
+    }
+}
+
+/// The keys of a member and of all that contain it.
+fn upwards(members: &Members, start: MemberId) -> impl Iterator<Item = &str> {
+    let (mut reached, mut pending) = (HashSet::from_iter([start]), vec![start]);
+    while let Some(id) = pending.pop() {
+        pending.extend(members.get(id).containers.iter().filter(|container| reached.insert(**container)));
+    }
+    reached.into_iter().map(|id| &*members.get(id).key)
+}

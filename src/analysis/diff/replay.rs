@@ -1,0 +1,45 @@
+//! Compares two policies on given requests only.
+
+use super::{Change, Comparison, Gap, unseen};
+use crate::condition::Keys;
+use crate::engine::Snapshot;
+use crate::request::{Millis, RequestFields};
+
+pub(crate) struct Replay<'a> {
+    snapshots: [&'a Snapshot; 2],
+    now: Millis,
+    comparison: Comparison,
+}
+
+impl<'a> Replay<'a> {
+    pub(crate) fn new(old: &'a Snapshot, new: &'a Snapshot, now: Millis) -> Self {
+        Self { snapshots: [old, new], now, comparison: Comparison { replayed: Some(0), ..Comparison::default() } }
+    }
+
+    pub(crate) fn judge(&mut self, line: usize, request: &RequestFields) -> Result<(), String> {
+        let change = Change::of(self.snapshots, request, self.now)?;
+        self.comparison.changes.extend(change.map(|change| Change { input_line: Some(line), ..change }));
+        self.comparison.replayed = self.comparison.replayed.map(|count| count + 1);
+        Ok(())
+    }
+
+    /// `unread` counts the lines that could not be judged.
+    pub(crate) fn finish(mut self, unread: usize, is_from_log: bool) -> Comparison {
+        let [old, new] = self.snapshots.map(|snapshot| &snapshot.reads);
+        let is_kept = |old: &Keys, new: &Keys| match new {
+            Keys::Only(names) => names.iter().all(|name| old.includes(name)),
+            Keys::All => old == new,
+        };
+        let lacks_fields = is_from_log && !(is_kept(&old.headers, &new.headers) && is_kept(&old.claims, &new.claims));
+        let messages = [
+            (unread > 0).then(|| format!("{unread} of the lines could not be read")),
+            lacks_fields.then(|| {
+                "the new policy reads headers or claims that a log written under the old one leaves out".to_owned()
+            }),
+        ];
+        let gaps = messages.into_iter().flatten().map(|message| Gap { message, lines: Vec::new() });
+        let audiences = Some(unseen::audiences(self.snapshots)).filter(|gap| !gap.lines.is_empty());
+        self.comparison.gaps.extend(gaps.chain(unseen::identity(self.snapshots)).chain(audiences));
+        self.comparison
+    }
+}

@@ -1,0 +1,177 @@
+//! Which resource a request is for, as formulas. This mirrors `engine::select`.
+
+use std::collections::BTreeMap;
+
+use ipnetwork::IpNetwork;
+
+use crate::analysis::solver::{Field, Flag, Formula, Formulas};
+use crate::condition::{Attribute, Number, Ranges, Test, TextOp};
+use crate::engine::Snapshot;
+use crate::engine::model::ResourceId;
+use crate::engine::select::{Ports, Selectors, name_and_prefixes};
+
+pub(super) const ROUTE_NAME: Field = Field::Attribute(Attribute::ResourceName);
+const HOST: Field = Field::Attribute(Attribute::Host);
+
+/// For each resource, the requests that come to it.
+pub(super) struct Selection {
+    /// By host, destination or workload.
+    pub matched: Vec<Formula>,
+    /// That, or by a declared name, and not by one that only hangs below it.
+    pub itself: Vec<Formula>,
+    pub selected: Vec<Formula>,
+    /// To it or to a descendant.
+    pub within: Vec<Formula>,
+}
+
+/// The ways to each resource.
+struct Ways(Vec<Vec<Formula>>);
+
+impl Selection {
+    pub(super) fn of(formulas: &mut Formulas, snapshot: &Snapshot) -> Self {
+        let count = snapshot.resources.len();
+        if snapshot.policy.is_bare {
+            let (never, always) = (vec![Formula::FALSE; count], vec![Formula::TRUE; count]);
+            return Self { matched: never.clone(), itself: never, selected: always.clone(), within: always };
+        }
+        let mut ways = Ways(vec![Vec::new(); count]);
+        let is_routed = formulas.flag(Flag::Given(ROUTE_NAME));
+        if snapshot.selectors.by_workload {
+            ways.by_workload(formulas, &snapshot.selectors, !is_routed);
+        } else {
+            let (is_web, has_destination) = (formulas.flag(Flag::Web), formulas.flag(Flag::Destination));
+            let (web, tunnel) =
+                (formulas.all([!is_routed, is_web]), formulas.all([!is_routed, !is_web, has_destination]));
+            ways.by_host(formulas, &snapshot.selectors, web);
+            ways.by_destination(formulas, &snapshot.selectors, tunnel);
+        }
+        let matched = ways.gather(formulas);
+        let names = sorted(&snapshot.resource_ids);
+        for (name, id) in &names {
+            let is_name = formulas.equals(ROUTE_NAME, name);
+            ways.add(formulas, **id, [is_routed, is_name]);
+        }
+        let itself = ways.gather(formulas);
+        ways.below_names(formulas, &names, is_routed);
+        let selected = ways.gather(formulas);
+
+        let mut deepest_first: Vec<_> = snapshot.resources.iter().collect();
+        deepest_first.sort_by_cached_key(|resource| std::cmp::Reverse(snapshot.lineage(resource).count()));
+        let mut within = selected.clone();
+        for resource in deepest_first {
+            within[resource.id] = formulas.any(ways.0[resource.id].drain(..));
+            if let Some(parent) = resource.parent {
+                ways.0[parent].push(within[resource.id]);
+            }
+        }
+        Self { matched, itself, selected, within }
+    }
+}
+
+impl Ways {
+    fn add(&mut self, formulas: &mut Formulas, id: ResourceId, parts: impl IntoIterator<Item = Formula>) {
+        self.0[id].push(formulas.all(parts));
+    }
+
+    /// Each resource's ways so far, as one.
+    fn gather(&mut self, formulas: &mut Formulas) -> Vec<Formula> {
+        let gather = |ways: &mut Vec<Formula>| {
+            let any = formulas.any(ways.drain(..));
+            ways.push(any);
+            any
+        };
+        self.0.iter_mut().map(gather).collect()
+    }
+
+    fn by_workload(&mut self, formulas: &mut Formulas, selectors: &Selectors, applies: Formula) {
+        let has_workload = formulas.flag(Flag::Given(Field::Workload));
+        for (workload, id) in sorted(&selectors.workloads) {
+            let is_it = formulas.equals(Field::Workload, workload);
+            self.add(formulas, *id, [applies, has_workload, is_it]);
+        }
+    }
+
+    fn by_host(&mut self, formulas: &mut Formulas, selectors: &Selectors, applies: Formula) {
+        // By the next wider pattern, the hosts that it loses. `None` is "*".
+        let mut lost = BTreeMap::<Option<&str>, Vec<Formula>>::new();
+        let wider = |name: &str| {
+            let suffixes = name.match_indices('.').filter(|(dot, _)| *dot > 0);
+            suffixes
+                .filter_map(|(dot, _)| selectors.host_suffixes.get_key_value(&name[dot..]))
+                .map(|(suffix, _)| suffix.as_str())
+                .next()
+        };
+        for (host, id) in sorted(&selectors.hosts) {
+            let is_it = formulas.equals(HOST, host);
+            lost.entry(wider(host)).or_default().push(is_it);
+            self.add(formulas, *id, [applies, is_it]);
+        }
+        let mut patterns = Vec::new();
+        for (suffix, id) in sorted(&selectors.host_suffixes) {
+            let fits = formulas.text(HOST, TextOp::Suffix(suffix.as_str().into()));
+            lost.entry(wider(suffix)).or_default().push(fits);
+            patterns.push((Some(suffix.as_str()), fits, *id));
+        }
+        for (pattern, fits, id) in patterns.into_iter().chain(selectors.any_host.map(|id| (None, Formula::TRUE, id))) {
+            let is_lost = formulas.any(lost.remove(&pattern).unwrap_or_default());
+            self.add(formulas, id, [applies, fits, !is_lost]);
+        }
+    }
+
+    fn by_destination(&mut self, formulas: &mut Formulas, selectors: &Selectors, applies: Formula) {
+        let mut taken = Vec::new();
+        for (name, ports) in sorted(&selectors.names) {
+            let is_it = formulas.test(&Test::Text(Attribute::DestinationHost, TextOp::one_of([name.as_str()]))).holds;
+            taken.push(self.by_port(formulas, ports, [applies, is_it], Vec::new()));
+        }
+        let mut narrowest_first: Vec<_> = selectors.networks.iter().collect();
+        narrowest_first.sort_by_key(|(network, _)| (std::cmp::Reverse(network.prefix()), network.ip()));
+        let mut lost = BTreeMap::<IpNetwork, Vec<Formula>>::new();
+        for (network, ports) in narrowest_first {
+            let is_in = formulas.test(&Test::Address(Attribute::DestinationIp, [*network].into())).holds;
+            let takes = self.by_port(formulas, ports, [applies, is_in], lost.remove(network).unwrap_or_default());
+            let wider = (0..network.prefix())
+                .filter_map(|bits| IpNetwork::new(IpNetwork::new(network.ip(), bits).ok()?.network(), bits).ok());
+            for wider in wider.filter(|wider| selectors.networks.contains_key(wider)) {
+                lost.entry(wider).or_default().push(takes);
+            }
+            taken.push(takes);
+        }
+        self.by_port(formulas, &selectors.any_destination, [applies, Formula::TRUE], taken);
+    }
+
+    /// Adds the ways through one place, but for what it has `lost` to narrower ones. Gives all that it would take.
+    fn by_port(&mut self, formulas: &mut Formulas, ports: &Ports, place: [Formula; 2], lost: Vec<Formula>) -> Formula {
+        let (place, is_lost) = (formulas.all(place), formulas.any(lost));
+        let mut covered = Vec::new();
+        for (port, id) in sorted(ports).into_iter().rev() {
+            let fits = match port.map(i64::from) {
+                Some(port) => formulas.test(&Test::Number(Number::Port, Ranges::between(port, port))).holds,
+                None => !formulas.any(covered.iter().copied()),
+            };
+            covered.push(fits);
+            self.add(formulas, *id, [place, fits, !is_lost]);
+        }
+        let is_covered = if ports.contains_key(&None) { Formula::TRUE } else { formulas.any(covered) };
+        formulas.all([place, is_covered])
+    }
+
+    fn below_names(&mut self, formulas: &mut Formulas, names: &BTreeMap<&String, &ResourceId>, is_routed: Formula) {
+        let mut lost = BTreeMap::<&str, Vec<Formula>>::new();
+        let declared: foldhash::HashSet<&str> = names.keys().map(|name| name.as_str()).collect();
+        // A name sorts after its prefixes, so it is seen before them.
+        for (name, id) in names.iter().rev() {
+            let is_below = formulas.text(ROUTE_NAME, TextOp::Prefix(format!("{name}/").into()));
+            if let Some(prefix) = name_and_prefixes(name).skip(1).find(|prefix| declared.contains(prefix)) {
+                lost.entry(prefix).or_default().extend([formulas.equals(ROUTE_NAME, name), is_below]);
+            }
+            let is_lost = formulas.any(lost.remove(name.as_str()).unwrap_or_default());
+            self.add(formulas, **id, [is_routed, is_below, !is_lost]);
+        }
+    }
+}
+
+/// The order of formulas steers the search, and the same files should give the same examples.
+fn sorted<K: Ord, V>(map: &foldhash::HashMap<K, V>) -> BTreeMap<&K, &V> {
+    map.iter().collect()
+}

@@ -1,0 +1,155 @@
+//! The strings that a request takes from its route, or else from its resource. This mirrors `Snapshot::inquire`.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+use super::selection::{ROUTE_NAME, Selection};
+use crate::analysis::solver::{Field, Flag, Formula, Formulas};
+use crate::condition::{Attribute, TextOp};
+use crate::engine::{Resource, Snapshot};
+use crate::request::permission;
+
+pub(super) struct Supplied {
+    /// When it is the route's string.
+    routed: Formula,
+    /// When it is each of these instead.
+    fixed: BTreeMap<String, Formula>,
+    pub present: Formula,
+}
+
+impl Supplied {
+    pub(super) fn name(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
+        let is_given = formulas.flag(Flag::Given(ROUTE_NAME));
+        let (mut fixed, mut aliased) = (BTreeMap::new(), Vec::new());
+        for resource in &snapshot.resources {
+            let is_alias =
+                formulas.text(ROUTE_NAME, TextOp::one_of(resource.written.aliases.iter().map(|alias| alias.as_str())));
+            let by_alias = formulas.all([is_given, is_alias]);
+            fixed.insert(resource.name.clone(), formulas.any([selection.matched[resource.id], by_alias]));
+            aliased.push(by_alias);
+        }
+        let by_alias = formulas.any(aliased);
+        let present = if snapshot.policy.is_bare { is_given } else { Formula::TRUE };
+        Self { routed: formulas.all([is_given, !by_alias]), fixed, present }
+    }
+
+    pub(super) fn kind(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
+        let (web, tunnel) = web_and_tunnel(formulas);
+        let defaults = [("iap.googleapis.com/WebServiceVersion", web), ("iap.googleapis.com/TunnelInstance", tunnel)];
+        let declared = declared(snapshot, &selection.itself, |resource| &resource.kind);
+        Self::new(formulas, Field::Attribute(Attribute::ResourceType), &declared, &defaults)
+    }
+
+    pub(super) fn service(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
+        let (web, tunnel) = web_and_tunnel(formulas);
+        let defaults = [("iap.googleapis.com", formulas.any([web, tunnel]))];
+        let declared = declared(snapshot, &selection.selected, |resource| &resource.service);
+        Self::new(formulas, Field::Attribute(Attribute::ResourceService), &declared, &defaults)
+    }
+
+    pub(super) fn permission(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
+        let (web, tunnel) = web_and_tunnel(formulas);
+        let is_routed = [formulas.flag(Flag::Given(ROUTE_NAME)), formulas.names_destination_group()];
+        let routed_to_group = formulas.all(is_routed);
+        // A declared resource is a group or not by its own name, whatever name the route gave.
+        let (mut groups, mut others) = (Vec::new(), Vec::new());
+        for resource in &snapshot.resources {
+            if resource.is_destination_group {
+                groups.push(selection.itself[resource.id]);
+            } else if !resource.written.aliases.is_empty() {
+                others.push(selection.itself[resource.id]);
+            }
+        }
+        let is_other = formulas.any(others);
+        groups.push(formulas.all([routed_to_group, !is_other]));
+        let is_group = formulas.any(groups);
+        let defaults = [
+            (permission::WEB, web),
+            (permission::TUNNEL, formulas.all([tunnel, !is_group])),
+            (permission::DESTINATION_GROUP, formulas.all([tunnel, is_group])),
+        ];
+        Self::new(
+            formulas,
+            Field::Permission,
+            &declared(snapshot, &selection.selected, |resource| &resource.permission),
+            &defaults,
+        )
+    }
+
+    fn new(formulas: &mut Formulas, field: Field, declared: &[(&str, Formula)], defaults: &[(&str, Formula)]) -> Self {
+        let routed = formulas.flag(Flag::Given(field));
+        let is_declared = formulas.any(declared.iter().map(|(_, when)| *when));
+        let mut cases = BTreeMap::<&str, Vec<Formula>>::new();
+        for (text, when) in declared {
+            cases.entry(text).or_default().push(*when);
+        }
+        for (text, when) in defaults {
+            cases.entry(text).or_default().push(formulas.all([*when, !is_declared]));
+        }
+        let unrouted = |(text, cases): (&str, Vec<Formula>)| {
+            let when = formulas.any(cases);
+            (text.to_owned(), formulas.all([!routed, when]))
+        };
+        let fixed: BTreeMap<_, _> = cases.into_iter().map(unrouted).collect();
+        Self { routed, present: formulas.any(fixed.values().copied().chain([routed])), fixed }
+    }
+
+    /// The string passes a test, given as a formula on the route's string and as a function.
+    pub(super) fn passes(&self, formulas: &mut Formulas, on_route: Formula, accepts: impl Fn(&str) -> bool) -> Formula {
+        self.either(formulas, on_route, self.fixed.iter().filter(|(text, _)| accepts(text)).map(|(_, when)| *when))
+    }
+
+    pub(super) fn matches(&self, formulas: &mut Formulas, attribute: Attribute, op: &TextOp) -> Formula {
+        let on_route = formulas.text(Field::Attribute(attribute), op.clone());
+        match op {
+            TextOp::OneOf(texts) => {
+                self.either(formulas, on_route, texts.iter().filter_map(|text| self.fixed.get(&**text).copied()))
+            }
+            TextOp::Prefix(prefix) => {
+                let from = self.fixed.range::<str, _>((Bound::Included(&**prefix), Bound::Unbounded));
+                self.either(formulas, on_route, from.take_while(|(text, _)| op.matches(text)).map(|(_, when)| *when))
+            }
+            TextOp::Suffix(_) => self.passes(formulas, on_route, |text| op.matches(text)),
+        }
+    }
+
+    /// Holds wherever the two strings differ.
+    pub(super) fn differs_from(&self, formulas: &mut Formulas, other: &Self) -> Formula {
+        let sources = [
+            differ_by_key(formulas, &self.fixed, &other.fixed),
+            formulas.differ(self.routed, other.routed),
+            formulas.differ(self.present, other.present),
+        ];
+        formulas.any(sources)
+    }
+
+    fn either(&self, formulas: &mut Formulas, on_route: Formula, fixed: impl Iterator<Item = Formula>) -> Formula {
+        let routed = formulas.all([self.routed, on_route]);
+        formulas.any(fixed.chain([routed]))
+    }
+}
+
+/// Some key's formula comes out differently in the two maps.
+pub(super) fn differ_by_key<K: Ord>(
+    formulas: &mut Formulas,
+    one: &BTreeMap<K, Formula>,
+    other: &BTreeMap<K, Formula>,
+) -> Formula {
+    let at = |map: &BTreeMap<K, Formula>, key| map.get(key).copied().unwrap_or(Formula::FALSE);
+    let each: Vec<_> =
+        one.keys().chain(other.keys()).map(|key| formulas.differ(at(one, key), at(other, key))).collect();
+    formulas.any(each)
+}
+
+fn web_and_tunnel(formulas: &mut Formulas) -> (Formula, Formula) {
+    let (web, destination) = (formulas.flag(Flag::Web), formulas.flag(Flag::Destination));
+    (web, formulas.all([!web, destination]))
+}
+
+fn declared<'a>(
+    snapshot: &'a Snapshot,
+    when: &[Formula],
+    read: fn(&Resource) -> &Option<String>,
+) -> Vec<(&'a str, Formula)> {
+    snapshot.resources.iter().filter_map(|resource| Some((read(resource).as_deref()?, when[resource.id]))).collect()
+}

@@ -1,0 +1,88 @@
+//! The comparison against brute force: whatever the engine shows on many requests, it must have found.
+
+mod pairs;
+
+use std::ops::Range;
+
+use super::{Comparison, Direction, compare};
+use crate::engine::Snapshot;
+use crate::request::{Access, Millis, RequestFields};
+use crate::testing::{Dice, load_config};
+use pairs::Author;
+
+/// 2030-01-01T00:00:00Z.
+const NOW: Millis = 1_893_456_000_000;
+const EFFORT: u64 = 100_000_000;
+
+fn snapshot(text: &str) -> Snapshot {
+    load_config(text).unwrap_or_else(|report| panic!("{report}"))
+}
+
+fn access(request: &RequestFields) -> Access<'static> {
+    request.to_access(NOW).unwrap().unwrap()
+}
+
+/// Gives how many directions had a change that brute force saw too, and how many were proved to have none.
+fn hold_to_brute_force(seeds: Range<u64>, interprets: bool) -> (usize, usize) {
+    let requests = Dice(1).several(1500..=1500, |dice| RequestFields::from_json(&pairs::request(dice)).unwrap());
+    let mut requests: Vec<_> = requests.into_iter().map(|request| (access(&request), request)).collect();
+    let (mut seen, mut proved) = (0, 0);
+    for seed in seeds {
+        let (mut author, dice) = (Author::new(seed, interprets), &mut Dice(seed));
+        let mut text = author.write();
+        let mut old = snapshot(&text);
+        let mut verdicts: Vec<bool> = Vec::new();
+        for edit in 0..8 {
+            let before = text.clone();
+            while text == before {
+                dice.several(1..=if edit < 6 { 1 } else { 4 }, |dice| author.change_mind(dice));
+                text = author.write();
+            }
+            let new = snapshot(&text);
+            let comparison = compare(&old, &new, NOW, EFFORT, &mut |_, _| {}).unwrap();
+            let context = |comparison: &Comparison| format!("seed {seed}, edit {edit}\n{before}\n{text}\n{comparison}");
+            let is_excused = |message: &str| interprets && message.contains("interpreter");
+            assert!(comparison.gaps.iter().all(|gap| is_excused(&gap.message)), "{}", context(&comparison));
+            for change in &comparison.changes {
+                let written = RequestFields::from_json(&serde_json::to_value(&change.request).unwrap()).unwrap();
+                let gains = change.direction == Direction::Gains;
+                let allowed = [&old, &new].map(|snapshot| snapshot.decide(&access(&written)).allowed());
+                assert!(allowed == [!gains, gains] && !change.lines.is_empty(), "{}", context(&comparison));
+            }
+            // Examples lie on the edges of classes, which makes them good requests for the pairs to come.
+            let examples =
+                comparison.changes.iter().take(2).map(|change| (access(&change.request), change.request.clone()));
+            requests.extend(examples.take(3000 - requests.len()));
+            verdicts.extend(requests[verdicts.len()..].iter().map(|(access, _)| old.decide(access).allowed()));
+            let after: Vec<bool> = requests.iter().map(|(access, _)| new.decide(access).allowed()).collect();
+            for (direction, gains) in [(Direction::Gains, true), (Direction::Loses, false)] {
+                let shown = verdicts.iter().zip(&after).position(|(old, new)| (*old, *new) == (!gains, gains));
+                let is_found = comparison.changes.iter().any(|change| change.direction == direction);
+                if let Some(index) = shown.filter(|_| !is_found && comparison.is_complete()) {
+                    panic!("missed {}\n{}", serde_json::json!(requests[index].1), context(&comparison));
+                }
+                seen += usize::from(shown.is_some_and(|index| index < 1500));
+                proved += usize::from(!is_found && comparison.is_complete());
+            }
+            (old, verdicts) = (new, after);
+        }
+    }
+    (seen, proved)
+}
+
+/// `IAMGATE_DIFF_SEEDS=5000` makes a long run.
+fn seeds(usual: u64) -> Range<u64> {
+    0..std::env::var("IAMGATE_DIFF_SEEDS").map_or(usual, |count| count.parse().unwrap())
+}
+
+#[test]
+fn typed_policies_are_compared_completely() {
+    let (seen, proved) = hold_to_brute_force(seeds(50), false);
+    assert!(seen > 150 && proved > 150, "one outcome is rare: {seen} seen, {proved} proved");
+}
+
+#[test]
+fn interpreted_statements_never_yield_a_false_proof() {
+    let (seen, proved) = hold_to_brute_force(seeds(15), true);
+    assert!(seen > 40 && proved > 40, "one outcome is rare: {seen} seen, {proved} proved");
+}

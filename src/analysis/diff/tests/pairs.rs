@@ -1,0 +1,310 @@
+//! Seeded pairs of policies that are an edit or two apart, and requests, all from one small vocabulary.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use serde_json::{Value, json};
+
+use crate::testing::Dice;
+
+const POOL: &str = "iam.googleapis.com/projects/7/locations/global/workloadIdentityPools/red.svc.id.goog";
+const RESOURCES: [&str; 5] =
+    ["organizations/1", "projects/red", "projects/blue", "projects/red/app", "projects/red/destGroups/db"];
+const GROUPS: [&str; 3] = ["eng@example.com", "ops@example.com", "all"];
+const CALLERS: [&str; 8] = [
+    "user:ana@example.com",
+    "user:bo@example.com",
+    "user:cy@example.org",
+    "serviceAccount:bot@red.iam.gserviceaccount.com",
+    "serviceAccount:service-7@blue.iam.gserviceaccount.com",
+    "principal://POOL/subject/ns/shop/sa/web",
+    "principal://POOL/subject/job",
+    "principal://mesh.local/ns/shop/sa/web",
+];
+const SETS: [&str; 18] = [
+    "allUsers",
+    "allAuthenticatedUsers",
+    "allAuthenticatedUsers",
+    "domain:example.com",
+    "domain:example.com",
+    "group:eng@example.com",
+    "group:eng@example.com",
+    "group:ops@example.com",
+    "group:all",
+    "principalSet://goog/cloudIdentityCustomerId/C1",
+    "principalSet://cloudresourcemanager.googleapis.com/organizations/1/type/ServiceAccount",
+    "principalSet://cloudresourcemanager.googleapis.com/projects/red/type/ServiceAgent",
+    "principalSet://POOL/*",
+    "principalSet://POOL/group/all",
+    "principalSet://POOL/attribute.team/a",
+    "principalSet://POOL/namespace/shop",
+    "serviceAccount:red.svc.id.goog[shop/web]",
+    "principalSet://mesh.local/*",
+];
+const PERMISSIONS: [&str; 5] = [
+    "iap.webServiceVersions.accessViaIAP",
+    "iap.tunnelInstances.accessViaIAP",
+    "iap.tunnelDestGroups.accessViaIAP",
+    "shop.orders.get",
+    "shop.orders.items.get",
+];
+const PATTERNS: [&str; 5] = [
+    "iap.googleapis.com/webServiceVersions.accessViaIAP",
+    "iap.googleapis.com/*.*",
+    "iap.googleapis.com/tunnelInstances.*",
+    "shop.googleapis.com/orders.*",
+    "shop.googleapis.com/*.get",
+];
+const HOSTS: [&str; 5] = ["a.example.com", "b.example.com", "*.example.com", "*.a.example.com", "*"];
+const DESTINATIONS: [&str; 7] =
+    ["10.1.0.0/16", "10.1.1.0/24:22", "10.0.0.0/8:22", "db.internal", "*:23", "*", "[2001:db8::]/32"];
+const WORKLOADS: [&str; 2] = ["spiffe://mesh.local/a", "spiffe://mesh.local/b"];
+
+/// A `{a|b}` stands for one of its words.
+const STATEMENTS: [&str; 24] = [
+    "request.host {==|!=} '{a|b|x.a}.example.com'",
+    "request.host.{endsWith|startsWith}('{.example.com|example.com|a.|.a.example.com}')",
+    "request.path {==|!=} '{/|/a|/a/|//a|/a/b|*}'",
+    "request.path.startsWith('{/|/a|/a/|/b|//|/%61}')",
+    "request.path.startsWith('{/a|/a/|/b}')",
+    "request.path.endsWith('{/|/b|.png|/..}')",
+    "request.method in ['GET', '{HEAD|POST|OPTIONS}']",
+    "request.headers['x-team']{ == 'a'| != 'b'|.startsWith('a')}",
+    "destination.port {<|<=|==|!=|>} {22|23|443}",
+    "inIpRange({destination|origin}.ip, '{10.1.0.0/16|10.1.1.0/24|0.0.0.0/0|::/0}')",
+    "destination.host.endsWith('{.internal|db.internal}')",
+    "has({request.path|destination.ip|origin.ip|request.auth.claims|resource.type})",
+    "request.time {<|>=} timestamp('{2029-01-01|2030-03-31|2031-01-01}T00:00:00Z')",
+    "request.time.getHours({|'Europe/Berlin'}) {<|<=|>=} {9|17}",
+    "request.time.getDayOfWeek({|'Asia/Tokyo'}) {==|<} {0|1|6}",
+    "resource.matchTag('1/env', '{dev|prod}')",
+    "resource.{hasTagKey('1/env')|matchTag('1/env', 'prod')}",
+    "resource.name{ == |.startsWith|.endsWith}('{projects/red|projects/7|projects/red/app|/app}')",
+    "resource.type {==|!=} '{shop/App|iap.googleapis.com/TunnelInstance}'",
+    "resource.service == '{shop|iap}.googleapis.com'",
+    "'accessPolicies/1/accessLevels/{A|B|C}' in request.auth.access_levels",
+    "'accessPolicies/1/accessLevels/{A|B|C}' in request.auth.access_levels",
+    "origin.region_code {==|!=} '{DE|US}'",
+    "request.auth.oauth.client_id == '{cli|web}'",
+];
+const INTERPRETED: [&str; 4] = [
+    "request.path.contains('{a|b}')",
+    "resource.name.contains('{red|app}')",
+    "size(request.auth.access_levels) > {0|1}",
+    "(resource.matchTag('1/env', 'dev') ? 1 : 2) == 1",
+];
+
+/// Every choice has a name and dice of its own, so that making one again changes nothing else.
+pub(super) struct Author {
+    seed: u64,
+    interprets: bool,
+    made: Vec<String>,
+    remade: Vec<String>,
+}
+
+impl Author {
+    pub(super) fn new(seed: u64, interprets: bool) -> Self {
+        Self { seed, interprets, made: Vec::new(), remade: Vec::new() }
+    }
+
+    /// Picks a kind of choice first, or bindings would get nearly all the edits.
+    pub(super) fn change_mind(&mut self, dice: &mut Dice) {
+        let kind = |name: &String| name.split(' ').next().unwrap().to_owned();
+        let mut kinds: Vec<_> = self.made.iter().map(kind).collect();
+        kinds.sort();
+        kinds.dedup();
+        let chosen = dice.pick(&kinds);
+        let alike: Vec<_> = self.made.iter().filter(|name| kind(name) == chosen).cloned().collect();
+        self.remade.push(dice.pick(&alike));
+    }
+
+    pub(super) fn write(&mut self) -> String {
+        let boundaries: Vec<_> = (0..2).filter(|index| self.dice(format!("boundary {index}")).one_in(3)).collect();
+        let boundary_name =
+            |index| format!("organizations/1/locations/global/principalAccessBoundaryPolicies/b{index}");
+        let full = |name: &str| format!("//cloudresourcemanager.googleapis.com/{name}");
+        let config = json!({
+            "version": 1,
+            "identity": {
+                "issuers": [{"issuer": "https://ci.example.com", "audiences": ["a"], "pool": "POOL", "attributes": {"team": "team"}}],
+                "trustDomains": ["mesh.local"],
+            },
+            "denyConditions": "any",
+            "selectBy": if self.dice("selection".to_owned()).one_in(8) { "workload" } else { "host" },
+            "tagKeys": ["1/env"],
+            "groups": GROUPS.iter().map(|name| (*name, json!(self.members(format!("group {name}"), 0)))).collect::<Value>(),
+            "resources": (0..RESOURCES.len()).map(|index| self.resource(index)).collect::<Value>(),
+            "roles": [{"name": "roles/shop", "includedPermissions": self.dice("role".to_owned()).several(1..=4, |dice| dice.pick(&PERMISSIONS))}],
+            "accessLevels": (["A", "B", "C"].map(|name| self.level(name))),
+            "boundaryPolicies": boundaries.iter().map(|index| {
+                let admitted = self.dice(format!("admitted {index}")).several(1..=2, |dice| full(dice.pick(&RESOURCES[..3])));
+                json!({"name": boundary_name(index), "details": {"rules": [{"effect": "ALLOW", "resources": admitted}]}})
+            }).collect::<Value>(),
+            "boundaryBindings": boundaries.iter().map(|index| {
+                let target = self.dice(format!("target {index}")).pick(&[full(RESOURCES[0]), full(RESOURCES[1]), "//POOL".to_owned()]);
+                let dice = &mut self.dice(format!("bounded {index}"));
+                let tests = ["principal.type {==|!=} 'iam.googleapis.com/{ServiceAccount|WorkloadPoolIdentity}'", "principal.subject.{startsWith('b')|endsWith('.com')}"];
+                let condition = dice.perhaps(&tests).map(|test| json!({"expression": filled(test, dice)}));
+                json!({"policy": boundary_name(index), "target": {"principalSet": target}, "condition": condition})
+            }).collect::<Value>(),
+        });
+        format!("{config:#}").replace("POOL", POOL)
+    }
+
+    fn resource(&mut self, index: usize) -> Value {
+        let mut own = |kind: &str, selectors: &[&'static str]| -> Vec<&str> {
+            selectors
+                .iter()
+                .copied()
+                .filter(|selector| self.dice(format!("{kind} {selector}")).below(RESOURCES.len() + 1) == index)
+                .collect()
+        };
+        let (hosts, destinations, workloads) =
+            (own("host", &HOSTS), own("destination", &DESTINATIONS), own("workload", &WORKLOADS));
+        let aliases = own("alias", &["projects/7", "projects/red/destGroups/old"]);
+        let bindings = (0..if index == 0 { 3 } else { 2 }).map(|number| format!("{index}.{number}"));
+        let bindings: Vec<_> = bindings.filter_map(|name| self.binding(&name)).collect();
+        let deny_rule = self.dice(format!("deny {index}")).one_in(3).then(|| self.deny_rule(index));
+        let mut sometimes = |kind: &str, times: usize, values: &[&'static str]| {
+            let dice = &mut self.dice(format!("{kind} {index}"));
+            dice.one_in(times).then(|| dice.pick(values))
+        };
+        json!({
+            "name": RESOURCES[index],
+            "aliases": aliases,
+            "parent": if index == 0 { None } else { sometimes("parent", 1, &RESOURCES[..index]) },
+            "type": sometimes("type", 3, &["shop/App"]),
+            "service": sometimes("service", 4, &["shop.googleapis.com"]),
+            "permission": sometimes("permission", 5, &PERMISSIONS),
+            "customerId": (index == 0).then_some("C1"),
+            "domains": if index == 0 { sometimes("domain", 1, &["example.com", "example.org"]).map(|domain| [domain]) } else { None },
+            "principals": sometimes("principals", 4, &["user:cy@example.org", "group:ops@example.com"]).map(|member| [member]),
+            "tags": sometimes("tag", 2, &["dev", "prod"]).map(|value| json!({"1/env": value})),
+            "hosts": hosts,
+            "destinations": destinations,
+            "workloads": workloads,
+            "allowPolicy": {"version": 3, "bindings": bindings},
+            "denyPolicies": [{"rules": Vec::from_iter(deny_rule)}],
+        })
+    }
+
+    fn binding(&mut self, name: &str) -> Option<Value> {
+        let roles = ["roles/iap.httpsResourceAccessor", "roles/iap.tunnelResourceAccessor", "roles/shop"];
+        let role = self.dice(format!("binding {name}")).perhaps(&roles)?;
+        Some(
+            json!({"role": role, "members": self.members(format!("members {name}"), 1), "condition": self.condition(name)}),
+        )
+    }
+
+    fn deny_rule(&mut self, index: usize) -> Value {
+        let excepted = self.members(format!("excepted {index}"), 0).into_iter().filter(|member| *member != "allUsers");
+        let dice = &mut self.dice(format!("patterns {index}"));
+        json!({"denyRule": {
+            "deniedPrincipals": self.members(format!("denied {index}"), 1),
+            "exceptionPrincipals": excepted.collect::<Value>(),
+            "deniedPermissions": dice.several(1..=2, |dice| dice.pick(&PATTERNS)),
+            "exceptionPermissions": dice.several(0..=1, |dice| dice.pick(&PATTERNS)),
+            "denialCondition": self.condition(&format!("deny.{index}")),
+        }})
+    }
+
+    fn level(&mut self, name: &str) -> Value {
+        let dice = &mut self.dice(format!("level {name}"));
+        let full = format!("accessPolicies/1/accessLevels/{name}");
+        if name == "C" {
+            let expression = "{|!}levels.{A|B} {&&|or} {request.time.getHours() < 9|device.is_corp_owned_device|device.versionAtLeast('14.2')}";
+            return json!({"name": full, "custom": {"expr": {"expression": filled(expression, dice).replace(" or ", " || ")}}});
+        }
+        let fields = [
+            json!({"ipSubnetworks": [dice.pick(&["10.1.0.0/16", "10.1.1.0/24"])]}),
+            json!({"regions": [dice.pick(&["DE", "US"])]}),
+            json!({"members": [dice.pick(&CALLERS[..4])]}),
+            json!({"devicePolicy": {"osConstraints": [{"osType": "DESKTOP_MAC", "minimumVersion": dice.pick(&["14.0.0", "15.0.0"])}]}}),
+        ];
+        let conditions = dice.several(1..=2, |dice| {
+            let mut condition = dice.pick(&fields);
+            condition["negate"] = dice.one_in(4).into();
+            condition
+        });
+        json!({"name": full, "basic": {"conditions": conditions, "combiningFunction": dice.pick(&["AND", "OR"])}})
+    }
+
+    fn members(&mut self, name: String, least: usize) -> Vec<&'static str> {
+        self.dice(name).several(least..=2, |dice| dice.pick(&[&CALLERS[..], &SETS].concat()))
+    }
+
+    fn condition(&mut self, name: &str) -> Option<Value> {
+        let shapes = ["0", "0", "!(0)", "0 && 1", "0 || 1", "!(0 && 1) && 2", "0 && !(1) || 2"];
+        let shape = self.dice(format!("shape {name}")).perhaps(&shapes)?;
+        let statements =
+            if self.interprets { [&STATEMENTS[..], &INTERPRETED, &INTERPRETED].concat() } else { STATEMENTS.to_vec() };
+        let expression = shape.chars().map(|letter| match letter {
+            '0'..='2' => {
+                let statement = self.dice(format!("statement {name}.{letter}")).pick(&statements);
+                filled(statement, &mut self.dice(format!("constant {name}.{letter}")))
+            }
+            other => other.to_string(),
+        });
+        Some(json!({"title": "test", "expression": expression.collect::<String>()}))
+    }
+
+    fn dice(&mut self, name: String) -> Dice {
+        let mut hasher = DefaultHasher::new();
+        (self.seed, &name, self.remade.iter().filter(|remade| **remade == name).count()).hash(&mut hasher);
+        self.made.push(name);
+        Dice(hasher.finish())
+    }
+}
+
+fn filled(template: &str, dice: &mut Dice) -> String {
+    let pieces = template.split(['{', '}']).enumerate();
+    pieces
+        .map(|(index, piece)| if index % 2 == 0 { piece } else { dice.pick(&Vec::from_iter(piece.split('|'))) })
+        .collect()
+}
+
+/// It is also far from the vocabulary at times, to reach what the solver calls "anything else".
+pub(super) fn request(dice: &mut Dice) -> Value {
+    fn rarely<T: Clone>(dice: &mut Dice, times: usize, values: &[T]) -> Option<T> {
+        dice.one_in(times).then(|| dice.pick(values))
+    }
+    let url = "https://{a|b|x.a|c|}.{example.com|example.com|org}{/|/a|/a/|/a/b|/ab|/b|/b/c.png|//a|/%61/b|/a/../b|/a;x/b|/b/..}";
+    let url = (!dice.one_in(3)).then(|| filled(url, dice).replace("/.e", "/e").replace("/.o", "/o"));
+    let destination = "{10.1.1.1|10.1.2.1|10.2.0.1|192.0.2.1|[2001:db8::1]|db.internal|x.internal}:{21|22|23|443|444}";
+    let strangers =
+        ["user:di@example.com", "serviceAccount:blue@appspot.gserviceaccount.com", "principal://other.local/b"];
+    let names = [
+        "projects/7",
+        "projects/7/x",
+        "projects/red/app/x",
+        "projects/red/destGroups/old",
+        "projects/blue/destGroups/x",
+        "x",
+    ];
+    let devices = [
+        json!({}),
+        json!({"os_type": "DESKTOP_MAC", "os_version": "14.5", "is_corp_owned_device": true}),
+        json!({"os_type": "IOS", "os_version": "16", "is_corp_owned_device": false}),
+    ];
+    json!({
+        "principal": (!dice.one_in(12)).then(|| dice.pick(&[&CALLERS[..], &strangers].concat()).replace("POOL", POOL)),
+        "groups": rarely(dice, 3, &GROUPS).map(|group| [group]),
+        "groupsUnknown": dice.one_in(10),
+        "domainUnverified": dice.one_in(10),
+        "attributes": rarely(dice, 2, &["a", "b"]).map(|team| json!({"team": team})),
+        "claims": rarely(dice, 2, &["cli", "web"]).map(|client| json!({"azp": client})),
+        "destination": (url.is_none() || dice.one_in(2)).then(|| filled(destination, dice)),
+        "url": url.filter(|_| !dice.one_in(20)),
+        "method": rarely(dice, 2, &["HEAD", "POST", "OPTIONS"]),
+        "headers": dice.perhaps(&["a", "ab", "b"]).map(|team| json!({"x-team": team})),
+        "sourceIp": dice.perhaps(&["10.1.1.1", "10.1.2.1", "192.0.2.1", "2001:db8::1"]),
+        "regionCode": dice.perhaps(&["DE", "US", "JP"]),
+        "device": dice.perhaps(&devices),
+        "time": filled("{2028-07-01|2030-01-06|2030-03-31|2030-07-01|2031-01-04}T{00|07|08|09|15|16|17|18}:30:00Z", dice),
+        "accessLevels": dice.one_in(10).then(|| [filled("accessPolicies/1/accessLevels/{A|B|C}", dice)]),
+        "workload": dice.perhaps(&WORKLOADS),
+        "resource": rarely(dice, 2, &[&RESOURCES[..], &names].concat()),
+        "resourceType": rarely(dice, 8, &["shop/App", "other"]),
+        "resourceService": rarely(dice, 8, &["shop.googleapis.com", "other"]),
+        "permission": rarely(dice, 5, &PERMISSIONS),
+    })
+}

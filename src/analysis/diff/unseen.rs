@@ -1,0 +1,93 @@
+//! Edits that settle who a caller is. A request states its caller outright, so none can show them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::meaning::Meanings;
+use super::supplied::differ_by_key;
+use super::terms::Verdict;
+use super::{Gap, Line, Side, blame};
+use crate::analysis::solver::{Formula, Formulas};
+use crate::engine::Snapshot;
+use crate::policy::{Identity, Issuer, KeySource, Span};
+
+pub(super) fn identity(snapshots: [&Snapshot; 2]) -> Option<Gap> {
+    // `loginUrl` only words a denial.
+    let [old, new] = snapshots.map(|snapshot| tidied(snapshot.identity()));
+    let settings = [
+        ("issuers", old.issuers != new.issuers),
+        ("cookie", old.cookies != new.cookies),
+        ("trustDomains", old.trust_domains != new.trust_domains),
+        ("gateways", old.gateways != new.gateways),
+        ("trustedProxies", old.trusted_proxies != new.trusted_proxies),
+    ];
+    let changed: Vec<_> =
+        settings.iter().filter(|(_, differs)| *differs).map(|(name, _)| format!("identity.{name}")).collect();
+    let lines = Side::BOTH.into_iter().filter_map(|side| {
+        let snapshot = snapshots[side as usize];
+        Some(Line::at(snapshot, side, snapshot.policy.config.identity.as_ref()?.span))
+    });
+    let message = format!(
+        "{} changed, which may change who a caller is taken to be; no request can show that",
+        changed.join(" and ")
+    );
+    (!changed.is_empty()).then(|| Gap { message, lines: lines.collect() })
+}
+
+/// Goals for a request with a token that both policies allow, and for which they want different audiences.
+pub(super) fn audiences_matter(
+    formulas: &mut Formulas,
+    meanings: &Meanings<'_>,
+    verdicts: &[Verdict<'_>; 2],
+) -> [Formula; 3] {
+    let [old, new] = Side::BOTH.map(|side| {
+        let meaning = meanings.side(side);
+        let mut wanted = BTreeMap::<BTreeSet<&String>, Vec<Formula>>::new();
+        for resource in meaning.snapshot.resources.iter().filter(|resource| !resource.audiences.is_empty()) {
+            wanted
+                .entry(resource.audiences.iter().collect())
+                .or_default()
+                .push(meaning.selection.selected[resource.id]);
+        }
+        wanted.into_iter().map(|(audiences, when)| (audiences, formulas.any(when))).collect()
+    });
+    [
+        differ_by_key(formulas, &old, &new),
+        formulas.has_token(),
+        formulas.all(verdicts.iter().map(|verdict| verdict.allowed)),
+    ]
+}
+
+/// The gap to report where audiences may matter. It has a line for each list that was edited.
+pub(super) fn audiences(snapshots: [&Snapshot; 2]) -> Gap {
+    let mut lines = Vec::new();
+    for side in Side::BOTH {
+        let (snapshot, other) = (snapshots[side as usize], snapshots[side.other() as usize]);
+        let edited = snapshot.resources.iter().filter_map(|resource| {
+            let own = resource.written.audiences.as_ref()?;
+            let before = other.resource(&resource.name).map(|twin| BTreeSet::from_iter(twin.audiences.iter()));
+            (before != Some(own.iter().collect())).then_some(own.span)
+        });
+        blame::merge(&mut lines, edited.map(|span| Line::at(snapshot, side, span)));
+    }
+    Gap { message: "the audiences that a token needs changed; no request can show that".to_owned(), lines }
+}
+
+/// Without positions, and without order where it means nothing.
+fn tidied(identity: &Identity) -> Identity {
+    let mut identity = identity.clone();
+    for Issuer { span, keys, audiences, email_domains, required_claims, attributes, .. } in &mut identity.issuers {
+        *span = Span::default();
+        if let KeySource::File { span, .. } = keys {
+            *span = Span::default();
+        }
+        audiences.sort();
+        email_domains.sort();
+        required_claims.sort_by(|one, other| one.0.cmp(&other.0));
+        attributes.sort();
+    }
+    identity.issuers.sort_by(|one, other| one.issuer.cmp(&other.issuer));
+    identity.trust_domains.sort();
+    identity.gateways.sort();
+    identity.trusted_proxies.sort();
+    identity
+}
