@@ -16,6 +16,8 @@ AUDIENCE = "bench"
 TEAMS = 10
 STAFF = "staff@example.com"
 OFFICE_IP = "198.51.100.7"
+# The server reads its own clock, so the office is wherever it is noon. Etc/GMT+5 is behind UTC.
+OFFICE_ZONE = f"Etc/GMT{datetime.now(UTC).hour - 12:+}"
 WEB_ROLE = "roles/iap.httpsResourceAccessor"
 
 
@@ -235,8 +237,7 @@ class Hierarchy(Workload):
             }
 
     def services(self) -> Iterable[Json]:
-        # The server reads its own clock, so the office is wherever it is noon. Etc/GMT+5 is five hours behind UTC.
-        hours = f"request.time.getHours('Etc/GMT{datetime.now(UTC).hour - 12:+}')"
+        hours = f"request.time.getHours('{OFFICE_ZONE}')"
         expression = f"{hours} >= 9 && {hours} < 17 && '{self.LEVEL}' in request.auth.access_levels"
         for entry in range(self.size):
             yield {
