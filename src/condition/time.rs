@@ -1,6 +1,6 @@
 //! The parts of a time, in a zone.
 
-use chrono::{DateTime, Datelike, Offset, TimeZone, Timelike};
+use chrono::{DateTime, Datelike, Offset, TimeZone};
 use chrono_tz::Tz;
 
 use crate::request::Millis;
@@ -105,18 +105,20 @@ impl Part {
 
     /// This part of a wall-clock time.
     pub(crate) fn of(self, wall_clock: Millis) -> Option<i64> {
-        let time = DateTime::from_timestamp_millis(wall_clock)?.naive_utc();
-        Some(i64::from(match self {
-            Self::FullYear => return Some(time.year().into()),
-            Self::Month => time.month0(),
-            Self::Date => time.day(),
-            Self::DayOfMonth => time.day0(),
-            Self::DayOfWeek => time.weekday().num_days_from_sunday(),
-            Self::DayOfYear => time.ordinal0(),
-            Self::Hours => time.hour(),
-            Self::Minutes => time.minute(),
-            Self::Seconds => time.second(),
-            Self::Milliseconds => time.nanosecond() / 1_000_000,
-        }))
+        let count = |unit: Millis, of: i64| Some(wall_clock.div_euclid(unit).rem_euclid(of));
+        let date = || DateTime::from_timestamp_millis(wall_clock).map(|time| time.date_naive());
+        match self {
+            Self::FullYear => Some(date()?.year().into()),
+            Self::Month => Some(date()?.month0().into()),
+            Self::Date => Some(date()?.day().into()),
+            Self::DayOfMonth => Some(date()?.day0().into()),
+            Self::DayOfYear => Some(date()?.ordinal0().into()),
+            // The epoch was a Thursday.
+            Self::DayOfWeek => count(86_400_000, 7).map(|days| (days + 4) % 7),
+            Self::Hours => count(3_600_000, 24),
+            Self::Minutes => count(60_000, 60),
+            Self::Seconds => count(1000, 60),
+            Self::Milliseconds => count(1, 1000),
+        }
     }
 }

@@ -3,10 +3,10 @@
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
-use crate::request::{Caller, keys};
+use crate::request::{Caller, MemberKey, keys};
 
 /// Up to this many, searching a list is quicker than hashing.
-const FEW: usize = 24;
+const FEW: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct MemberId(u32);
@@ -17,7 +17,7 @@ pub(crate) struct MemberList(SmallVec<[MemberId; 4]>);
 
 #[derive(Debug)]
 pub(crate) struct Members {
-    ids: HashMap<Box<str>, MemberId>,
+    ids: HashMap<MemberKey, MemberId>,
     nodes: Vec<Member>,
 }
 
@@ -60,7 +60,7 @@ impl Default for Members {
 
 impl Members {
     pub(crate) fn id(&self, key: &str) -> Option<MemberId> {
-        self.ids.get(key).copied()
+        self.ids.get(&MemberKey::new(key)).copied()
     }
 
     pub(crate) fn get(&self, id: MemberId) -> &Member {
@@ -73,10 +73,12 @@ impl Members {
 
     pub(crate) fn of(&self, caller: &Caller) -> Membership {
         let mut membership = Membership { groups_unknown: caller.groups_unknown(), ..Membership::default() };
-        let known = caller.keys().iter().filter_map(|key| self.id(key));
+        let known = caller.keys().iter().filter_map(|key| self.ids.get(key).copied());
         self.spread(known.chain([MemberId::EVERYONE]), &mut membership);
         membership.certain = membership.found.len();
-        self.spread(caller.doubtful_key().and_then(|key| self.id(key)), &mut membership);
+        if let Some(key) = caller.doubtful_key() {
+            self.spread(self.id(key), &mut membership);
+        }
         membership
     }
 
@@ -84,7 +86,7 @@ impl Members {
         self.id(key).unwrap_or_else(|| {
             let id = MemberId(u32::try_from(self.nodes.len()).unwrap_or(u32::MAX));
             self.nodes.push(Member { key: key.into(), containers: SmallVec::new(), is_through_group: is_group(key) });
-            self.ids.insert(key.into(), id);
+            self.ids.insert(MemberKey::new(key), id);
             id
         })
     }

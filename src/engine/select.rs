@@ -51,7 +51,7 @@ impl Snapshot {
 impl Selectors {
     pub(crate) fn by_host(&self, host: &str) -> Option<ResourceId> {
         let by_suffix = || host.match_indices('.').find_map(|(dot, _)| self.host_suffixes.get(&host[dot..]));
-        self.hosts.get(host).or_else(by_suffix).copied().or(self.any_host)
+        self.hosts.get(host).or_else(|| (!self.host_suffixes.is_empty()).then(by_suffix)?).copied().or(self.any_host)
     }
 
     pub(crate) fn by_destination(&self, destination: &Destination<'_>) -> Option<ResourceId> {

@@ -1,8 +1,9 @@
 //! Errors and warnings for a policy's author.
 
+use std::collections::BTreeSet;
 use std::fmt::{self, Write};
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use serde_json::{Value, json};
 
 use super::{Sources, Span};
@@ -29,7 +30,8 @@ pub(crate) struct Diagnostics {
     warnings: Vec<Diagnostic>,
     /// A file that several resources share is read for each of them.
     seen: HashSet<(Span, String)>,
-    silenced: Vec<(Span, String)>,
+    /// For each code, spans that do not overlap.
+    silenced: HashMap<String, BTreeSet<Span>>,
     dropped: Diagnostic,
 }
 
@@ -46,9 +48,7 @@ impl Diagnostics {
     }
 
     pub(crate) fn warning(&mut self, code: &'static str, span: Span, message: impl Into<String>) -> &mut Diagnostic {
-        if self.warnings.len() >= MOST_KEPT
-            || self.silenced.iter().any(|(within, named)| within.contains(span) && named == code)
-        {
+        if self.warnings.len() >= MOST_KEPT || self.is_silenced(code, span) {
             return &mut self.dropped;
         }
         self.add(Some(code), span, message.into())
@@ -56,7 +56,16 @@ impl Diagnostics {
 
     /// Drops later warnings of this code that start within the span.
     pub(crate) fn silence(&mut self, within: Span, code: &str) {
-        self.silenced.push((within, code.to_owned()));
+        if !self.is_silenced(code, within) {
+            let spans = self.silenced.entry(code.to_owned()).or_default();
+            spans.extract_if(within..Span { start: within.end, ..within }, |_| true).for_each(drop);
+            spans.insert(within);
+        }
+    }
+
+    fn is_silenced(&self, code: &str, span: Span) -> bool {
+        let nearest = |spans: &BTreeSet<Span>| spans.range(..=Span { end: u32::MAX, ..span }).next_back().copied();
+        self.silenced.get(code).and_then(nearest).is_some_and(|within| within.contains(span))
     }
 
     pub(crate) fn has_errors(&self) -> bool {

@@ -2,6 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::hash::{BuildHasher, Hash, Hasher};
+use std::sync::LazyLock;
+
+use foldhash::fast::RandomState;
 
 use super::JsonMap;
 
@@ -39,8 +43,37 @@ pub(crate) struct Caller {
     principal: Principal,
     name: String,
     claimed: Option<Claimed>,
-    keys: Vec<String>,
+    keys: Vec<MemberKey>,
     doubtful_key: Option<String>,
+}
+
+/// A member's name with its hash, computed once for all the checks that a token is used in.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct MemberKey {
+    hash: u64,
+    name: Box<str>,
+}
+
+impl MemberKey {
+    pub(crate) fn new(name: impl Into<Box<str>>) -> Self {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
+        let name = name.into();
+        Self { hash: HASHER.hash_one(&name), name }
+    }
+}
+
+impl Hash for MemberKey {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.hash);
+    }
+}
+
+impl std::ops::Deref for MemberKey {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.name
+    }
 }
 
 impl Caller {
@@ -70,7 +103,13 @@ impl Caller {
                 _ => keys.extend(claimed.groups.iter().map(|group| keys::group(group))),
             }
         }
-        Self { name: principal.to_string(), principal, claimed, keys, doubtful_key }
+        Self {
+            name: principal.to_string(),
+            principal,
+            claimed,
+            keys: keys.into_iter().map(MemberKey::new).collect(),
+            doubtful_key,
+        }
     }
 
     pub(crate) fn principal(&self) -> &Principal {
@@ -99,7 +138,7 @@ impl Caller {
     }
 
     /// The members that the caller is without any help from the policy, `allUsers` aside.
-    pub(crate) fn keys(&self) -> &[String] {
+    pub(crate) fn keys(&self) -> &[MemberKey] {
         &self.keys
     }
 

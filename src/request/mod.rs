@@ -12,7 +12,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::net::IpAddr;
 
-pub(crate) use caller::{Caller, Claimed, Principal, fold_address, group_name, keys, split_pool};
+pub(crate) use caller::{Caller, Claimed, MemberKey, Principal, fold_address, group_name, keys, split_pool};
 pub(crate) use fields::{AttributeValue, RequestFields, format_time};
 pub(crate) use headers::Headers;
 pub(crate) use json::parse_json;

@@ -210,7 +210,7 @@ fn a_file_that_could_be_misread_is_refused() {
     let expression = |written: &str| format!("{start}    title: t\n    expression: {written}\n");
     for (name, text, culprit, message) in [
         ("a.yaml", start.clone(), "condition", "has no value"),
-        ("a.yaml", expression("! has(request.path)"), "has", "as a tag"),
+        ("a.yaml", expression("! has(request.path)"), "! has", "as a tag"),
         ("a.yaml", expression("!false || true"), "||", "not valid YAML"),
         ("a.yaml", expression("|\n      true &&\n      request.hots == ''"), "hots", "no attribute"),
         ("a.yaml", expression("'''a'' == ''\\n'' &&\n      request.hots == '''''"), "hots", "no attribute"),
