@@ -201,7 +201,7 @@ pub(crate) fn names(text: &str) -> Vec<(String, Range<usize>)> {
 }
 
 /// Cuts the text at the same `&&`, `||` and `!` as lowering cuts the tree.
-pub(super) fn statement_spans(text: &str) -> Vec<Range<usize>> {
+pub(crate) fn statement_spans(text: &str) -> Vec<Range<usize>> {
     let mut spans = Vec::new();
     split(&tokens(text).collect::<Vec<_>>(), &mut spans);
     spans

@@ -1,19 +1,167 @@
-//! Serves the console.
+//! The console: a read-only page that shows who can reach what, and why someone was refused.
+
+mod access;
+mod assets;
+mod explain;
+mod paging;
+mod recent;
+mod routes;
+mod rules;
+mod snippets;
+mod tree;
+mod week;
 
 use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{ALLOW, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use serde_json::json;
+use tokio::sync::Semaphore;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
 use super::listener::Address;
 use super::state::State;
+use recent::Recent;
+use routes::Warnings;
+
+const LARGEST_BODY: usize = 64 << 10;
+/// Questions that are answered at once. However many people ask, checks keep the other processors.
+const WORKERS: usize = 2;
+const LONGEST_WAIT: Duration = Duration::from_secs(20);
+const JSON: &str = "application/json";
+
+const HEADERS: [(&str, &str); 7] = [
+    (
+        "content-security-policy",
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+         base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+         require-trusted-types-for 'script'; trusted-types 'none'",
+    ),
+    ("cache-control", "no-store"),
+    ("cross-origin-opener-policy", "same-origin"),
+    ("cross-origin-resource-policy", "same-origin"),
+    ("referrer-policy", "same-origin"),
+    ("x-content-type-options", "nosniff"),
+    ("x-frame-options", "DENY"),
+];
 
 #[derive(clap::Args)]
 #[group(id = "console-options")]
 pub(super) struct Options {
-    /// Where to serve the console
-    #[arg(id = "console", long = "console", env = "IAMGATE_CONSOLE", value_name = "ADDRESS")]
+    /// Where to serve the console; off loopback it asks for a token that may read the policy
+    #[arg(id = "console", long = "console", env = "IAMGATE_CONSOLE", value_name = "ADDRESS", help_heading = "Console")]
     pub address: Option<Address>,
 }
 
+struct Console {
+    state: Arc<State>,
+    is_loopback: bool,
+    recent: Arc<Recent>,
+    warnings: Warnings,
+    workers: Arc<Semaphore>,
+}
+
+/// Why a question gets no answer, in words for the person who asked.
+#[derive(Debug)]
+struct Refusal(StatusCode, String);
+
 /// Called on the control runtime before the server turns ready.
-pub(super) fn start(options: &Options, _state: &Arc<State>) -> Result<(), String> {
-    options.address.as_ref().map_or(Ok(()), |_| Err("this build does not have the console".to_owned()))
+pub(super) fn start(options: &Options, state: &Arc<State>) -> Result<(), String> {
+    let Some(address) = &options.address else { return Ok(()) };
+    let listener = state.bind("console", address)?;
+    let console = Arc::new(Console {
+        state: Arc::clone(state),
+        is_loopback: address.is_loopback(),
+        recent: Arc::new(Recent::new(super::now())),
+        warnings: Warnings::default(),
+        workers: Arc::new(Semaphore::new(WORKERS)),
+    });
+    let recent = Arc::clone(&console.recent);
+    state.observer.get_or_init(|| Box::new(move |record| recent.add(record)));
+    listener.serve_http(move |request| {
+        let answer = Arc::clone(&console).answer(request);
+        async { answer.await.unwrap_or_else(Refusal::into_response) }
+    });
+    Ok(())
+}
+
+impl Console {
+    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Refusal> {
+        let (head, body) = request.into_parts();
+        if self.is_loopback {
+            access::require_local_host(&head)?;
+        }
+        let Some(route) = head.uri.path().strip_prefix("/api/").map(str::to_owned) else {
+            let (content_type, text) =
+                assets::find(head.uri.path()).ok_or(Refusal::not_found("there is no such page"))?;
+            return match head.method {
+                Method::GET | Method::HEAD => Ok(response(StatusCode::OK, content_type, text)),
+                _ => Ok(wrong_method("GET, HEAD")),
+            };
+        };
+
+        let live = self.state.policy.get();
+        let token = if self.is_loopback {
+            access::require_same_origin(&head)?;
+            None
+        } else {
+            Some(live.authenticate(&head.headers).await.map_err(access::unauthenticated)?)
+        };
+        // With POST, what people search for stays out of URLs, and so out of proxies' logs.
+        if head.method != Method::POST {
+            return Ok(wrong_method("POST"));
+        }
+        let too_large = format!("the question is cut short, or larger than {} KiB", LARGEST_BODY >> 10);
+        let body = Limited::new(body, LARGEST_BODY).collect().await;
+        let body = body.map_err(|_| Refusal(StatusCode::PAYLOAD_TOO_LARGE, too_large))?.to_bytes();
+
+        let worker = timeout(LONGEST_WAIT, Arc::clone(&self.workers).acquire_owned()).await;
+        let worker = worker.map_err(|_| Refusal(StatusCode::SERVICE_UNAVAILABLE, "the console is busy".to_owned()))?;
+        let work = spawn_blocking(move || {
+            // Held here, since the work goes on when the client hangs up.
+            let _worker = worker;
+            token.map_or(Ok(()), |token| access::require_reader(&live.snapshot, &token))?;
+            Ok(response(StatusCode::OK, JSON, self.route(&route, &body, &live.snapshot)?.to_string()))
+        });
+        work.await.map_err(|_| Refusal(StatusCode::INTERNAL_SERVER_ERROR, "this met a bug in iamgate".to_owned()))?
+    }
+}
+
+impl Refusal {
+    fn bad_input(message: impl ToString) -> Self {
+        Self(StatusCode::BAD_REQUEST, message.to_string())
+    }
+
+    fn not_found(message: impl ToString) -> Self {
+        Self(StatusCode::NOT_FOUND, message.to_string())
+    }
+
+    fn into_response(self) -> Response<Full<Bytes>> {
+        let mut response = response(self.0, JSON, json!({"error": self.1}).to_string());
+        if self.0 == StatusCode::UNAUTHORIZED {
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}
+
+fn wrong_method(allowed: &'static str) -> Response<Full<Bytes>> {
+    let mut response = Refusal(StatusCode::METHOD_NOT_ALLOWED, format!("only {allowed}")).into_response();
+    response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
+    response
+}
+
+fn response(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response<Full<Bytes>> {
+    let mut response = Response::new(Full::new(body.into()));
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    for (name, value) in HEADERS {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
 }

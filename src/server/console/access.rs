@@ -1,0 +1,70 @@
+//! Who may see the console: on loopback this machine's own pages, and elsewhere readers of the whole policy.
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+
+use http::StatusCode;
+use http::header::{HOST, ORIGIN};
+use http::request::Parts;
+use http::uri::Authority;
+
+use super::Refusal;
+use crate::engine::{Resource, Snapshot};
+use crate::identity::{TokenFailure, Verified};
+use crate::request::{Access, Route};
+use crate::server::now;
+
+/// A site that points its own name at 127.0.0.1 still sends that name. Any port will do, for port forwarding.
+pub(super) fn require_local_host(head: &Parts) -> Result<(), Refusal> {
+    let is_local = |authority: Authority| {
+        let host = authority.host();
+        let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+        let is_loopback = host.eq_ignore_ascii_case("localhost") || address.is_ok_and(|ip| ip.is_loopback());
+        is_loopback && !authority.as_str().contains('@')
+    };
+    require(authority(head).is_some_and(is_local), "on loopback, open the console as localhost, 127.0.0.1 or [::1]")
+}
+
+/// A program sends neither header, and a browser does not let a page forge them.
+pub(super) fn require_same_origin(head: &Parts) -> Result<(), Refusal> {
+    let is_ours = |origin: &str| {
+        let named = origin.strip_prefix("http://").or(origin.strip_prefix("https://"));
+        named.zip(authority(head)).is_some_and(|(named, ours)| ours == named)
+    };
+    let is_same = head.headers.get_all(ORIGIN).iter().all(|origin| origin.to_str().is_ok_and(is_ours))
+        && head.headers.get_all("sec-fetch-site").iter().all(|site| site == "same-origin" || site == "none");
+    require(is_same, "the console answers only its own page")
+}
+
+pub(super) fn unauthenticated(failure: Option<TokenFailure>) -> Refusal {
+    let message = match failure {
+        Some(failure) => format!("the token was not accepted ({})", failure.as_str()),
+        None => "a token from one of the policy's issuers is needed".to_owned(),
+    };
+    Refusal(StatusCode::UNAUTHORIZED, message)
+}
+
+/// The console shows every resource, so a deny rule or a condition that hides one of them closes it.
+pub(super) fn require_reader(snapshot: &Snapshot, token: &Verified) -> Result<(), Refusal> {
+    let time = now();
+    let may_read = |resource: &Resource| {
+        let route = Route { permission: Some("iap.googleapis.com/web.getIamPolicy".into()), ..Route::default() };
+        let access = Access { caller: Cow::Borrowed(&token.caller), time, route, ..Access::default() };
+        snapshot.decide_on(Some(resource), &access).allowed()
+    };
+    let mut roots = snapshot.resources.iter().filter(|resource| resource.parent.is_none());
+    let is_reader = !snapshot.resources.is_empty()
+        && roots.all(|root| token.is_meant_for(&root.audiences))
+        && snapshot.resources.iter().all(may_read);
+    require(is_reader, "this token may not read the policy of every resource; roles/iap.admin on each root grants that")
+}
+
+fn authority(head: &Parts) -> Option<Authority> {
+    let mut hosts = head.headers.get_all(HOST).iter().map(|host| Authority::try_from(host.as_bytes()).ok());
+    let first = head.uri.authority().cloned().or_else(|| hosts.next()?)?;
+    hosts.all(|other| other.as_ref() == Some(&first)).then_some(first)
+}
+
+fn require(holds: bool, otherwise: &str) -> Result<(), Refusal> {
+    if holds { Ok(()) } else { Err(Refusal(StatusCode::FORBIDDEN, otherwise.to_owned())) }
+}
