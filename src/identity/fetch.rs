@@ -27,7 +27,7 @@ impl KeyFetcher {
         if let Some(uri) = uri {
             return self.get(uri, true).await;
         }
-        let location = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+        let location = discovery_url(issuer);
         let configuration = self.get(&location, true).await?;
         let field = |name| configuration.get(name).and_then(Value::as_str).ok_or(format!("{location} has no {name:?}"));
         let named = field("issuer")?;
@@ -39,16 +39,48 @@ impl KeyFetcher {
     }
 
     async fn get(&self, url: &str, may_be_plain: bool) -> Result<Value, String> {
-        let uri: Uri = url.parse().map_err(|_| format!("{url:?} is not a URL"))?;
-        if uri.scheme_str() != Some("https") && !(may_be_plain && is_loopback(&uri)) {
-            return Err(format!("{url}: keys are fetched over https, or over http from an issuer on loopback"));
-        }
+        let uri = secure_uri(url, may_be_plain)?;
         let body = self.client.send(&uri, None).await.map_err(|error| format!("{url}: {error}"))?;
         serde_json::from_slice(&body).map_err(|error| format!("{url}: the answer is not JSON: {error}"))
     }
 }
 
+pub(super) fn discovery_url(issuer: &str) -> String {
+    format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'))
+}
+
+/// Whoever can change a key set on its way can sign in as anyone.
+pub(super) fn secure_uri(url: &str, may_be_plain: bool) -> Result<Uri, String> {
+    let is_secure = |uri: &Uri| match uri.scheme_str() {
+        Some("https") => uri.host().is_some_and(|host| !host.is_empty()),
+        Some("http") => may_be_plain && is_loopback(uri),
+        _ => false,
+    };
+    url.parse()
+        .ok()
+        .filter(is_secure)
+        .ok_or_else(|| format!("keys cannot be fetched from {url:?}, which is not an https URL"))
+}
+
 fn is_loopback(uri: &Uri) -> bool {
     let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
     host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::secure_uri;
+
+    #[test]
+    fn plain_http_is_for_loopback_only() {
+        for url in ["https://id.test/keys", "http://127.0.0.2:80/keys", "http://[::1]:80", "http://LOCALHOST/keys"] {
+            assert!(secure_uri(url, true).is_ok(), "{url}");
+            assert_eq!(secure_uri(url, false).is_ok(), url.starts_with("https"), "{url}");
+        }
+        for url in
+            ["http://id.test", "http://127.0.0.1.id.test", "http://localhost@id.test", "ftp://localhost", "id.test", ""]
+        {
+            assert!(secure_uri(url, true).is_err(), "{url}");
+        }
+    }
 }

@@ -2,6 +2,7 @@
 
 mod assertion;
 mod authenticator;
+mod check;
 mod claims;
 mod client;
 mod fetch;
@@ -17,12 +18,11 @@ mod tests;
 
 pub(crate) use assertion::Asserter;
 pub(crate) use authenticator::{Authenticator, IssuerStatus, Presented, Rejection};
+pub(crate) use check::check;
 pub(crate) use claims::Verified;
 pub(crate) use client::{HttpClient, read_certificates};
 pub(crate) use fetch::KeyFetcher;
 pub(crate) use keyring::KeyWait;
-
-use crate::policy::{Diagnostics, Identity, KeySource};
 
 /// The issuer that `iamgate init` sets up. Its private key lies beside the policy.
 pub(crate) const DEVELOPMENT_ISSUER: &str = "https://dev.iamgate.invalid";
@@ -65,37 +65,6 @@ impl TokenFailure {
             Self::Audience => "audience",
             Self::Email => "email",
             Self::Claims => "claims",
-        }
-    }
-}
-
-/// Reports what is wrong inside the key sets that a policy holds as files.
-pub(crate) fn check(identity: &Identity, diagnostics: &mut Diagnostics) {
-    for issuer in &identity.issuers {
-        let KeySource::File { document, span } = &issuer.keys else { continue };
-        let keys = match jwks::KeySet::read(document) {
-            Ok(keys) => keys,
-            Err(problem) => {
-                diagnostics.error(*span, problem).hint("a key set looks like {\"keys\": [{\"kty\": \"RSA\", …}]}");
-                continue;
-            }
-        };
-        match (keys.len(), keys.remarks()) {
-            // No error: that would leave the keys serving that the author has just withdrawn.
-            (0, []) => {
-                let message = format!("the key set is empty, so no token of {} is accepted", issuer.issuer);
-                diagnostics.warning("unusable-key", *span, message);
-            }
-            (0, remarks) => {
-                diagnostics
-                    .error(*span, format!("the key set has no key that can verify a token: {}", remarks.join("; ")))
-                    .hint("use the public half of an RSA (2048 bits or more), P-256, P-384, P-521 or Ed25519 key");
-            }
-            (_, remarks) => {
-                for remark in remarks {
-                    diagnostics.warning("unusable-key", *span, remark.clone());
-                }
-            }
         }
     }
 }
