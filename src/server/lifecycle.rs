@@ -17,7 +17,7 @@ use tonic_health::server::HealthReporter;
 
 use super::listener::Drain;
 use super::state::State;
-use super::{STACK_BYTES, Settings, admin, api, console, grpc, reload};
+use super::{STACK_BYTES, Settings, admin, api, console, grpc, reload, services};
 use crate::envoy;
 
 const DRAIN_LIMIT: Duration = Duration::from_secs(10);
@@ -101,7 +101,7 @@ fn start_listeners(
     checks: &Handle,
     at_exit: Drain,
 ) -> Result<(), String> {
-    let routes = grpc::routes(health).map_err(|error| format!("cannot describe our services: {error}"))?;
+    let routes = services::routes(health).map_err(|error| format!("cannot describe our services: {error}"))?;
     let listener = {
         let _on_check_threads = checks.enter();
         state.bind("listen", &settings.listen)?

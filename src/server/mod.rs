@@ -13,6 +13,7 @@ mod live;
 mod metrics;
 mod record;
 mod reload;
+mod services;
 mod settings;
 mod spans;
 mod state;

@@ -120,6 +120,17 @@ fn events_alone_show_a_writer_and_follow_its_file_through_a_rename() {
 }
 
 #[test]
+fn a_write_that_no_close_follows_holds_nothing_up() {
+    let (directory, main) = directory();
+    let (text, draft) = (open(directory.path()), directory.path().join("draft"));
+    fs::write(&draft, "two").unwrap();
+    // What rsync does before it renames: inotify reports a new modification time alone as a write.
+    File::open(&draft).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+    fs::rename(&draft, &main).unwrap();
+    becomes(&text, "two");
+}
+
+#[test]
 fn a_load_during_which_a_file_was_rewritten_is_discarded() {
     let (_directory, main) = directory();
     let mut watch = Watch::new();

@@ -3,39 +3,51 @@
 //! Linux offers two views, and each covers the other's blind spot. `/proc` shows only processes of our user and
 //! container, but shows them whenever they began. inotify sees every local writer, but only once we are watching.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use notify::event::{AccessKind, AccessMode, ModifyKind, RenameMode};
 use notify::{Config, Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 
 use crate::server::lock;
 
+/// `truncate(2)`, and `rsync` setting a file's time, look like writes but are followed by no close. So does a write
+/// through a descriptor that is older than our watch. Such a write holds the file only for this long.
+const WRITE_WITHOUT_OPEN: Duration = Duration::from_secs(1);
+
 pub(super) struct Writers {
     watcher: Option<RecommendedWatcher>,
     /// With inode numbers, since a directory that was replaced needs a new watch.
     watched: BTreeSet<(PathBuf, u64)>,
-    /// Files that were written to and not closed since.
-    unfinished: Arc<Mutex<HashSet<PathBuf>>>,
+    in_use: Arc<Mutex<HashMap<PathBuf, Usage>>>,
+}
+
+#[derive(Default)]
+struct Usage {
+    /// Readers too: an event does not tell what a file was opened for.
+    descriptors: u32,
+    /// The last write, unless a writer has closed the file since.
+    written: Option<Instant>,
 }
 
 impl Writers {
     pub(super) fn new() -> Self {
-        let unfinished = Arc::new(Mutex::default());
-        let noted = Arc::clone(&unfinished);
+        let in_use = Arc::new(Mutex::default());
+        let noted = Arc::clone(&in_use);
         let on_event =
             move |event: notify::Result<Event>| event.iter().for_each(|event| note(event, &mut lock(&noted)));
-        let config = Config::default().with_event_kinds(EventKindMask::CORE | EventKindMask::ACCESS_CLOSE);
+        let config = Config::default().with_event_kinds(EventKindMask::ALL);
         let watcher =
             cfg!(target_os = "linux").then(|| RecommendedWatcher::new(on_event, config)).and_then(|watcher| {
                 watcher
                     .inspect_err(|error| tracing::warn!(%error, "without inotify, reloads wait for a second of quiet"))
                     .ok()
             });
-        Self { watcher, watched: BTreeSet::new(), unfinished }
+        Self { watcher, watched: BTreeSet::new(), in_use }
     }
 
     pub(super) fn are_visible(&self) -> bool {
@@ -49,7 +61,7 @@ impl Writers {
         for (path, _) in self.watched.difference(&wanted) {
             // Fails for a directory that is gone, which ended its watch anyway.
             let _ = watcher.unwatch(path);
-            lock(&self.unfinished).retain(|file| file != path && file.parent() != Some(path));
+            lock(&self.in_use).retain(|file, _| file != path && file.parent() != Some(path));
         }
         for (path, _) in wanted.difference(&self.watched) {
             if let Err(error) = watcher.watch(path, RecursiveMode::NonRecursive) {
@@ -70,8 +82,15 @@ impl Writers {
     }
 
     pub(super) fn has_seen_writing(&self, path: &Path) -> bool {
-        let is_any_unfinished = !lock(&self.unfinished).is_empty();
-        is_any_unfinished && path.canonicalize().is_ok_and(|real| lock(&self.unfinished).contains(&real))
+        let is_any_written = lock(&self.in_use).values().any(Usage::is_unfinished);
+        is_any_written
+            && path.canonicalize().is_ok_and(|real| lock(&self.in_use).get(&real).is_some_and(Usage::is_unfinished))
+    }
+}
+
+impl Usage {
+    fn is_unfinished(&self) -> bool {
+        self.written.is_some_and(|written| self.descriptors > 0 || written.elapsed() < WRITE_WITHOUT_OPEN)
     }
 }
 
@@ -95,23 +114,34 @@ fn is_mount_point(path: &Path) -> bool {
         .any(|point| Path::new(&point.replace("\\040", " ")) == path)
 }
 
-fn note(event: &Event, unfinished: &mut HashSet<PathBuf>) {
+fn note(event: &Event, in_use: &mut HashMap<PathBuf, Usage>) {
     match (event.kind, event.paths.as_slice()) {
         // Events were lost, perhaps the very close that would end a wait.
-        _ if event.need_rescan() => unfinished.clear(),
-        (EventKind::Modify(ModifyKind::Data(_)), [path]) => drop(unfinished.insert(path.clone())),
-        // Comes after the rename's `From` and `To`. The writer's descriptor follows the file.
-        (EventKind::Modify(ModifyKind::Name(RenameMode::Both)), [from, to]) if unfinished.contains(from) => {
-            unfinished.remove(from);
-            unfinished.insert(to.clone());
+        _ if event.need_rescan() => in_use.clear(),
+        (EventKind::Access(AccessKind::Open(_)), [path]) => {
+            let usage = in_use.entry(path.clone()).or_default();
+            usage.written = usage.written.filter(|_| usage.is_unfinished());
+            usage.descriptors = usage.descriptors.saturating_add(1);
         }
-        (
-            EventKind::Access(AccessKind::Close(AccessMode::Write))
-            | EventKind::Modify(ModifyKind::Name(RenameMode::To))
-            | EventKind::Create(_)
-            | EventKind::Remove(_),
-            [path],
-        ) => drop(unfinished.remove(path)),
+        (EventKind::Modify(ModifyKind::Data(_)), [path]) => {
+            in_use.entry(path.clone()).or_default().written = Some(Instant::now());
+        }
+        (EventKind::Access(AccessKind::Close(mode)), [path]) => {
+            let Some(usage) = in_use.get_mut(path) else { return };
+            usage.descriptors = usage.descriptors.saturating_sub(1);
+            usage.written = usage.written.filter(|_| mode != AccessMode::Write);
+            if usage.descriptors == 0 && !usage.is_unfinished() {
+                in_use.remove(path);
+            }
+        }
+        // Comes after the rename's `From` and `To`. The writer's descriptor follows the file.
+        (EventKind::Modify(ModifyKind::Name(RenameMode::Both)), [from, to]) => {
+            let moved = in_use.remove(from);
+            in_use.extend(moved.map(|usage| (to.clone(), usage)));
+        }
+        (EventKind::Modify(ModifyKind::Name(RenameMode::To)) | EventKind::Create(_) | EventKind::Remove(_), [path]) => {
+            in_use.remove(path);
+        }
         _ => {}
     }
 }
