@@ -1,4 +1,6 @@
 //! Questions about a policy as a whole: lint, tests and diff.
 
+pub(crate) mod cases;
 pub(crate) mod diff;
+pub(crate) mod lint;
 pub(crate) mod solver;

@@ -1,6 +1,95 @@
-#[derive(clap::Args)]
-pub(super) struct Options {}
+//! `iamgate test`.
 
-pub(super) fn run(_: Options) -> super::Outcome {
-    Err("this command is not built yet".into())
+use std::io::{self, BufWriter, Write};
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::Outcome;
+use super::validate::{counted, wants_colour};
+use crate::analysis::cases::{self, CaseResult, Coverage, CoverageReport};
+use crate::policy::{Disk, printable};
+
+const EXAMPLES: &str = "\
+Examples:
+  iamgate test --policy policy cases.yaml
+  iamgate test --policy policy --coverage tests/*.yaml
+
+A file is a YAML or JSON list of cases; `reason` is optional:
+  - name: a guest is kept out
+    request: {principal: \"user:bo@guest.example\", url: \"https://hr.example.com/\"}
+    expect: deny
+    reason: no_binding
+
+Exit status: 0 every case passed, 1 a case failed, 2 could not run.";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Options {
+    /// A directory with iamgate.yaml, or one allow policy
+    #[arg(long, env = "IAMGATE_POLICY", value_name = "PATH")]
+    policy: PathBuf,
+    /// Files of cases
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// List the rules that decided no case, and the statements not seen both true and false
+    #[arg(long)]
+    coverage: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn run(options: Options) -> Outcome {
+    let snapshot = super::load(&options.policy)?;
+    let suite = cases::read(&options.files, &mut Disk, super::now())?;
+    let results = suite.run(&snapshot);
+    let coverage = options.coverage.then(|| Coverage::measure(&snapshot, suite.accesses()).report());
+    let failed = results.iter().filter(|result| !result.passed).count();
+    let passed = results.len() - failed;
+    let mut output = BufWriter::new(io::stdout().lock());
+    if options.json {
+        writeln!(output, "{}", json!({"passed": passed, "failed": failed, "cases": results, "coverage": coverage}))?;
+    } else {
+        results.iter().try_for_each(|result| write_failure(&mut output, result))?;
+        coverage.map_or(Ok(()), |coverage| write_coverage(&mut output, &coverage))?;
+        writeln!(output, "{}: {passed} passed, {failed} failed", counted(results.len(), "case"))?;
+    }
+    output.flush()?;
+    Ok((failed == 0).into())
+}
+
+fn write_failure(output: &mut impl Write, result: &CaseResult<'_>) -> io::Result<()> {
+    let Some(explanation) = &result.explanation else { return Ok(()) };
+    let label = if wants_colour(&io::stdout()) { "\x1b[1;31mFAILED\x1b[0m" } else { "FAILED" };
+    writeln!(output, "{}:{}: {label}: {}", printable(&result.file), result.line, printable(result.name))?;
+    let reason = result.expected_reason.map(|reason| format!(" ({})", reason.as_str())).unwrap_or_default();
+    let story = format!("expected {}{reason}, but got {explanation}", result.expected);
+    for line in story.lines() {
+        writeln!(output, "{}", format!("  {line}").trim_end())?;
+    }
+    writeln!(output)
+}
+
+fn write_coverage(output: &mut impl Write, coverage: &CoverageReport) -> io::Result<()> {
+    let (rules, statements) = (&coverage.undecided_rules, &coverage.one_sided_statements);
+    writeln!(output, "Rules that decided a case: {} of {}", coverage.rules - rules.len(), coverage.rules)?;
+    for rule in rules {
+        let about = rule.title.as_ref().map(|title| format!(" {title:?}")).unwrap_or_default();
+        let line =
+            format!("{}:{}: no case was decided by the {}{about}", rule.file, rule.line, rule.kind.replace('_', " "));
+        writeln!(output, "  {}", printable(&line))?;
+    }
+    let both_ways = coverage.statements - statements.len();
+    writeln!(output, "Statements seen both true and false: {both_ways} of {}", coverage.statements)?;
+    for statement in statements {
+        let missing = match (statement.seen_true, statement.seen_false) {
+            (true, _) => "never false",
+            (_, true) => "never true",
+            _ => "never true or false",
+        };
+        let text = statement.text.split_whitespace().collect::<Vec<_>>().join(" ");
+        writeln!(output, "  {}", printable(&format!("{}:{}: {missing}: {text}", statement.file, statement.line)))?;
+    }
+    writeln!(output)
 }

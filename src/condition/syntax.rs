@@ -49,7 +49,7 @@ fn syntax_mistake(text: &str, error: &cel::ParseError) -> Mistake {
     Mistake { message: format!("syntax error: {cause}"), hint: Some(hint.into()), span: start..start + length }
 }
 
-fn tokens(text: &str) -> impl Iterator<Item = Token> {
+pub(crate) fn tokens(text: &str) -> impl Iterator<Item = Token> {
     let mut lexer = Lexer::new(text);
     std::iter::repeat_with(move || lexer.lex())
         .take(text.len() + 1)

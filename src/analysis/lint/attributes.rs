@@ -1,0 +1,32 @@
+//! Attributes that the rule's kind of request does not have.
+
+use super::Slip;
+use super::site::{Clause, Owner, Site, Traffic};
+use crate::condition::{Attribute, syntax};
+
+pub(super) fn never_present(site: &Site<'_>, clauses: &[Clause<'_>]) -> Option<Slip> {
+    let (absent, kind, instead): (&[Attribute], _, _) = match site.traffic {
+        Traffic::TUNNEL => (
+            &[Attribute::Host, Attribute::Path, Attribute::Method, Attribute::Headers],
+            "tunnel",
+            "destination.ip, destination.host or destination.port",
+        ),
+        Traffic::WEB => (&[Attribute::DestinationHost], "web request", "request.host"),
+        _ => return None,
+    };
+    let (clause, attribute) =
+        clauses.iter().find_map(|clause| Some((clause, absent.iter().find(|attribute| clause.reads(**attribute))?)))?;
+    let effect = if site.owner == Owner::DenyRule { "counts as a reason to deny" } else { "grants nothing" };
+    let message = format!("this rule is only for {kind}s, which have no {}, so the test {effect}", attribute.name());
+    Some(Slip::new("absent-attribute", &clause.bytes, message, format!("for a {kind}, test {instead}")))
+}
+
+pub(super) fn holds_by_default(site: &Site<'_>) -> Option<Slip> {
+    if site.owner != Owner::Binding || !(site.traffic.web || site.traffic.tunnel) {
+        return None;
+    }
+    let mut names = syntax::names(site.condition.text()).into_iter();
+    let (name, bytes) = names.find(|(name, _)| name.starts_with("api.") || name.starts_with("compute."))?;
+    let message = format!("where Envoy sends no metadata, {name} gives its default, and this grant may hold for that");
+    Some(Slip::new("metadata-default", &bytes, message, "make sure that the default refuses, then silence this"))
+}

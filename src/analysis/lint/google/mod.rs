@@ -1,0 +1,55 @@
+//! What iamgate accepts and Google Cloud, by its documentation, would refuse.
+
+mod allow;
+mod boundaries;
+mod definitions;
+mod deny;
+mod expression;
+mod members;
+
+use crate::engine::Snapshot;
+use crate::policy::{Diagnostics, Policy, Span};
+
+pub(super) fn check(policy: &Policy, snapshot: Option<&Snapshot>, diagnostics: &mut Diagnostics) {
+    let refusals = &mut Refusals(diagnostics);
+    super::site::all(policy).for_each(|site| expression::check(&site, &policy.sources, refusals));
+    for resource in &policy.config.resources {
+        allow::check(resource, snapshot, refusals);
+        deny::check(resource, refusals);
+    }
+    boundaries::check(&policy.config, refusals);
+    definitions::roles(&policy.config, refusals);
+    definitions::levels(&policy.config, refusals);
+}
+
+struct Refusals<'a>(&'a mut Diagnostics);
+
+impl Refusals<'_> {
+    fn add(&mut self, span: Span, what: &str, hint: &str) {
+        self.0.error(span, format!("Google would refuse {what}")).hint(hint);
+    }
+
+    /// `things` completes "Google would refuse 13 …".
+    fn limit(&mut self, span: Span, count: usize, most: usize, things: &str) {
+        if count > most {
+            self.add(span, &format!("{count} {things}"), &format!("its limit is {most}"));
+        }
+    }
+}
+
+/// Whether the name is that of an organization, a folder or a project.
+fn is_container(name: &str) -> bool {
+    name.split_once('/')
+        .is_some_and(|(kind, id)| ["organizations", "folders", "projects"].contains(&kind) && !id.contains('/'))
+}
+
+/// The first item past the limit in any group, with the group's key.
+fn first_too_many<K: Eq + std::hash::Hash + Clone, T>(items: impl Iterator<Item = (K, T)>, most: usize) -> Vec<(K, T)> {
+    let mut counts = foldhash::HashMap::<K, usize>::default();
+    let past_limit = items.filter(|(key, _)| {
+        let count = counts.entry(key.clone()).or_default();
+        *count += 1;
+        *count == most + 1
+    });
+    past_limit.collect()
+}

@@ -1,0 +1,119 @@
+//! Constants that no request can match, or that match more than they seem to.
+
+use super::site::Clause;
+use super::{Slip, paths};
+use crate::condition::time::Part;
+use crate::condition::{Attribute, Input, Keys, Number, Ranges, Test, TextOp, literal, syntax};
+use crate::request::host;
+
+pub(super) fn impossible(clause: &Clause<'_>) -> Option<Slip> {
+    match clause.test {
+        Test::Text(Attribute::Host | Attribute::DestinationHost, op) => host_literal(clause, op),
+        Test::Text(Attribute::Path, op) => paths::literal(clause, op),
+        Test::Text(Attribute::Method, op) => method(clause, op),
+        Test::Header(header) => header_name(clause, &header.0),
+        Test::Number(number, ranges) => out_of_range(clause, *number, ranges),
+        Test::Interpreted(program) => program.inputs().iter().find_map(|input| match input {
+            Input::Attribute(Attribute::Headers, Keys::Only(names)) => {
+                names.iter().find_map(|name| header_name(clause, name))
+            }
+            Input::Attribute(Attribute::DestinationIp | Attribute::OriginIp, _) => network_as_text(clause),
+            _ => None,
+        }),
+        _ => None,
+    }
+}
+
+pub(super) fn open_suffix(clause: &Clause<'_>) -> Option<Slip> {
+    let Test::Text(attribute @ (Attribute::Host | Attribute::DestinationHost), TextOp::Suffix(suffix)) = clause.test
+    else {
+        return None;
+    };
+    // One that starts with a hyphen is meant to end a label.
+    suffix.starts_with(char::is_alphanumeric).then(|| {
+        let name = attribute.name();
+        let hint = format!("write {name} == '{suffix}' || {name}.endsWith('.{suffix}')");
+        Slip::new("host-suffix", &clause.bytes, format!("without a leading dot, this also matches evil{suffix}"), hint)
+    })
+}
+
+fn host_literal(clause: &Clause<'_>, op: &TextOp) -> Option<Slip> {
+    // A part of a host is judged with a label that makes it whole.
+    let (before, after, verb) = match op {
+        TextOp::OneOf(_) => ("", "", "is"),
+        TextOp::Prefix(_) => ("", "a", "starts with"),
+        TextOp::Suffix(_) => ("a", "", "ends with"),
+    };
+    op.literals().iter().find_map(|text| {
+        let is_part_of_ipv6 = (text.starts_with('[') && before.is_empty() && !after.is_empty())
+            || (text.ends_with(']') && !before.is_empty());
+        let whole = [before, text, after].concat();
+        let hint = match host::normalise(&whole) {
+            _ if is_part_of_ipv6 => return None,
+            Ok(normal) if normal == whole => return None,
+            Ok(normal) => match normal.strip_prefix(before).and_then(|rest| rest.strip_suffix(after)) {
+                Some(part) if !part.is_empty() => format!("write '{part}'"),
+                _ => "write whole labels, in that form".to_owned(),
+            },
+            Err(_) if text.contains('*') => "there are no wildcards; write endsWith('.example.com')".to_owned(),
+            Err(_) => "write the name alone, without scheme, path or spaces".to_owned(),
+        };
+        let message =
+            format!("no host {verb} {text:?}: hosts are in lower case and punycode, without port or trailing dot");
+        Some(Slip::new("host-literal", &clause.bytes, message, hint))
+    })
+}
+
+fn method(clause: &Clause<'_>, op: &TextOp) -> Option<Slip> {
+    let is_listed = |method: &str| op.literals().iter().any(|listed| **listed == *method);
+    let text =
+        op.literals().iter().find(|text| text.contains(char::is_lowercase) && !is_listed(&text.to_uppercase()))?;
+    let message = format!("clients send methods in upper case, so {text:?} will not match");
+    Some(Slip::new("method-literal", &clause.bytes, message, format!("write '{}'", text.to_uppercase())))
+}
+
+fn header_name(clause: &Clause<'_>, name: &str) -> Option<Slip> {
+    let (message, hint) = if name.starts_with(':') {
+        ("request.headers has no pseudo-headers", "read request.host, request.path or request.method".to_owned())
+    } else if name.contains(char::is_uppercase) {
+        ("header names are in lower case", format!("write '{}'", name.to_lowercase()))
+    } else {
+        return None;
+    };
+    Some(Slip::new("header-name", &clause.bytes, format!("{message}, so no request has {name:?}"), hint))
+}
+
+fn network_as_text(clause: &Clause<'_>) -> Option<Slip> {
+    let names = syntax::names(clause.text);
+    let [(attribute, _)] = names.as_slice() else { return None };
+    let mut strings = clause.text.split(['\'', '"']).skip(1).step_by(2);
+    let network = strings.find(|text| text.contains('/') && literal::network(text).is_ok())?;
+    let attribute = attribute.get(..attribute.find(".ip")? + ".ip".len())?;
+    let message = format!("this compares text, and no address is spelt {network:?}");
+    Some(Slip::new("address-literal", &clause.bytes, message, format!("write inIpRange({attribute}, '{network}')")))
+}
+
+fn out_of_range(clause: &Clause<'_>, number: Number, ranges: &Ranges) -> Option<Slip> {
+    let (name, (least, greatest), hint) = match number {
+        Number::Time => return None,
+        Number::Port => ("destination.port".to_owned(), (0, u16::MAX.into()), "check the number"),
+        Number::TimePart(part, _) => (format!("{}()", part.accessor()), part.bounds(), counting(part)),
+    };
+    let mut ends =
+        ranges.0.iter().flat_map(|(from, to)| [*from, *to]).filter(|end| ![i64::MIN, i64::MAX].contains(end));
+    ends.any(|end| !(least..=greatest).contains(&end)).then(|| {
+        let message = format!("{name} is from {least} to {greatest}, and this compares it with a value beyond that");
+        Slip::new("out-of-range", &clause.bytes, message, hint)
+    })
+}
+
+fn counting(part: Part) -> &'static str {
+    match part {
+        Part::DayOfWeek => "Sunday is 0 and Saturday is 6",
+        Part::Month => "January is 0 and December is 11",
+        Part::Date | Part::DayOfMonth => "getDate() counts from 1, and getDayOfMonth() from 0",
+        Part::Hours => "midnight is 0",
+        Part::FullYear => "write the year in four digits",
+        Part::DayOfYear | Part::Minutes | Part::Seconds | Part::Milliseconds => "it counts from 0",
+    }
+}

@@ -1,0 +1,119 @@
+//! What loads, yet is unlikely to be what its author meant, or would be refused by Google.
+//!
+//! Lints read the documents rather than a snapshot, so they also run on a policy that has errors.
+
+mod attributes;
+mod comments;
+mod constant;
+mod google;
+mod literals;
+mod paths;
+mod redundant;
+mod site;
+
+use std::ops::Range;
+use std::path::Path;
+
+use foldhash::HashSet;
+
+use crate::engine::Snapshot;
+use crate::policy::{Diagnostic, Diagnostics, Files, Policy, Report};
+use crate::request::Millis;
+use site::Site;
+
+/// Who has to accept the policy.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Target {
+    Iamgate,
+    Google,
+}
+
+/// A likely mistake in some bytes of an expression.
+struct Slip {
+    code: &'static str,
+    bytes: Range<usize>,
+    message: String,
+    hint: String,
+}
+
+/// Every error and warning, whether or not the policy loads.
+pub(crate) fn validate(path: &Path, files: &mut dyn Files, now: Millis, target: Target) -> Report {
+    let check = |policy: &Policy, snapshot: Option<&Snapshot>, diagnostics: &mut Diagnostics| {
+        lint(policy, snapshot, now, diagnostics);
+        if target == Target::Google {
+            google::check(policy, snapshot, diagnostics);
+        }
+    };
+    let mut report = match crate::load::load(path, files) {
+        Ok(snapshot) => {
+            let mut diagnostics = snapshot.diagnostics.clone();
+            check(&snapshot.policy, Some(&snapshot), &mut diagnostics);
+            diagnostics.into_report(snapshot.policy.sources)
+        }
+        Err(mut report) => {
+            let (policy, mut diagnostics) = Policy::read(path, files);
+            check(&policy, None, &mut diagnostics);
+            let known: HashSet<_> =
+                report.diagnostics.iter().map(|found| (found.span, found.message.clone())).collect();
+            let mut more = diagnostics.into_report(policy.sources).diagnostics;
+            more.retain(|found| !known.contains(&(found.span, found.message.clone())));
+            report.diagnostics.extend(more);
+            report.diagnostics.sort_by_key(|found| found.span);
+            report
+        }
+    };
+    let refused: HashSet<_> =
+        report.diagnostics.iter().filter(|found| found.is_error()).map(|found| found.span).collect();
+    report.diagnostics.retain(|found| found.is_error() || !refused.contains(&found.span));
+    report
+}
+
+/// The engine's warnings and the lints', in source order.
+pub(crate) fn warnings(snapshot: &Snapshot, now: Millis) -> Vec<Diagnostic> {
+    let mut diagnostics = snapshot.diagnostics.clone();
+    lint(&snapshot.policy, Some(snapshot), now, &mut diagnostics);
+    let mut warnings = diagnostics.warnings().to_vec();
+    warnings.sort_by_key(|warning| warning.span);
+    warnings
+}
+
+fn lint(policy: &Policy, snapshot: Option<&Snapshot>, now: Millis, diagnostics: &mut Diagnostics) {
+    let prover = constant::Prover::new(snapshot.map(|snapshot| &snapshot.levels), now);
+    for site in site::all(policy) {
+        for slip in slips(&site, policy, &prover) {
+            let span = policy.sources.within(&site.written.expression, slip.bytes);
+            diagnostics.warning(slip.code, span, slip.message).hint(slip.hint);
+        }
+    }
+    if let Some(snapshot) = snapshot {
+        redundant::check(snapshot, diagnostics);
+    }
+}
+
+/// One slip gives one warning: a lint is passed over where a more specific one has named the cause.
+fn slips(site: &Site<'_>, policy: &Policy, prover: &constant::Prover) -> Vec<Slip> {
+    let clauses = site.clauses();
+    if let Some(slip) = comments::swallowed_lines(site, &clauses, &policy.sources) {
+        return vec![slip];
+    }
+    let mut slips = Vec::from_iter(attributes::never_present(site, &clauses));
+    if slips.is_empty() {
+        slips.extend(clauses.iter().filter_map(literals::impossible));
+    }
+    if slips.is_empty() {
+        slips = prover.constant_parts(site, &clauses);
+    }
+    let unblamed = |clause: &&site::Clause<'_>| !slips.iter().any(|slip| slip.bytes.contains(&clause.bytes.start));
+    let sound: Vec<_> = clauses.iter().filter(unblamed).collect();
+    slips.extend(sound.iter().find_map(|clause| paths::exclusion(clause)));
+    slips
+        .extend(sound.iter().filter_map(|clause| paths::open_prefix(clause).or_else(|| literals::open_suffix(clause))));
+    slips.extend(attributes::holds_by_default(site));
+    slips
+}
+
+impl Slip {
+    fn new(code: &'static str, bytes: &Range<usize>, message: impl Into<String>, hint: impl Into<String>) -> Self {
+        Self { code, bytes: bytes.clone(), message: message.into(), hint: hint.into() }
+    }
+}

@@ -1,0 +1,123 @@
+//! Each condition of a policy, with what depends on it.
+
+use std::ops::Range;
+
+use foldhash::{HashMap, HashSet};
+
+use crate::condition::{Attribute, Condition, Input, Place, Test};
+use crate::policy::{DenyConditions, Expr, Policy, Spanned};
+use crate::request::permission;
+
+pub(super) struct Site<'a> {
+    pub written: &'a Expr,
+    pub condition: Condition,
+    pub owner: Owner,
+    pub traffic: Traffic,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Owner {
+    Binding,
+    DenyRule,
+    Boundary,
+    Level,
+}
+
+/// The requests that a rule's permissions are about.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Traffic {
+    pub web: bool,
+    pub tunnel: bool,
+    /// Any permission that only a route can ask for.
+    pub other: bool,
+}
+
+/// One statement in its place.
+pub(super) struct Clause<'a> {
+    pub test: &'a Test,
+    pub text: &'a str,
+    pub bytes: Range<usize>,
+    /// Whether the test's being true counts against the caller, as under a `!` or in a deny rule, but not both.
+    pub excludes: bool,
+}
+
+/// Those that compile, each once however many resources share its file.
+pub(super) fn all(policy: &Policy) -> impl Iterator<Item = Site<'_>> {
+    let config = &policy.config;
+    let mut roles = HashMap::from_iter([
+        ("roles/iap.httpsResourceAccessor", Traffic::WEB),
+        ("roles/iap.tunnelResourceAccessor", Traffic::TUNNEL),
+    ]);
+    roles.extend(config.roles.iter().map(|role| (role.name.as_str(), Traffic::of(&role.included_permissions))));
+    let bindings =
+        config.resources.iter().flat_map(|resource| &resource.allow_policy).flat_map(|policy| &policy.bindings);
+    let bindings = bindings.filter_map(move |binding| {
+        let traffic = roles.get(binding.role.as_str()).copied().unwrap_or_default();
+        Some((binding.condition.as_ref()?, Place::RoleBinding, Owner::Binding, traffic))
+    });
+    let in_deny =
+        if config.deny_conditions == Some(DenyConditions::Any) { Place::RoleBinding } else { Place::DenyRule };
+    let rules = config.resources.iter().flat_map(|resource| &resource.deny_policies).flat_map(|policy| &policy.rules);
+    let rules = rules.map(|rule| &rule.deny_rule).filter_map(move |rule| {
+        Some((rule.denial_condition.as_ref()?, in_deny, Owner::DenyRule, Traffic::of(&rule.denied_permissions)))
+    });
+    let boundaries = config.boundary_bindings.iter().filter_map(|binding| {
+        Some((binding.condition.as_ref()?, Place::BoundaryBinding, Owner::Boundary, Traffic::default()))
+    });
+    let levels = config.access_levels.iter().filter_map(|level| {
+        let prefix = level.name.get(..=level.name.rfind('/')?)?;
+        Some((&level.custom.as_ref()?.expr, Place::AccessLevel { prefix }, Owner::Level, Traffic::default()))
+    });
+    let mut seen = HashSet::default();
+    let written = bindings.chain(rules).chain(boundaries).chain(levels);
+    written
+        .filter(move |(written, _, _, traffic)| seen.insert((written.expression.span, traffic.web, traffic.tunnel)))
+        .filter_map(|(written, place, owner, traffic)| {
+            let condition = Condition::compile(&written.expression.text, place).ok()?;
+            Some(Site { written, condition, owner, traffic })
+        })
+}
+
+impl Site<'_> {
+    pub(super) fn clauses(&self) -> Vec<Clause<'_>> {
+        let restricts = matches!(self.owner, Owner::DenyRule | Owner::Boundary);
+        let mut negations = Vec::new();
+        self.condition.visit(&mut |_, is_negated| negations.push(is_negated));
+        let statements = self.condition.statements().into_iter().zip(negations);
+        let clauses = statements.map(|((statement, bytes), is_negated)| {
+            let text = self.condition.text().get(bytes.clone()).unwrap_or_default();
+            Clause { test: &statement.test, text, bytes, excludes: is_negated != restricts }
+        });
+        clauses.collect()
+    }
+}
+
+impl Clause<'_> {
+    /// Whether it needs the attribute's value. `has()` does not.
+    pub(super) fn reads(&self, wanted: Attribute) -> bool {
+        match self.test {
+            Test::Text(attribute, _) | Test::Address(attribute, _) => *attribute == wanted,
+            Test::Header(_) => wanted == Attribute::Headers,
+            Test::Interpreted(program) => {
+                program.inputs().iter().any(|input| matches!(input, Input::Attribute(read, _) if *read == wanted))
+            }
+            _ => false,
+        }
+    }
+}
+
+impl Traffic {
+    pub(super) const WEB: Self = Self { web: true, tunnel: false, other: false };
+    pub(super) const TUNNEL: Self = Self { web: false, tunnel: true, other: false };
+
+    fn of(permissions: &[Spanned<String>]) -> Self {
+        let mut traffic = Self::default();
+        for pattern in permissions.iter().filter_map(|written| permission::pattern(written)) {
+            let covers = |name| permission::covers(&pattern, name);
+            traffic.web |= covers(permission::WEB);
+            traffic.tunnel |= covers(permission::TUNNEL) || covers(permission::DESTINATION_GROUP);
+            traffic.other |= !permission::ACCESS.contains(&pattern.as_ref());
+        }
+        traffic
+    }
+}

@@ -1,0 +1,149 @@
+//! A policy directory held in memory until it is known to load, and then written whole or not at all.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use crate::engine::Snapshot;
+use crate::policy::{CONFIG_FILE, Diagnostic, Files, Report, printable};
+
+const MOST_ERRORS: usize = 20;
+
+pub(super) struct Draft {
+    directory: PathBuf,
+    /// By their paths within the directory.
+    files: BTreeMap<PathBuf, Vec<u8>>,
+    /// Where in the export a file's content came from.
+    origins: BTreeMap<PathBuf, String>,
+}
+
+/// The same bytes under any name.
+pub(super) struct OneFile<'a>(pub &'a [u8]);
+
+/// What was done to the disk. Dropping it undoes that.
+#[derive(Default)]
+struct Changes {
+    files: Vec<PathBuf>,
+    directories: Vec<PathBuf>,
+    /// With its former length.
+    extended: Option<(File, u64)>,
+}
+
+impl Draft {
+    pub(super) fn new(directory: &Path) -> Self {
+        Self { directory: directory.to_owned(), files: BTreeMap::new(), origins: BTreeMap::new() }
+    }
+
+    pub(super) fn add(&mut self, name: &str, content: impl Into<Vec<u8>>) {
+        self.files.insert(name.into(), content.into());
+    }
+
+    pub(super) fn add_from(&mut self, origin: String, name: &str, content: impl Into<Vec<u8>>) {
+        self.origins.insert(name.into(), origin);
+        self.add(name, content);
+    }
+
+    pub(super) fn load(&mut self) -> Result<Snapshot, String> {
+        crate::load::load(Path::new(CONFIG_FILE), self).map_err(|report| {
+            let errors = report.diagnostics.iter().filter(|diagnostic| diagnostic.is_error());
+            let errors: Vec<_> = errors.take(MOST_ERRORS).map(|error| self.trace(error, &report)).collect();
+            format!("the export does not make a valid policy, so nothing was written\n{}", errors.join("\n"))
+        })
+    }
+
+    /// Adds a secret that only its owner may read and that git ignores.
+    pub(super) fn write(self, secret_name: &str, secret: &str) -> Result<(), String> {
+        let mut changes = Changes::default();
+        let attempt = |name: &Path, action: &mut dyn FnMut(&Path) -> io::Result<()>| {
+            let path = self.directory.join(name);
+            action(&path).map_err(|error| match error.kind() {
+                io::ErrorKind::AlreadyExists => {
+                    format!("{} already exists, and init overwrites nothing", path.display())
+                }
+                _ => format!("cannot write {}: {error}", path.display()),
+            })
+        };
+        for name in [CONFIG_FILE, secret_name] {
+            attempt(name.as_ref(), &mut |path| {
+                path.symlink_metadata().map_or(Ok(()), |_| Err(io::ErrorKind::AlreadyExists.into()))
+            })?;
+        }
+        attempt(".gitignore".as_ref(), &mut |path| changes.add_line(path, secret_name))?;
+        attempt(secret_name.as_ref(), &mut |path| changes.create(path, secret.as_bytes(), 0o600))?;
+        for (name, content) in &self.files {
+            attempt(name, &mut |path| {
+                // The export may be that very file.
+                let is_there = path.is_file() && fs::read(path)? == *content;
+                if is_there { Ok(()) } else { changes.create(path, content, 0o666) }
+            })?;
+        }
+        changes.keep();
+        Ok(())
+    }
+
+    /// The draft's files will not exist, so an error is placed in the export.
+    fn trace(&self, error: &Diagnostic, report: &Report) -> String {
+        let origin = report.sources.get(error.span.file).and_then(|source| self.origins.get(&source.path));
+        let place = origin.map(|origin| format!("{origin}: ")).unwrap_or_default();
+        let hint = error.hint.as_ref().map(|hint| format!("; {hint}")).unwrap_or_default();
+        printable(&format!("{place}{}{hint}", error.message))
+    }
+}
+
+impl Files for Draft {
+    fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+        self.files.get(path).cloned().ok_or_else(|| io::ErrorKind::NotFound.into())
+    }
+}
+
+impl Files for OneFile<'_> {
+    fn read(&mut self, _: &Path) -> io::Result<Vec<u8>> {
+        Ok(self.0.to_vec())
+    }
+}
+
+impl Changes {
+    fn create(&mut self, path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
+        let missing = path.ancestors().skip(1).take_while(|above| !above.as_os_str().is_empty() && !above.is_dir());
+        for directory in missing.collect::<Vec<_>>().into_iter().rev() {
+            if !directory.is_dir() {
+                fs::create_dir(directory)
+                    .map_err(|error| io::Error::other(format!("{}: {error}", directory.display())))?;
+                self.directories.push(directory.to_owned());
+            }
+        }
+        let mut options = OpenOptions::new();
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
+        let mut file = options.write(true).create_new(true).open(path)?;
+        self.files.push(path.to_owned());
+        file.write_all(content)
+    }
+
+    fn add_line(&mut self, path: &Path, line: &str) -> io::Result<()> {
+        // Git does not follow a link here, so one is refused as being in the way.
+        if !path.symlink_metadata().is_ok_and(|metadata| metadata.is_file()) {
+            return self.create(path, format!("{line}\n").as_bytes(), 0o666);
+        }
+        let before = fs::read(path)?;
+        if before.split(|byte| *byte == b'\n').any(|listed| listed.trim_ascii_end() == line.as_bytes()) {
+            return Ok(());
+        }
+        let (file, _) = self.extended.insert((OpenOptions::new().append(true).open(path)?, before.len() as u64));
+        writeln!(file, "{}{line}", if before.last().is_none_or(|byte| *byte == b'\n') { "" } else { "\n" })
+    }
+
+    fn keep(mut self) {
+        (self.files, self.directories, self.extended) = Default::default();
+    }
+}
+
+impl Drop for Changes {
+    fn drop(&mut self) {
+        // The error that led here is the one to report.
+        self.files.iter().for_each(|file| drop(fs::remove_file(file)));
+        self.directories.iter().rev().for_each(|directory| drop(fs::remove_dir(directory)));
+        self.extended.iter().for_each(|(file, length)| drop(file.set_len(*length)));
+    }
+}
