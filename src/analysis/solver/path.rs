@@ -9,13 +9,14 @@ use crate::request::PathReadings;
 const FILLERS: &[&str] = &["x", "/x", "0", "A", "B", "20"];
 
 /// Paths with one reading. Every normal reading is one.
-const CLEAN: Language = Language {
+pub(super) const CLEAN: Language = Language {
     is_valid: |text| read(text).is_some_and(|path| path.as_sent() == text && path.second().is_none()),
     fillers: FILLERS,
     ..ANY
 };
 
-const AS_SENT: Language = Language { is_valid: |text| read(text).is_some_and(|path| path.as_sent() == text), ..CLEAN };
+pub(super) const AS_SENT: Language =
+    Language { is_valid: |text| read(text).is_some_and(|path| path.as_sent() == text), ..CLEAN };
 
 pub(super) fn normal<'a>(path: &'a PathReadings<'_>) -> &'a str {
     path.second().unwrap_or(path.as_sent())
@@ -107,4 +108,40 @@ fn meets(demands: &[Demand<'_>], text: &str) -> bool {
 
 fn read(raw: &str) -> Option<PathReadings<'_>> {
     PathReadings::of("OPTIONS", raw).ok().filter(|path| path.raw() == raw)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Dice;
+
+    #[test]
+    fn what_is_true_of_a_real_path_is_never_impossible() {
+        let pieces = ["/", "/", "/a", "/b", "/..", "/.", "a", ";x", "%3Bx", "%61", "%2F", "%c3", "\\"];
+        let (dice, mut found) = (&mut Dice(1), 0);
+        let mut path = || {
+            std::iter::repeat_with(|| dice.several(1..=5, |dice| dice.pick(&pieces)).concat())
+                .find(|raw| read(raw).is_some())
+                .unwrap()
+        };
+        let paths: Vec<[String; 2]> = (0..1500).map(|_| [path(), path()]).collect();
+        for [raw, other] in &paths {
+            let (path, other) = (read(raw).unwrap(), read(other).unwrap());
+            let ops = dice.several(4..=4, |dice| {
+                let text = dice.pick(&[path.as_sent(), normal(&path), other.as_sent()]);
+                let (start, end) = text.split_at(dice.below(text.len() + 1));
+                dice.pick(&[TextOp::one_of([text]), TextOp::Prefix(start.into()), TextOp::Suffix(end.into())])
+            });
+            let [sent, normal] = [(&ops[..2], path.as_sent()), (&ops[2..], normal(&path))]
+                .map(|(ops, text)| Vec::from_iter(ops.iter().map(|op| (op, op.matches(text)))));
+            match pick(&sent, &normal, &mut 0) {
+                Ok(picked) => {
+                    assert!(meets(&sent, picked.as_sent()) && meets(&normal, super::normal(&picked)), "{raw} {ops:?}");
+                    found += 1;
+                }
+                Err(miss) => assert_eq!(miss, Miss::Unsure, "{raw} {ops:?}"),
+            }
+        }
+        assert!(found > 1400, "only {found} were found");
+    }
 }

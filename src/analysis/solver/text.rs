@@ -90,11 +90,15 @@ impl Field {
             Self::Workload => of(is_trimmed, &["spiffe://example.com/x"]),
             Self::Permission => Language {
                 separator: Some('#'),
-                ..of(is_permission, &["example.googleapis.com/things#use", "things#use", "things", "use"])
+                is_beyond_fillers: |_, _| true,
+                ..of(is_permission, PERMISSION_FILLERS)
             },
             Self::UserEmail => email(&["someone@example.com", "someone"]),
             Self::AccountEmail => email(&["someone@example.iam.gserviceaccount.com", "someone"]),
-            Self::Pool => of(|text| request::split_pool(text) == Some((text, "")), POOL_FILLERS),
+            Self::Pool => Language {
+                is_beyond_fillers: |_, _| true,
+                ..of(|text| request::split_pool(text) == Some((text, "")), POOL_FILLERS)
+            },
             Self::PoolSubject => of(|text| Principal::federated("", text).is_some(), &["someone"]),
             Self::TrustDomain => of(|text| Principal::trust_domain(text).as_deref() == Some(text), &["example.com"]),
             Self::PeerPath => of(|text| Principal::peer(&format!("example.com/{text}")).is_some(), &["someone"]),
@@ -118,6 +122,10 @@ pub(super) fn resource_names(of_group: bool) -> Language {
 pub(super) fn names_destination_group(name: &str) -> bool {
     name.contains("/destGroups/")
 }
+
+/// Enough for the three forms of a wildcard.
+const PERMISSION_FILLERS: &[&str] =
+    &["example.googleapis.com/things#use", "example.googleapis.com/things", "things#use", "things", "use"];
 
 /// Enough for the only tests made of a pool: its project as a prefix, and its id as a suffix.
 const POOL_FILLERS: &[&str] = &[
@@ -220,4 +228,56 @@ fn is_permission(text: &str) -> bool {
 
 fn region_codes() -> Vec<String> {
     ('A'..='Z').flat_map(|first| ('A'..='Z').map(move |second| String::from_iter([first, second]))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::path;
+    use super::*;
+    use crate::testing::Dice;
+
+    /// A wrong "impossible" would be a false proof, so every language is tried on the ends of its own strings.
+    #[test]
+    fn the_ends_of_a_valid_string_are_never_impossible() {
+        let host = ["a", "0", "0x", "1", ".", "-", "_", "[::1]", "[2001:db8::a]", "xn--"];
+        let email = ["a", "@", ".", "/", "*", "é", "-", ";"];
+        let path = [
+            "/", "/", "/", ".", "a", " ", "é", "%20", "%2F", "%3A", "%3b", "%40", "%5B", "%60", "%61", "%7B", "%C2",
+            "%A0", "%85", "\\",
+        ];
+        let name = ["a", " ", "/", "/destGroups/", "*"];
+        for (language, pieces) in [
+            (Field::Attribute(Attribute::Host).language(), &host[..]),
+            (Field::Attribute(Attribute::DestinationHost).language(), &host),
+            (Field::Attribute(Attribute::Method).language(), &name),
+            (Field::Attribute(Attribute::RegionCode).language(), &["A", "Z", "Q"]),
+            (Field::Attribute(Attribute::ResourceName).language(), &name),
+            (resource_names(true), &name),
+            (resource_names(false), &name),
+            (Field::Permission.language(), &["a.googleapis.com/", "a.b/", "a", ".", "#", "a#b"]),
+            (Field::UserEmail.language(), &email),
+            (Field::AccountEmail.language(), &email),
+            (Field::PoolSubject.language(), &name),
+            (Field::PeerPath.language(), &name),
+            (path::CLEAN, &path),
+            (path::AS_SENT, &path),
+        ] {
+            let dice = &mut Dice(1);
+            let texts = std::iter::repeat_with(|| dice.several(1..=5, |dice| dice.pick(pieces)).concat()).take(20_000);
+            let valid: Vec<String> = texts.filter(|text| (language.is_valid)(text)).take(100).collect();
+            assert_eq!(valid.len(), 100, "{pieces:?}");
+            for text in &valid {
+                let cuts = Vec::from_iter((0..=text.len()).filter(|cut| text.is_char_boundary(*cut)));
+                let alone = cuts.iter().flat_map(|cut| [(*cut, text.len()), (0, *cut)]);
+                for (start, end) in alone.chain(dice.several(5..=5, |dice| (dice.pick(&cuts), dice.pick(&cuts)))) {
+                    let ops = [TextOp::Prefix(text[..start].into()), TextOp::Suffix(text[end..].into())];
+                    assert_ne!(
+                        pick(language, &[(&ops[0], true), (&ops[1], true)], &mut 0),
+                        Err(Miss::Impossible),
+                        "{text} {ops:?}"
+                    );
+                }
+            }
+        }
+    }
 }
