@@ -245,7 +245,7 @@ def test_guarded_workload_has_a_resource(name):
     guard = document(f"istio/authorization/{name}.yaml")
     # In the examples an app's service account has the app's name.
     namespace, app = guard["metadata"]["namespace"], guard["spec"]["selector"]["matchLabels"]["app"]
-    declared = [resource["workloads"] for resource in policy_of("istio/sidecar")["resources"]]
+    declared = [resource.get("workloads") for resource in policy_of("istio/sidecar")["resources"]]
     assert [f"spiffe://cluster.local/ns/{namespace}/sa/{app}"] in declared
 
 

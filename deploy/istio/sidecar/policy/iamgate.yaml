@@ -10,6 +10,7 @@ identity:
   # A request that the gateway relays must not act as the gateway.
   gateways: [spiffe://cluster.local/ns/istio-system/sa/istio-ingressgateway-service-account]
 resources:
+  - name: projects/hr
   - name: projects/hr/iap_web/compute/services/portal
     workloads: [spiffe://cluster.local/ns/hr/sa/portal]
     allowPolicy:
