@@ -82,6 +82,7 @@ class Stage(contextlib.ExitStack):
 
     def start_envoy(self, config: Path, env: Mapping[str, str] | None = None) -> None:
         flags = ["--concurrency", 1, "--disable-hot-restart", "--log-level", "warn"]
+        flags += ["--file-flush-interval-msec", 200]
         self.start("envoy", find_envoy(config, env or {}), "--config-path", config, *flags, env=env)
         self.wait("Envoy to start", lambda: get(self.port(ENVOY_ADMIN_PORT), "/ready")[0] == 200)
 

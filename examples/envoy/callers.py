@@ -80,7 +80,7 @@ class Callers:
             self.surprises += 1
             why = styled(7, f"UNEXPECTED: this should be {expected}")
         verdict = styled(32 if seen in ("200", "open") else 31, f"{seen:6}")
-        print(f"  {verdict} {who:6} {what:34} {why}")
+        print(f"  {verdict} {who:6} {what:39} {why}")
 
 
 def _probe(client: socket.socket) -> str:

@@ -66,7 +66,7 @@ static_resources:
                       routes:
                         # One operation of an API, with a permission and an attribute of its own.
                         - match:
-                            safe_regex: {regex: "/v1/orders/[0-9]+/refund"}
+                            path: /refunds
                             headers: [{name: ":method", string_match: {exact: POST}}]
                           route: {cluster: apps}
                           typed_per_filter_config:
@@ -80,7 +80,7 @@ static_resources:
                                 inline_string: |
                                   function envoy_on_request(request)
                                     -- The whole query must match, so that a second amount cannot hide in it.
-                                    local euros = request:headers():get(":path"):match("^[^?]*%?euros=(%d+)$")
+                                    local euros = request:headers():get(":path"):match("^/refunds%?euros=(%d+)$")
                                     if euros then
                                       local attributes = {["example.com/refundEuros"] = euros}
                                       request:streamInfo():dynamicMetadata():set("iamgate", "api", attributes)

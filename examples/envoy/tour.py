@@ -20,6 +20,7 @@ from toolchain import ExampleError, run
 
 HERE = Path(__file__).resolve().parent
 BACK_ENDS = {18080: WebApp, 18081: TcpService, 18082: TcpService, 18083: TcpService}
+CONSOLE_PORT = 9194
 LISTENERS = [WEB_PORT, REPORTS_PORT, ORDERS_PORT, CONNECT_PORT]
 PORTS = [*LISTENERS, *BACK_ENDS, CHECK_PORT, ENVOY_ADMIN_PORT]
 
@@ -60,8 +61,8 @@ def show_web(callers: Callers) -> None:
     callers.web("robot", "GET customers.example.com/healthz", 403, "but outside its boundary")
 
     heading("One operation of an API, with an amount from Envoy's metadata")
-    refund = "POST api.example.com/v1/orders/7/refund?euros="
-    callers.web("bo", f"{refund}80", 200, " up to 100 is his to refund")
+    refund = "POST api.example.com/refunds?euros="
+    callers.web("bo", f"{refund}80", 200, "up to 100 is his to refund")
     callers.web("bo", f"{refund}800", 403, "this is not")
 
 
@@ -103,9 +104,10 @@ def invite(stage: Stage, callers: Callers, policy: Path) -> None:
     print(f"""\
   . {settings}    # sets $ANA, $BO, $CY and $ROBOT to their tokens
   curl -i 127.0.0.1:{stage.port(WEB_PORT)}/admin -H 'Host: shop.example.com' -H "Authorization: Bearer $BO"
-  iamgate check --policy {policy} --explain \\
+  iamgate check --policy {policy} --explain --source-ip 127.0.0.1 \\
       --principal user:bo@example.com --url https://shop.example.com/admin
 
+  See why, in the console   http://127.0.0.1:{stage.port(CONSOLE_PORT)}/
   Edit the running policy   {policy}
   Read the logs             {stage.folder}/{{iamgate,envoy,decisions}}.log""")
 
@@ -114,7 +116,10 @@ def tour(stage: Stage, once: bool) -> None:
     policy = local_policy(stage)
     for port, app in BACK_ENDS.items():
         stage.enter_context(serving(app, stage.port(port)))
-    stage.start_iamgate(policy, "--decision-log", stage.folder / "decisions.log")
+    console = f"127.0.0.1:{stage.port(CONSOLE_PORT)}"
+    stage.start_iamgate(
+        policy, "--console", console, "--decision-log", stage.folder / "decisions.log"
+    )
     stage.start_envoy(stage.copy(HERE / "envoy.yaml", "envoy.yaml", PORTS))
     print("Envoy and iamgate are running on 127.0.0.1, from a copy of examples/envoy.")
 

@@ -1,6 +1,7 @@
 """The examples do what the manual says, and every policy that we ship is clean."""
 
 import contextlib
+import functools
 import re
 import signal
 import socket
@@ -34,6 +35,10 @@ def running(name, temporary, *flags):
 def wait_until_it_stays(example):
     until(lambda: STAYING in example.stdout or example.process.poll() is not None, 120)
     assert example.process.poll() is None
+
+
+def names_the_rule_and_the_boundary(log):
+    return all(reason in log.read_text() for reason in ("denied_by_rule", "outside_boundary"))
 
 
 def contents():
@@ -79,7 +84,11 @@ def test_the_tour_avoids_a_busy_port_and_its_advice_works(tmp_path):
 
         assert "403 Forbidden" in follow_the_advice()
         assert "store.yaml" in follow_the_advice()
+        console = int(re.search(r"console +http://127\.0\.0\.1:(\d+)", example.stdout)[1])
+        assert fetch(console).status == 200
         store = Path(re.search(r"running policy +(\S+)", example.stdout)[1]) / "store.yaml"
+        for log in ("decisions.log", "envoy.log"):
+            until(functools.partial(names_the_rule_and_the_boundary, store.parents[1] / log))
         store.write_text(store.read_text().replace("group:shop-admins@", "domain:"))
         until(lambda: "Hello, bo@example.com" in follow_the_advice())
 
