@@ -45,7 +45,8 @@ impl Verified {
             groups: groups.unwrap_or_default(),
             domain_unverified: lacks_hosted_domain(issuer, &claims, &principal)?,
             attributes: attributes(issuer, &claims)?,
-            claims,
+            // Parsing left room to grow, which the cache would hold for the token's whole life.
+            claims: claims.into_iter().collect(),
         };
         Ok(Self { caller: Caller::new(principal, claimed), user_id, audiences, valid_from, valid_until })
     }
