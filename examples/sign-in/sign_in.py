@@ -58,7 +58,7 @@ def show(stage: Stage, once: bool) -> None:
     print("The provider, Envoy and iamgate are running, from a copy of examples/sign-in.\n")
     check(origin)
     if not once:
-        print(f"\nOpen {origin}/ in Chrome or Firefox. The running policy is in {policy}.")
+        print(f"\nOpen {origin}/ in a browser. The running policy is in {policy}.")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from cryptography.hazmat.primitives.serialization import PrivateFormat
 
 from harness.checks import web_check
 from harness.policy import app, grant, write_policy
+from harness.process import until
 from harness.server import refusal
 from harness.tokens import Key, bearer
 
@@ -102,6 +103,15 @@ def test_keys_overlap_during_rotation(serve, policy, key, tmp_path):
     assert not any("d" in jwk for jwk in published(during)["keys"])
     assert verified(signed(before), published(during))
     assert verified(signed(during), published(after))
+
+
+def test_a_replaced_key_file_signs_at_once(serve, policy, key):
+    server, mia = serve(policy, "--assertion-key", key), bearer()
+    old_keys, old_assertion = published(server), signed(server, mia)
+    Key().save(key)
+    until(lambda: published(server) != old_keys)
+    assert signed(server, mia) != old_assertion
+    assert verified(signed(server, mia), published(server))
 
 
 @pytest.mark.parametrize("kind", ["RS256", "ES384", "text", "missing"])

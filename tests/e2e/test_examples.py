@@ -98,6 +98,32 @@ def test_the_tour_avoids_a_busy_port_and_its_advice_works(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_the_examples_envoy_leaves_no_way_around_the_refund_limit(tmp_path):
+    with running("envoy", tmp_path) as example:
+        wait_until_it_stays(example)
+        port = int(re.search(r"curl .*127\.0\.0\.1:(\d+)", example.stdout)[1])
+        [settings] = tmp_path.glob("*/env")
+        bo = {"authorization": f"Bearer {re.search('BO=(.*)', settings.read_text())[1]}"}
+
+        def status(target, method="POST", host="api.example.com"):
+            return fetch(port, target, bo, host=host, method=method).status
+
+        assert status("/refunds?euros=100", host="API.example.com.:443") == 200
+        for query in [
+            "",
+            "?euros=101",
+            "?euros=1&euros=999",
+            "?euros=999&x=?euros=1",
+            "?euros=-1",
+            "?euros=" + "9" * 30,
+        ]:
+            assert status(f"/refunds{query}") == 403, query
+        for path in ["//refunds", "/x/../refunds", "/%72efunds"]:
+            assert status(f"{path}?euros=999") == 403, path
+        assert status("/refunds;x?euros=999") == status("/refunds?euros=999", "PUT") == 404
+        assert status("/refunds?euros=999", host="other.example.com") == 404
+
+
 def test_signing_in_with_a_browser(page, tmp_path):
     with running("sign-in", tmp_path) as example:
         wait_until_it_stays(example)
