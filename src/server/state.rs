@@ -121,6 +121,22 @@ impl State {
         self.bind_with(name, address, self.tls.clone(), Drain(self.drain.subscribe()))
     }
 
+    /// Like [`Self::bind`], for a listener to which people send their own tokens.
+    pub(super) fn bind_for_tokens(
+        &self,
+        name: &'static str,
+        address: &Address,
+        allow_plaintext: bool,
+    ) -> Result<Listener, String> {
+        if !address.is_loopback() && self.tls.is_none() && !allow_plaintext {
+            return Err(format!(
+                "--{name} {address} is not loopback, and callers' tokens would cross the network in the clear; \
+                 pass --tls-cert and --tls-key, or --{name}-allow-plaintext if a mesh encrypts this port"
+            ));
+        }
+        self.bind(name, address)
+    }
+
     pub(super) fn bind_with(
         &self,
         name: &'static str,

@@ -5,6 +5,7 @@ import contextlib
 import pytest
 
 from harness.browser import chromium
+from harness.console import Console
 from harness.envoy import Envoy
 from harness.server import Server
 from harness.tokens import Issuer
@@ -19,6 +20,12 @@ def _starter(kind):
 def serve():
     """`serve(policy, *flags)` gives a ready Server."""
     yield from _starter(Server)
+
+
+@pytest.fixture
+def start_console():
+    """`start_console(policy, *flags)` gives a ready Server with its console on."""
+    yield from _starter(Console)
 
 
 @pytest.fixture

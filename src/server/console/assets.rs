@@ -21,6 +21,7 @@ const FILES: &[(&str, &str, &str)] = files! {
     "explanation.js": SCRIPT,
     "health.js": SCRIPT,
     "live.js": SCRIPT,
+    "logic.js": SCRIPT,
     "main.js": SCRIPT,
     "rules.js": SCRIPT,
     "try.js": SCRIPT,

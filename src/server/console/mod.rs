@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use clap::builder::BoolishValueParser;
 use http::header::{ALLOW, CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full, Limited};
@@ -56,6 +57,11 @@ pub(super) struct Options {
     /// Where to serve the console; off loopback it asks for a token that may read the policy
     #[arg(id = "console", long = "console", env = "IAMGATE_CONSOLE", value_name = "ADDRESS", help_heading = "Console")]
     pub address: Option<Address>,
+
+    /// Serve the console off loopback without TLS, because a mesh encrypts it
+    #[arg(long, env = "IAMGATE_CONSOLE_ALLOW_PLAINTEXT", value_parser = BoolishValueParser::new())]
+    #[arg(help_heading = "Console")]
+    console_allow_plaintext: bool,
 }
 
 struct Console {
@@ -73,7 +79,7 @@ struct Refusal(StatusCode, String);
 /// Called on the control runtime before the server turns ready.
 pub(super) fn start(options: &Options, state: &Arc<State>) -> Result<(), String> {
     let Some(address) = &options.address else { return Ok(()) };
-    let listener = state.bind("console", address)?;
+    let listener = state.bind_for_tokens("console", address, options.console_allow_plaintext)?;
     let console = Arc::new(Console {
         state: Arc::clone(state),
         is_loopback: address.is_loopback(),

@@ -2,6 +2,7 @@
 
 /** @import { Condition, Statement } from "./types.js" */
 import { element, indented } from "./dom.js";
+import { decisiveStatements } from "./logic.js";
 import { sign } from "./widgets.js";
 
 const LONGEST_VALUE = 300;
@@ -10,7 +11,9 @@ const LONGEST_VALUE = 300;
  * @param {Condition} condition
  * @returns {HTMLElement}
  */
-export function conditionView({ expression, statements, gaps }) {
+export function conditionView(condition) {
+  const { expression, statements, gaps } = condition;
+  const decisive = new Set(decisiveStatements(condition));
   // Closing brackets stay with the statement before them; the operator leads the next line.
   const parts = (gaps ?? []).map((gap) => {
     const closing = /^[\s)]*/.exec(gap)?.[0] ?? "";
@@ -24,7 +27,8 @@ export function conditionView({ expression, statements, gaps }) {
     const brackets = (leading + closing).replace(/\/\/.*/g, "");
     depth += brackets.split("(").length - brackets.split(")").length;
     const level = statement.level && levelView(statement.level);
-    return element("div.line", code, values(statement), level && indented(level, depth));
+    const kind = decisive.has(statement) ? "div.line.decisive" : "div.line";
+    return element(kind, code, values(statement), level && indented(level, depth));
   });
   const trailing = gaps ? parts.at(-1)?.leading : expression;
   return element("div.condition", lines, trailing && element("div.line", element("code", trailing)));
@@ -32,7 +36,7 @@ export function conditionView({ expression, statements, gaps }) {
 
 /** @param {Statement} statement */
 function marked({ value, text }) {
-  return element(`mark.${value}`, sign(value, value), text.replace(/\s*\n\s*/g, "\n"));
+  return element(`mark.${value}`, sign(value, value), text.replace(/\s*\n\s*/g, "\n  "));
 }
 
 /** @param {Condition} level */
@@ -41,11 +45,10 @@ function levelView(level) {
 }
 
 /** @param {Statement} statement */
-function values({ reads, error, level, value }) {
+function values({ reads, error, level }) {
   if (level) {
-    const words = { true: "met", false: "not met", unknown: "cannot be evaluated" };
-    const read = reads[0]?.absent ? "unknown" : String(reads[0]?.value);
-    return element("div.values", element("b", words[read === "true" || read === "false" ? read : value]));
+    const outcome = error ? "unknown" : reads[0]?.value === true ? "met" : "not met";
+    return element("div.values", element("b", outcome));
   }
   const lines = reads.map(({ name, absent, value }) =>
     element("div", `${name} `, absent ? element("b", "is absent") : ["= ", element("b", brief(value))]),

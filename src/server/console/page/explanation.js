@@ -2,6 +2,7 @@
 
 /** @import { Child } from "./dom.js" */
 /** @import { Answer, Explanation, RuleReport, Step } from "./types.js" */
+/** @import { Facts } from "./widgets.js" */
 import { conditionView } from "./condition.js";
 import { announce, button, element, fill, link } from "./dom.js";
 import { chips, facts, folded, sign, verdictWord } from "./widgets.js";
@@ -9,37 +10,43 @@ import { count, decidingStep, moment, place, sentence } from "./words.js";
 
 const STAGES = { boundary: "Boundary", deny: "Deny rules", allow: "Allow bindings" };
 
+/** @typedef {{who: Facts, what: Facts}} Subject */
+
 /**
  * @param {{allowed: boolean, status: number}} verdict
  * @param {string} cause
- * @param {[string, Child | Child[]][]} rows
+ * @param {Subject} subject
  */
-export function verdictView({ allowed, status }, cause, rows) {
+export function verdictView({ allowed, status }, cause, { who, what }) {
   announce(`${verdictWord(allowed)}. ${cause}`);
   const title = element("h2", verdictWord(allowed), !allowed && element("small", ` ${status}`));
   const mark = sign(allowed, allowed ? "yes" : "no");
   return element(
     `section.card.verdict.${allowed}`,
     element("header", mark, element("div", title, element("p.cause", cause))),
-    facts(rows),
+    element("div.columns", facts(who), facts(what)),
   );
 }
 
 /**
  * @param {Answer} answer
- * @returns {[string, Child | Child[]][]}
+ * @returns {Subject}
  */
-export function requestFacts({ explanation, request, target }) {
+export function subjectOf({ explanation, request, target }) {
   const { principal, memberships, resource, permission } = explanation;
-  return [
-    ["Caller", principal ?? "anonymous"],
-    ["Request", target],
-    ["Member of", chips({ shown: memberships, more: 0 }, 6)],
-    ["Resource", resource && link("live", { resource }, resource)],
-    ["Source", typeof request.sourceIp === "string" && request.sourceIp],
-    ["Permission", permission],
-    ["Time", moment(String(request.time))],
-  ];
+  return {
+    who: [
+      ["Caller", principal ?? "anonymous"],
+      ["Member of", chips({ shown: memberships, more: 0 }, 6)],
+      ["Source", typeof request.sourceIp === "string" && request.sourceIp],
+      ["Time", moment(String(request.time))],
+    ],
+    what: [
+      ["Request", target],
+      ["Resource", resource && link("live", { resource }, resource)],
+      ["Permission", permission],
+    ],
+  };
 }
 
 /** @param {Explanation} explanation */

@@ -4,7 +4,7 @@
 import { ask, show } from "./api.js";
 import { byId, element, fill, link } from "./dom.js";
 import { folded, pager } from "./widgets.js";
-import { count, moment, place, sentence } from "./words.js";
+import { count, moment, place } from "./words.js";
 
 /** @param {Status} status */
 export function showHealth(status) {
@@ -24,7 +24,7 @@ export function showHealth(status) {
       tile(
         "Shadow policy",
         link("why", { verdict: "disagreed" }, count(shadow.gains + shadow.loses, "disagreement")),
-        `${shadow.gains} would gain access and ${shadow.loses} lose it`,
+        `${count(shadow.gains, "gain")} and ${count(shadow.loses, "loss", "losses")} of access`,
       ),
   ];
   fill(
@@ -55,7 +55,7 @@ function warningView(warning) {
   return element(
     "li",
     element("p", element("code.place", place(warning)), " ", warning.message),
-    element("p.quiet", warning.hint && `${sentence(warning.hint)} `, element("code", `[${warning.code}]`)),
+    element("p.quiet", warning.hint && `${warning.hint} `, element("code", `[${warning.code}]`)),
   );
 }
 

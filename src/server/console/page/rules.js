@@ -1,6 +1,7 @@
 // One resource, with every rule that bears on it.
 
 /** @import { Excerpt, Resource, Rule } from "./types.js" */
+/** @import { Facts } from "./widgets.js" */
 import { ask, show } from "./api.js";
 import { element, having, link, onInput } from "./dom.js";
 import { chips, facts, pager } from "./widgets.js";
@@ -65,7 +66,7 @@ function ruleView(rule) {
 
 /**
  * @param {[string, Excerpt][]} rows
- * @returns {Parameters<typeof facts>[0]}
+ * @returns {Facts}
  */
 function listed(rows) {
   return rows.map(([label, excerpt]) => [label, chips(excerpt)]);

@@ -3,7 +3,7 @@
 /** @import { Request } from "./types.js" */
 import { ask, show } from "./api.js";
 import { byId, field, onSubmit, reveal } from "./dom.js";
-import { actionsView, requestFacts, stepsView, verdictView } from "./explanation.js";
+import { actionsView, stepsView, subjectOf, verdictView } from "./explanation.js";
 import { weekView } from "./week.js";
 import { placeholder } from "./widgets.js";
 import { cause } from "./words.js";
@@ -70,7 +70,7 @@ async function explain() {
     const answer = await ask("try", { request: readForm(), rest: field(form, "rest").value });
     const { explanation } = answer;
     return [
-      verdictView(explanation, cause(explanation), requestFacts(answer)),
+      verdictView(explanation, cause(explanation), subjectOf(answer)),
       stepsView(explanation),
       weekView(answer, (time) => {
         field(form, "time").value = time;

@@ -1,9 +1,10 @@
 // "Why?": the recent decisions, and the explanation of one of them.
 
 /** @import { Answer, Decision, Entry, NamedRule, Verdict } from "./types.js" */
+/** @import { Subject } from "./explanation.js" */
 import { ask, show } from "./api.js";
 import { button, byId, element, field, having, link, markCurrent, onInput, onSubmit, reveal } from "./dom.js";
-import { actionsView, requestFacts, stepsView, verdictView } from "./explanation.js";
+import { actionsView, stepsView, subjectOf, verdictView } from "./explanation.js";
 import { tryRequest } from "./try.js";
 import { weekView } from "./week.js";
 import { folded, pager, placeholder, sign, verdictWord } from "./widgets.js";
@@ -112,17 +113,11 @@ async function open(number) {
 function decisionView(decision) {
   const { entry, today, candidate } = decision;
   const { record } = entry;
-  const current = today?.explanation.version === record.version ? today : null;
-  /** @type {ReturnType<typeof requestFacts>} */
-  const rows = current
-    ? requestFacts(current)
-    : [
-        ["Caller", entry.caller],
-        ["Request", entry.target],
-        ["Resource", record.resource],
-        ["Time", words.moment(record.time)],
-      ];
-  const verdict = verdictView(record, recordedCause(entry, current), [...rows, ["Request id", record.requestId]]);
+  const replayed = today?.explanation;
+  const current = replayed?.version === record.version && replayed.reason === record.reason ? today : null;
+  const subject = current ? subjectOf(current) : recordedSubject(entry);
+  subject.what.push(["Request id", record.requestId]);
+  const verdict = verdictView(record, recordedCause(entry, current), subject);
   if (!today) {
     return [verdict, element("p.notice", "The request was too large to keep, so it cannot be replayed.")];
   }
@@ -134,6 +129,23 @@ function decisionView(decision) {
     weekView(today, (time) => tryRequest({ ...today.request, time })),
     actionsView(today, button("Edit in “Try it”", () => tryRequest(today.request))),
   ];
+}
+
+/**
+ * @param {Entry} entry
+ * @returns {Subject}
+ */
+function recordedSubject({ caller, target, record }) {
+  return {
+    who: [
+      ["Caller", caller],
+      ["Time", words.moment(record.time)],
+    ],
+    what: [
+      ["Request", target],
+      ["Resource", record.resource],
+    ],
+  };
 }
 
 /**
@@ -154,7 +166,8 @@ function recordedCause({ record }, current) {
  * @param {NamedRule | null | undefined} rule
  */
 function ruling({ reason }, rule) {
-  return words.sentence([words.reason(reason), rule && words.ruleName(rule)].filter(Boolean).join(": "));
+  const joiner = reason === "granted" ? " by " : ": ";
+  return words.sentence(words.reason(reason) + (rule ? joiner + words.ruleName(rule) : ""));
 }
 
 /**
@@ -178,12 +191,14 @@ function side(label, verdict, rule) {
  */
 function changeView({ record }, { explanation }) {
   const rule = words.decidingStep(explanation)?.rules.find((rule) => rule.decided);
-  const caveat =
-    "The steps below are today's policy, at the time of the request. " +
-    "It sees only the caller, headers and claims that were recorded then.";
+  const hasChanged = explanation.version !== record.version;
+  const caveat = hasChanged
+    ? "The steps below are today's policy, at the time of the request. " +
+      "It sees only the caller, headers and claims that were recorded then."
+    : "The policy reads a header that is never recorded, such as a cookie. The steps below lack it.";
   return element(
     "section.notice.changed",
-    element("h3", "The policy has changed since"),
+    element("h3", hasChanged ? "The policy has changed since" : "The replay differs"),
     element("div.pair", side("Then", record, record.rule), side("Today", explanation, rule)),
     element("p.quiet", caveat),
   );

@@ -4,6 +4,8 @@
 /** @import { Excerpt, Page } from "./types.js" */
 import { button, element, having } from "./dom.js";
 
+/** @typedef {[label: string, value: Child | Child[]][]} Facts */
+
 /** @type {Record<string, string>} */
 const SIGNS = { true: "✓", false: "✕", unknown: "?" };
 
@@ -22,7 +24,7 @@ export function verdictWord(allowed) {
   return allowed ? "Allowed" : "Refused";
 }
 
-/** @param {[string, Child | Child[]][]} rows Those without a value are left out. */
+/** @param {Facts} rows Those without a value are left out. */
 export function facts(rows) {
   const given = rows.filter(([, value]) => [value].flat().some(Boolean));
   return element(
