@@ -20,16 +20,20 @@ mod cli;
 mod condition;
 mod engine;
 mod envoy;
+#[cfg(any(test, fuzzing))]
+mod fuzz;
 mod identity;
 mod library;
 mod load;
 mod policy;
 mod request;
 mod server;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 mod testing;
 
 #[doc(hidden)]
 pub use cli::run;
 pub use engine::Reason;
+#[cfg(fuzzing)]
+pub use fuzz::TARGETS as FUZZ_TARGETS;
 pub use library::{Decision, Explanation, LoadError, Request, RequestError, Snapshot};

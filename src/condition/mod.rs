@@ -108,6 +108,12 @@ impl Condition {
     }
 }
 
+/// The value that `cel`'s interpreter alone gives, to hold the typed statements to.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn interpret_whole(text: &str, place: Place<'_>, facts: &Facts<'_>) -> Result<bool, String> {
+    Program::new(&syntax::parse(text).map_err(|mistake| mistake.message)?, place).run(facts)
+}
+
 impl Logic {
     fn evaluate(&self, facts: &Facts<'_>) -> Truth {
         let (parts, deciding) = match self {

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Condition, Facts, Levels, Place, Program, ResourceFacts, Tag, Test, Truth, syntax};
+use super::{Condition, Facts, Levels, Place, ResourceFacts, Tag, Test, Truth, interpret_whole};
 use crate::request::RequestFields;
 use crate::testing::Dice;
 
@@ -125,7 +125,7 @@ fn typed_statements_equal_the_interpreter() {
     for seed in 0..2500 {
         let dice = &mut Dice(seed);
         let text = expression(dice, seed as usize % 4);
-        let (lowered, interpreted) = (compile(&text), Program::new(&syntax::parse(&text).unwrap(), Place::RoleBinding));
+        let lowered = compile(&text);
         for (statement, bytes) in lowered.statements() {
             assert_eq!(
                 compile(&text[bytes]).statements()[0].0.test,
@@ -142,7 +142,11 @@ fn typed_statements_equal_the_interpreter() {
                 ResourceFacts { name: dice.perhaps(&TEXTS), tags: &tags[..dice.below(2)], ..Default::default() };
             let facts = Facts::new(&access, resource, &levels);
             let truth = lowered.evaluate(&facts);
-            assert_eq!(truth, interpreted.run(&facts).ok().into(), "seed {seed}: {text} on {request}");
+            assert_eq!(
+                truth,
+                interpret_whole(&text, Place::RoleBinding, &facts).ok().into(),
+                "seed {seed}: {text} on {request}"
+            );
             outcomes.insert(truth);
         }
     }
