@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from harness.checks import web_check
-from harness.policy import ADMIN, app, grant, write, write_policy
+from harness.policy import ADMIN, app, grant, issuer, write, write_policy
 from harness.process import PATIENCE, iamgate
 from harness.tokens import bearer, token
 
@@ -221,7 +221,7 @@ def test_shadow_disagreements_are_listed_and_explained(page, start_console, tmp_
     expect(page.locator(".decision")).to_have_text([re.compile("/old.*shadow disagrees")])
 
     page.locator(".decision a").click()
-    expect(page.locator(".shadow h3")).to_contain_text("the caller loses access")
+    expect(page.locator(".shadow > h3")).to_contain_text("the caller loses access")
     page.get_by_text("The shadow policy's steps").click()
     expect(page.locator(".shadow .values")).to_have_text('request.path = "/old"')
 
@@ -230,14 +230,17 @@ def test_markup_stays_text_everywhere(page, start_console, tmp_path):
     def markup(where):
         return f"<img/src=x/id={where}/onerror=alert(1)></code><script>alert(1)</script>"
 
-    email = "<img/src=x><b>mia</b>@example.com"
+    # An e-mail address cannot hold a tag, but a pool's subject can.
+    pool = "iam.googleapis.com/projects/1/locations/global/workloadIdentityPools/ci"
+    caller, email = f"principal://{pool}/subject/{markup('subject')}", "\"'&lt;b&gt;@example.com"
     when = f"request.auth.claims.note == '{markup('literal')}' && request.path == '/'"
-    binding = grant(f"user:{email}", when=when)
+    binding = grant(caller, f"user:{email}", when=when)
     binding["condition"]["title"] = markup("title")
     odd = grant(MIA, role="roles/<img>")
     resource = app(binding, odd, name=markup("name"), tags={"1/env": "<img>"})
-    console = start_console(write_policy(tmp_path, resource))
-    headers = bearer(email, note=markup("claim") + "\u202e")
+    identity = {"issuers": [issuer(pool=pool)]}
+    console = start_console(write_policy(tmp_path, resource, identity=identity))
+    headers = bearer(sub=markup("subject"), note=markup("claim") + "\u202e")
     console.ask(web_check("/" + markup("path"), headers, request_id="marked"))
 
     def shows(area, *texts):
@@ -246,15 +249,18 @@ def test_markup_stays_text_everywhere(page, start_console, tmp_path):
         expect(page.locator("main img, main script")).to_have_count(0)
 
     page.goto(console.url + "#why?id=marked")
-    shows("#decisions", email, markup("path"))
+    shows("#decisions", caller, markup("path"))
     shows(
-        "#decision", email, *map(markup, ["path", "title", "literal", "claim", "name"]), "\\u{202e}"
+        "#decision",
+        caller,
+        *map(markup, ["path", "title", "literal", "claim", "name"]),
+        "\\u{202e}",
     )
     page.get_by_role("button", name="Edit in").click()
     page.locator("#outcome").get_by_role("button", name="Copy as command").click()
-    shows("#outcome .copied pre", email, markup("claim"))
+    shows("#outcome .copied pre", caller, markup("claim"))
     page.locator("#outcome").get_by_role("link").click()
-    shows("#resource", email, *map(markup, ["title", "literal", "name"]), "1/env=<img>")
+    shows("#resource", email, caller, *map(markup, ["title", "literal", "name"]), "1/env=<img>")
     shows("#tree", markup("name"))
     shows("#warnings", "roles/<img>")
     write(tmp_path / "iamgate.yaml", json.dumps({"version": 1, markup("key"): 1}))

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::paging::page;
 use super::{Console, Refusal, explain, rules, tree, week};
+use crate::analysis::lint;
 use crate::engine::Snapshot;
 use crate::request::{RequestFields, parse_json};
 use crate::server::{lock, now};
@@ -98,7 +99,8 @@ impl Warnings {
     fn page(&self, snapshot: &Snapshot, offset: usize) -> Value {
         let (version, warnings) = &mut *lock(&self.0);
         if version != snapshot.version() {
-            *warnings = snapshot.warnings().iter().map(|warning| warning.to_json(snapshot.sources())).collect();
+            *warnings =
+                lint::warnings(snapshot, now()).iter().map(|warning| warning.to_json(snapshot.sources())).collect();
             snapshot.version().clone_into(version);
         }
         page(warnings, offset, WARNINGS_ON_A_PAGE, Value::clone)

@@ -91,7 +91,7 @@ function row({ number, caller, target, record }) {
   const remarks = [!record.allowed && `${record.status} ${why}`, shadow].filter(Boolean);
   const content = [
     sign(record.allowed, verdictWord(record.allowed)),
-    element("b.clipped", caller.replace(/^user:/, "")),
+    element("b.clipped", caller.replace(/^(user|serviceAccount):/, "")),
     element("time.quiet", words.briefMoment(record.time)),
     element("span.clipped", target),
     remarks.length > 0 && element("span.quiet.clipped", remarks.join(" · ")),
