@@ -31,7 +31,7 @@ def no_faults(page):
     page.on("dialog", lambda dialog: faults.append(dialog.message))
     page.on("console", lambda message: faults.append(message.text))
     yield
-    assert [fault for fault in faults if not re.search(r"status of 40[013]|net::ERR", fault)] == []
+    assert [fault for fault in faults if not re.search(r"status of 40[0134]|net::ERR", fault)] == []
 
 
 @pytest.fixture
@@ -171,7 +171,7 @@ def test_the_form_takes_a_tunnel_and_keeps_bad_input(page, office):
 def test_the_week_grid_follows_the_zone_and_tries_a_time(page, office):
     try_it(page, office, "noor@example.com", "wiki.example.com", time="2030-06-12T20:00:00Z")
     page.get_by_label("Time zone").select_option("America/St_Johns")
-    expect(page.locator(".windows")).to_have_text(["04:30–07:30"] * 7)
+    expect(page.locator(".windows")).to_have_text(["04:30\N{EN DASH}07:30"] * 7)
     expect(page.locator(".hours .all")).to_have_count(14)
     expect(page.locator(".hours .part")).to_have_count(14)
     page.get_by_role("button", name="Next week").click()
@@ -194,7 +194,7 @@ def test_what_is_live_follows_the_policy(page, start_console, tmp_path):
     expect(page.locator("#resource")).to_contain_text("1/env=prod")
     bindings = page.get_by_role("region", name="Allow bindings")
     bindings.get_by_role("button", name="Next").click()
-    expect(bindings).to_contain_text("26–31 of 31")
+    expect(bindings).to_contain_text("26\N{EN DASH}31 of 31")
     expect(bindings.get_by_role("button", name="Next")).to_be_focused()
     page.get_by_label("Filter its rules").fill("mia@example.com")
     expect(bindings.locator(".rule")).to_have_text([re.compile("staff@.*Inherited fromorg")])

@@ -31,7 +31,11 @@ export function conditionView(condition) {
     return element(kind, code, values(statement), level && indented(level, depth));
   });
   const trailing = gaps ? parts.at(-1)?.leading : expression;
-  return element("div.condition", lines, trailing && element("div.line", element("code", trailing)));
+  return element(
+    "div.condition",
+    lines,
+    trailing && element("div.line", element("code", trailing)),
+  );
 }
 
 /** @param {Statement} statement */
@@ -51,9 +55,14 @@ function values({ reads, error, level }) {
     return element("div.values", element("b", outcome));
   }
   const lines = reads.map(({ name, absent, value }) =>
-    element("div", `${name} `, absent ? element("b", "is absent") : ["= ", element("b", brief(value))]),
+    element(
+      "div",
+      `${name} `,
+      absent ? element("b", "is absent") : ["= ", element("b", brief(value))],
+    ),
   );
-  const isNews = error && !reads.some(({ name, absent }) => absent && error === `${name} is absent`);
+  const isNews =
+    error && !reads.some(({ name, absent }) => absent && error === `${name} is absent`);
   return element("div.values", lines, isNews && element("div", element("b", error)));
 }
 

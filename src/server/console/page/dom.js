@@ -112,7 +112,8 @@ export function onInput(target, action) {
  * @param {string | null} key
  */
 export function markCurrent(list, key) {
-  for (const row of list.querySelectorAll("a")) row.ariaCurrent = row.dataset.key === key ? "true" : null;
+  for (const row of list.querySelectorAll("a"))
+    row.ariaCurrent = row.dataset.key === key ? "true" : null;
 }
 
 /**

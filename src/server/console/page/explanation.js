@@ -63,7 +63,10 @@ export function stepsView(explanation) {
       `li.stage.${passed}`,
       sign(passed, outcome),
       element("h3", `${index + 1}. ${name} `, element("span.outcome", outcome)),
-      element("div.stack", steps.flatMap((step) => stepView(step, step === deciding))),
+      element(
+        "div.stack",
+        steps.flatMap((step) => stepView(step, step === deciding)),
+      ),
     );
   });
   return element("ol.card.stages", stages);
@@ -79,7 +82,9 @@ function stepView(step, isDeciding) {
   const rest = step.rules.slice(open.length);
   const noun = step.stage === "allow" ? "binding" : "rule";
   const label = count(rest.length, open.length ? `other related ${noun}` : `related ${noun}`);
-  const further = step.omitted > 0 && element("p.quiet", `And ${count(step.omitted, `unrelated or more distant ${noun}`)}.`);
+  const further =
+    step.omitted > 0 &&
+    element("p.quiet", `And ${count(step.omitted, `unrelated or more distant ${noun}`)}.`);
   return [
     element("p.summary", sentence(reading + step.summary)),
     ...open.map(ruleView),

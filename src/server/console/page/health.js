@@ -32,7 +32,9 @@ export function showHealth(status) {
     failure("the policy", server),
     shadow && failure("the shadow policy", shadow),
     Object.entries(server.files).map(([flag, load]) => failure(`--${flag}`, load)),
-    server.issuers.map(({ issuer, error }) => error && trouble(`The keys of ${issuer} cannot be fetched`, error)),
+    server.issuers.map(
+      ({ issuer, error }) => error && trouble(`The keys of ${issuer} cannot be fetched`, error),
+    ),
     element("div.tiles", tiles),
   );
 }
@@ -65,7 +67,12 @@ function warningView(warning) {
  * @param {string} note
  */
 function tile(label, value, note) {
-  return element("div.card", element("p.quiet", label), element("p.figure", value), element("p.quiet", note));
+  return element(
+    "div.card",
+    element("p.quiet", label),
+    element("p.figure", value),
+    element("p.quiet", note),
+  );
 }
 
 /**
@@ -73,8 +80,15 @@ function tile(label, value, note) {
  * @param {Load} load
  */
 function failure(subject, { lastError, waitingFor }) {
-  if (lastError) return trouble(`The last reload of ${subject} failed, so the version before it serves`, lastError);
-  return waitingFor && element("p.notice", `A reload of ${subject} waits for a writer to close ${waitingFor}.`);
+  if (lastError)
+    return trouble(
+      `The last reload of ${subject} failed, so the version before it serves`,
+      lastError,
+    );
+  return (
+    waitingFor &&
+    element("p.notice", `A reload of ${subject} waits for a writer to close ${waitingFor}.`)
+  );
 }
 
 /**

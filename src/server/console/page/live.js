@@ -2,7 +2,17 @@
 
 /** @import { TreeRow } from "./types.js" */
 import { ask, show } from "./api.js";
-import { button, byId, element, having, indented, link, markCurrent, onInput, reveal } from "./dom.js";
+import {
+  button,
+  byId,
+  element,
+  having,
+  indented,
+  link,
+  markCurrent,
+  onInput,
+  reveal,
+} from "./dom.js";
 import { showWarnings } from "./health.js";
 import { resourceView } from "./rules.js";
 import { chips, pager, placeholder } from "./widgets.js";
@@ -38,7 +48,9 @@ export function refresh() {
 function showResource() {
   const help = "Pick a resource to see its own and inherited bindings, grants and deny rules.";
   return show(detail, async () =>
-    opened === null ? [placeholder("Who can reach what?", help)] : resourceView(await ask("resource", { name: opened })),
+    opened === null
+      ? [placeholder("Who can reach what?", help)]
+      : resourceView(await ask("resource", { name: opened })),
   );
 }
 
@@ -48,9 +60,15 @@ function showTree(offset) {
   const isFlat = search.value.trim() !== "";
   show(tree, async () => {
     const page = await ask("resources", { search: search.value, closed: [...closed], offset });
-    const rows = element("ul.rows", page.items.map((item) => row(item, isFlat)));
+    const rows = element(
+      "ul.rows",
+      page.items.map((item) => row(item, isFlat)),
+    );
     markCurrent(rows, opened);
-    return [page.total > 0 ? rows : element("p.quiet", "No resource matches."), pager(page, showTree)];
+    return [
+      page.total > 0 ? rows : element("p.quiet", "No resource matches."),
+      pager(page, showTree),
+    ];
   });
 }
 
@@ -62,8 +80,13 @@ function row({ name, parent, depth, children, selectors, tags }, isFlat) {
   const isBelow = !isFlat && parent && name.startsWith(`${parent}/`);
   const label = isBelow ? name.slice(parent.length + 1) : name || "Every request";
   const labels = element("span.labels", chips(selectors, 3), chips(tags, 2));
-  const anchor = having(link("live", { resource: name }, element("span", label), labels), { "data-key": name });
-  return indented(element("li.node", !isFlat && children > 0 && toggle(name), anchor), isFlat ? 0 : depth);
+  const anchor = having(link("live", { resource: name }, element("span", label), labels), {
+    "data-key": name,
+  });
+  return indented(
+    element("li.node", !isFlat && children > 0 && toggle(name), anchor),
+    isFlat ? 0 : depth,
+  );
 }
 
 /** @param {string} name */

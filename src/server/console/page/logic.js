@@ -27,7 +27,11 @@ export function decisiveStatements({ statements, gaps, value }) {
       parts.push(next());
     }
     const values = parts.map((part) => part.value);
-    const value = values.includes(deciding) ? deciding : values.includes("unknown") ? "unknown" : OPPOSITE[deciding];
+    const value = values.includes(deciding)
+      ? deciding
+      : values.includes("unknown")
+        ? "unknown"
+        : OPPOSITE[deciding];
     return { value, because: parts.flatMap((part) => (part.value === value ? part.because : [])) };
   }
 

@@ -29,7 +29,11 @@ export async function resourceView(resource) {
       show(section, async () => {
         const page = await ask("rules", { resource: name, kind, search: sought, offset });
         const total = element("span.quiet", page.total ? page.total.toLocaleString("en") : "none");
-        return [element("h3", `${heading} `, total), ...page.items.map(ruleView), pager(page, turnTo)];
+        return [
+          element("h3", `${heading} `, total),
+          ...page.items.map(ruleView),
+          pager(page, turnTo),
+        ];
       });
     return { section, turnTo };
   });
@@ -39,11 +43,18 @@ export async function resourceView(resource) {
     showAll();
   });
   await showAll();
-  const heading = element("div.heading", element("h2", name || "Every request"), element("code.place", place(resource)));
+  const heading = element(
+    "div.heading",
+    element("h2", name || "Every request"),
+    element("code.place", place(resource)),
+  );
   const summary = element(
     "section.card.stack",
     heading,
-    facts([["Parent", parent && link("live", { resource: parent }, parent)], ...listed(resource.facts)]),
+    facts([
+      ["Parent", parent && link("live", { resource: parent }, parent)],
+      ...listed(resource.facts),
+    ]),
     element("label", "Filter its rules by text, or by a person's address", search),
   );
   return [summary, ...sections.map(({ section }) => section)];
@@ -52,7 +63,11 @@ export async function resourceView(resource) {
 /** @param {Rule} rule */
 function ruleView(rule) {
   const { title, expression, inheritedFrom, remark } = rule;
-  const heading = element("h4", title ?? (expression ? "Untitled" : "Always"), remark && element("span.remark", remark));
+  const heading = element(
+    "h4",
+    title ?? (expression ? "Untitled" : "Always"),
+    remark && element("span.remark", remark),
+  );
   return element(
     "article.rule",
     element("header", heading, element("code.place", place(rule))),

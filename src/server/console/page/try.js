@@ -48,12 +48,17 @@ export function tryRequest(request) {
 function readForm() {
   /** @param {string} name */
   const typed = (name) => field(form, name).value.trim();
-  const request = Object.fromEntries(PLAIN_FIELDS.map((name) => [name, typed(name)]).filter(([, text]) => text));
+  const request = Object.fromEntries(
+    PLAIN_FIELDS.map((name) => [name, typed(name)]).filter(([, text]) => text),
+  );
   if (/^[^:]+@/.test(request.principal ?? "")) {
     const isAccount = /\.gserviceaccount\.com$/i.test(request.principal);
     request.principal = `${isAccount ? "serviceAccount" : "user"}:${request.principal}`;
   }
-  const groups = typed("groups").split(",").map((group) => group.trim()).filter(Boolean);
+  const groups = typed("groups")
+    .split(",")
+    .map((group) => group.trim())
+    .filter(Boolean);
   return { ...request, ...(groups.length > 0 && { groups }), ...readTarget(typed("target")) };
 }
 

@@ -17,7 +17,9 @@ export function weekView({ readsTime, requestText }, tryAt) {
   /** @param {number} weeks */
   function move(weeks) {
     shift += weeks;
-    show(grid, async () => gridView(await ask("week", { request: requestText, zone, shift }), tryAt));
+    show(grid, async () =>
+      gridView(await ask("week", { request: requestText, zone, shift }), tryAt),
+    );
   }
   const zones = document.createElement("select");
   const names = new Set(["UTC", zone, ...Intl.supportedValuesOf("timeZone")]);
@@ -42,7 +44,10 @@ export function weekView({ readsTime, requestText }, tryAt) {
  * @param {(time: string) => unknown} tryAt
  */
 function gridView({ days, askedHour, isSampled }, tryAt) {
-  const scale = element("div.scale", ["00", "06", "12", "18"].map((hour) => element("span", hour)));
+  const scale = element(
+    "div.scale",
+    ["00", "06", "12", "18"].map((hour) => element("span", hour)),
+  );
   const key = [
     ["all", "allowed"],
     ["part", "part of the hour"],
@@ -74,7 +79,9 @@ function dayView({ date, hours, windows, omitted }, askedHour, tryAt) {
     return cell;
   });
   // The windows say in words, and to the keyboard, what the cells show.
-  const spans = windows.map(({ from, until, time }) => button(`${from}–${until}`, () => tryAt(time)));
+  const spans = windows.map(({ from, until, time }) =>
+    button(`${from}–${until}`, () => tryAt(time)),
+  );
   const note = omitted > 0 ? `and ${omitted} more` : windows.length === 0 && "never";
   return element(
     "div.day",

@@ -3,7 +3,18 @@
 /** @import { Answer, Decision, Entry, NamedRule, Verdict } from "./types.js" */
 /** @import { Subject } from "./explanation.js" */
 import { ask, show } from "./api.js";
-import { button, byId, element, field, having, link, markCurrent, onInput, onSubmit, reveal } from "./dom.js";
+import {
+  button,
+  byId,
+  element,
+  field,
+  having,
+  link,
+  markCurrent,
+  onInput,
+  onSubmit,
+  reveal,
+} from "./dom.js";
 import { actionsView, stepsView, subjectOf, verdictView } from "./explanation.js";
 import { tryRequest } from "./try.js";
 import { weekView } from "./week.js";
@@ -39,7 +50,8 @@ export function enter(parameters, isArriving) {
   // The list stays still while someone goes through it.
   if (isArriving || wanted !== id || !opened) {
     id = field(finder, "id").value = wanted;
-    if (parameters.has("verdict")) field(filters, "verdict").value = parameters.get("verdict") ?? "";
+    if (parameters.has("verdict"))
+      field(filters, "verdict").value = parameters.get("verdict") ?? "";
     showList();
   }
   if (opened) open(opened);
@@ -50,16 +62,26 @@ export function enter(parameters, isArriving) {
 }
 
 function showList(offset = 0) {
-  const [caller, resource, verdict] = ["caller", "resource", "verdict"].map((name) => field(filters, name).value);
+  const [caller, resource, verdict] = ["caller", "resource", "verdict"].map(
+    (name) => field(filters, name).value,
+  );
   const sought = id;
   show(list, async () => {
-    const page = await ask("decisions", { id, caller, resource, verdict: verdict || "any", offset });
+    const page = await ask("decisions", {
+      id,
+      caller,
+      resource,
+      verdict: verdict || "any",
+      offset,
+    });
     if (id && id === sought && !opened) showMatches(page.items, page.total);
     const rows = element("ul.rows", page.items.map(row));
     markCurrent(rows, opened);
     const matches = `${words.count(page.total, "decision")} with this id. `;
     const isFiltered = caller || resource || verdict !== "any";
-    const nothing = isFiltered ? "No recent decision matches." : "No checks since the server started.";
+    const nothing = isFiltered
+      ? "No recent decision matches."
+      : "No checks since the server started.";
     return [
       id && element("p.matches", matches, link("why", {}, "Show all")),
       page.total > 0 ? rows : !id && element("p.quiet", nothing),
@@ -114,12 +136,16 @@ function decisionView(decision) {
   const { entry, today, candidate } = decision;
   const { record } = entry;
   const replayed = today?.explanation;
-  const current = replayed?.version === record.version && replayed.reason === record.reason ? today : null;
+  const current =
+    replayed?.version === record.version && replayed.reason === record.reason ? today : null;
   const subject = current ? subjectOf(current) : recordedSubject(entry);
   subject.what.push(["Request id", record.requestId]);
   const verdict = verdictView(record, recordedCause(entry, current), subject);
   if (!today) {
-    return [verdict, element("p.notice", "The request was too large to keep, so it cannot be replayed.")];
+    return [
+      verdict,
+      element("p.notice", "The request was too large to keep, so it cannot be replayed."),
+    ];
   }
   return [
     verdict,
@@ -127,7 +153,10 @@ function decisionView(decision) {
     stepsView(today.explanation),
     shadowView(entry, candidate),
     weekView(today, (time) => tryRequest({ ...today.request, time })),
-    actionsView(today, button("Edit in “Try it”", () => tryRequest(today.request))),
+    actionsView(
+      today,
+      button("Edit in “Try it”", () => tryRequest(today.request)),
+    ),
   ];
 }
 
