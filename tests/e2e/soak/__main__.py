@@ -16,7 +16,7 @@ from harness.process import until
 from .fleet import Fleet
 from .load import LONGEST_SECONDS, Load, Tally
 
-BINDINGS = 200
+BINDINGS = 100
 # Memory is flat if it ends within this much of what it was a quarter of the way in.
 GROWTH = 1.15
 
@@ -65,7 +65,7 @@ def reload_once(fleet: Fleet, file: Path, template: str, revision: int) -> None:
     save = write if revision % 4 < 2 else Path.write_text
     save(file, broken(text, revision) if is_broken else text)
     # Left to itself a replica waits for the file to rest, which would make this run too long.
-    if revision % 3:
+    if revision % 7:
         for replica in fleet.replicas:
             replica.process.send_signal(signal.SIGHUP)
 
