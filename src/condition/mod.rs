@@ -16,6 +16,7 @@ mod tests;
 pub(crate) mod time;
 
 use std::ops::{Not, Range};
+use std::sync::Arc;
 
 pub(crate) use attribute::Attribute;
 pub(crate) use facts::{Facts, Levels, ResourceFacts, Tag};
@@ -46,7 +47,7 @@ pub(crate) enum Place<'a> {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Condition {
-    text: Box<str>,
+    text: Arc<str>,
     logic: Logic,
 }
 
@@ -54,8 +55,8 @@ pub(crate) struct Condition {
 pub(crate) enum Logic {
     Statement(Statement),
     Not(Box<Logic>),
-    All(Box<[Logic]>),
-    Any(Box<[Logic]>),
+    All(Arc<[Logic]>),
+    Any(Arc<[Logic]>),
 }
 
 /// Why a condition does not load.
@@ -81,6 +82,10 @@ impl Condition {
 
     pub(crate) fn text(&self) -> &str {
         &self.text
+    }
+
+    pub(crate) fn shared_text(&self) -> Arc<str> {
+        Arc::clone(&self.text)
     }
 
     pub(crate) fn logic(&self) -> &Logic {
@@ -123,7 +128,7 @@ impl Logic {
             Self::Any(parts) => (parts, Truth::True),
         };
         let mut otherwise = !deciding;
-        for part in parts {
+        for part in parts.iter() {
             match part.evaluate(facts) {
                 Truth::Unknown => otherwise = Truth::Unknown,
                 truth if truth == deciding => return deciding,

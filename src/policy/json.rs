@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use serde::de::IgnoredAny;
 
-use super::node::{DEEPEST, Node, Shape};
+use super::node::{DEEPEST, Node, Shape, Strings};
 use super::{Diagnostics, Source, Span, Spanned, Style};
 
 pub(super) fn fault(text: &str) -> Option<serde_json::Error> {
@@ -35,7 +35,7 @@ pub(super) fn report(fault: &serde_json::Error, source: &Source, file: u32, diag
 
 /// Takes only text in which [`fault`] found none.
 pub(super) fn parse(text: &str, file: u32, diagnostics: &mut Diagnostics) -> Option<Node> {
-    Walk { text, at: 0, file, diagnostics }.value(0)
+    Walk { text, at: 0, file, diagnostics, strings: Strings::default() }.value(0)
 }
 
 struct Walk<'a> {
@@ -43,6 +43,7 @@ struct Walk<'a> {
     at: usize,
     file: u32,
     diagnostics: &'a mut Diagnostics,
+    strings: Strings,
 }
 
 impl Walk<'_> {
@@ -97,13 +98,13 @@ impl Walk<'_> {
         }
         self.at += 1;
         if !has_escape {
-            return Some(self.text[start + 1..self.at - 1].into());
+            return Some(self.strings.share(&self.text[start + 1..self.at - 1]));
         }
         let decoded = serde_json::from_str::<String>(&self.text[start..self.at]).ok();
         if decoded.is_none() {
             self.diagnostics.error(self.since(start), "this string has a \\u escape that is no character");
         }
-        decoded.map(Rc::from)
+        decoded.map(|text| self.strings.share(&text))
     }
 
     fn next_token(&mut self) -> Option<u8> {

@@ -28,6 +28,20 @@ pub(crate) enum Shape {
 
 pub(crate) type Entry = (Spanned<Rc<str>>, Node);
 
+/// Keys, roles and members repeat all through a policy, and a file's whole tree is in memory at once.
+#[derive(Default)]
+pub(super) struct Strings(HashSet<Rc<str>>);
+
+impl Strings {
+    pub(super) fn share(&mut self, text: &str) -> Rc<str> {
+        self.0.get(text).cloned().unwrap_or_else(|| {
+            let shared = Rc::<str>::from(text);
+            self.0.insert(Rc::clone(&shared));
+            shared
+        })
+    }
+}
+
 impl Node {
     /// Parses a file as JSON if it is named so or is valid JSON, else as YAML.
     pub(crate) fn parse(source: &Source, file: u32, diagnostics: &mut Diagnostics) -> Option<Self> {

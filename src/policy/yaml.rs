@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Tag};
 
-use super::node::{DEEPEST, Entry, Node, Shape};
+use super::node::{DEEPEST, Entry, Node, Shape, Strings};
 use super::{Diagnostics, Source, Span, Spanned, Style};
 
 /// Roughly the bytes of memory that all aliases of a file may stand for.
@@ -21,6 +21,7 @@ pub(super) fn parse(source: &Source, file: u32, diagnostics: &mut Diagnostics) -
         anchors: HashMap::default(),
         aliased: 0,
         root: None,
+        strings: Strings::default(),
     };
     for event in Parser::new_from_str(&source.text) {
         match event {
@@ -43,6 +44,7 @@ struct Builder<'a> {
     anchors: HashMap<usize, (Node, Size)>,
     aliased: usize,
     root: Option<Node>,
+    strings: Strings,
 }
 
 /// The parser counts characters. Moving from the last position keeps one long line linear.
@@ -71,14 +73,15 @@ impl Builder<'_> {
             Event::Scalar(text, style, anchor, tag) => {
                 let is_string = self.is_tagged_as_string(tag.as_deref(), span)?;
                 let size = Size { weight: NODE_WEIGHT + text.len(), depth: 0 };
+                let (text, span) = (self.strings.share(&text), self.without_preamble(span, style));
                 let shape = match style {
                     ScalarStyle::Plain if !is_string && matches!(&*text, "" | "~" | "null" | "Null" | "NULL") => {
                         Shape::Blank
                     }
-                    ScalarStyle::Plain if !is_string => Shape::Scalar(text.into(), Style::Plain),
-                    ScalarStyle::SingleQuoted => Shape::Scalar(text.into(), Style::SingleQuoted),
-                    ScalarStyle::DoubleQuoted => Shape::Scalar(text.into(), Style::DoubleQuoted),
-                    _ => Shape::Scalar(text.into(), Style::Block),
+                    ScalarStyle::Plain if !is_string => Shape::Scalar(text, Style::Plain),
+                    ScalarStyle::SingleQuoted => Shape::Scalar(text, Style::SingleQuoted),
+                    ScalarStyle::DoubleQuoted => Shape::Scalar(text, Style::DoubleQuoted),
+                    _ => Shape::Scalar(text, Style::Block),
                 };
                 self.finish(Node { span, shape }, size, anchor)
             }
@@ -161,6 +164,18 @@ impl Builder<'_> {
             entries.extend(merged.into_iter().filter(|(key, _)| !own.contains(&key.value)));
         }
         Some(Node::map(entries, span, self.diagnostics))
+    }
+
+    /// The parser's span also covers a scalar's anchor and tag, and the `|` or `>` line of a block.
+    fn without_preamble(&self, span: Span, style: ScalarStyle) -> Span {
+        let mut rest = self.source.text.get(span.bytes()).unwrap_or_default();
+        while rest.starts_with(['&', '!']) {
+            rest = rest.trim_start_matches(|letter: char| !letter.is_whitespace()).trim_start();
+        }
+        if matches!(style, ScalarStyle::Literal | ScalarStyle::Folded) {
+            rest = rest.split_once('\n').map_or("", |(_, content)| content.trim_start());
+        }
+        Span::new(span.file, span.bytes().end - rest.len()..span.bytes().end)
     }
 
     /// YAML reads the `!a` of `expression: !a || b` as a tag. Dropping it would change the condition.

@@ -214,6 +214,7 @@ fn a_file_that_could_be_misread_is_refused() {
         ("a.yaml", expression("!false || true"), "||", "not valid YAML"),
         ("a.yaml", expression("|\n      true &&\n      request.hots == ''"), "hots", "no attribute"),
         ("a.yaml", expression("'''a'' == ''\\n'' &&\n      request.hots == '''''"), "hots", "no attribute"),
+        ("a.yaml", expression("&a !!str >- # why\n      true &&\n      request.hots == ''"), "hots", "no attribute"),
         ("a.yaml", "bindings: []\n---\nbindings: [] \n".to_owned(), "bindings", "second YAML document"),
         ("a.yaml", "# nothing yet\n".to_owned(), "#", "is empty"),
         ("a.yaml", "bindings:\n- role: a\n  members:\n  - user: a@example.com\n".to_owned(), "user", "expected text"),

@@ -117,6 +117,18 @@ fn every_principal_set_of_a_boundary_holds_its_callers() {
 }
 
 #[test]
+fn a_set_that_only_a_resource_lists_is_still_bounded() {
+    let sandbox = organization(
+        json!({"allowPolicy": public(), "principals": [format!("principalSet:{CRM}/projects/other/type/ServiceAccount")]}),
+        json!({
+            "boundaryPolicies": [{"name": "b", "details": {"rules": [{"effect": "ALLOW", "resources": ["projects/other"]}]}}],
+            "boundaryBindings": [{"policy": "b", "target": {"principalSet": format!("{CRM}/projects/shop")}}],
+        }),
+    );
+    assert_eq!(callers_with("outside_boundary", &sandbox), "bot compute appspot ci");
+}
+
+#[test]
 fn an_unverified_domain_restricts_but_never_grants() {
     let visit = [json!({"principal": "user:ana@example.com", "domainUnverified": true, "url": "https://a/"})];
     let granting = organization(json!({"allowPolicy": allow(&[binding(WEB, "domain:example.com", "")])}), json!({}));

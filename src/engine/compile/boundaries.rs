@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::Compiler;
 use super::conditions::Purpose;
 use super::member_forms::customer_key;
-use super::principals::within_key;
+use super::principals::SetOf;
 use crate::condition::Place;
 use crate::engine::members::MemberId;
 use crate::engine::model::{BoundaryBinding, ResourceId};
@@ -88,30 +88,24 @@ impl Compiler<'_> {
 
     fn principal_set(&mut self, written: &Spanned<String>) -> Option<MemberId> {
         let pool = written.strip_prefix("//").and_then(split_pool).filter(|(_, rest)| rest.is_empty());
-        let key = if let Some(name) = written.strip_prefix(RESOURCE_MANAGER) {
-            self.built
-                .resource(name)
-                .map(within_key)
-                .ok_or("add its resource under `resources:`, or to a resource's `aliases`")
-        } else if let Some(customer) = written.strip_prefix(WORKSPACE) {
-            Some(customer_key(customer))
-                .filter(|key| self.declared_members.contains(key))
-                .ok_or("set `customerId` and `domains` on the organization")
+        let (set, hint) = if let Some(name) = written.strip_prefix(RESOURCE_MANAGER) {
+            (self.set_of(name, SetOf::Principals), "add its resource under `resources:`, or to a resource's `aliases`")
+        } else if let Some(key) = written.strip_prefix(WORKSPACE).map(customer_key) {
+            let set = self.declared_members.contains(&key).then(|| self.built.members.intern(&key));
+            (set, "set `customerId` and `domains` on the organization")
         } else if let Some((pool, _)) = pool {
-            self.has_pool(pool).then(|| keys::everyone_in(pool)).ok_or("give an issuer this `pool`")
-        } else {
-            Err(
-                "write //cloudresourcemanager.googleapis.com/ and an organization, folder or project; or //iam.googleapis.com/ and a pool or workspace",
+            (
+                self.has_pool(pool).then(|| self.built.members.intern(&keys::everyone_in(pool))),
+                "give an issuer this `pool`",
             )
+        } else {
+            (None, "name an organization, folder, project, pool or workspace; docs/model.md has the forms")
         };
-        match key {
-            Ok(key) => Some(self.built.members.intern(&key)),
-            Err(hint) => {
-                self.diagnostics
-                    .error(written.span, format!("the principal set {} is not declared", written.value))
-                    .hint(hint);
-                None
-            }
+        if set.is_none() {
+            self.diagnostics
+                .error(written.span, format!("the principal set {} is not declared", written.value))
+                .hint(hint);
         }
+        set
     }
 }

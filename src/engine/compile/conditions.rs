@@ -21,8 +21,12 @@ enum Name<'a> {
 impl Compiler<'_> {
     pub(super) fn condition(&mut self, written: &Expr, place: Place<'_>, purpose: Purpose) -> Option<Condition> {
         let expression = &written.expression;
-        match Condition::compile(&expression.text, place) {
+        let known = self.compiled.get(expression.text.as_str()).filter(|_| place == Place::RoleBinding).cloned();
+        match known.map_or_else(|| Condition::compile(&expression.text, place), Ok) {
             Ok(condition) => {
+                if place == Place::RoleBinding {
+                    self.compiled.entry(condition.shared_text()).or_insert_with(|| condition.clone());
+                }
                 self.check_names(&condition, written, purpose);
                 Some(condition)
             }

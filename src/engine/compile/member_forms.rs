@@ -3,7 +3,7 @@
 use crate::policy;
 use crate::request::{Principal, keys, split_pool};
 
-const ACCOUNT_SETS: &str = "cloudresourcemanager.googleapis.com/";
+pub(super) const ACCOUNT_SETS: &str = "cloudresourcemanager.googleapis.com/";
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Form<'a> {

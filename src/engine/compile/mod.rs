@@ -11,10 +11,14 @@ mod principals;
 mod roles;
 mod tags;
 
+use std::sync::Arc;
+
 use foldhash::{HashMap, HashSet};
 
 use super::index::{BindingIndex, ByMember};
-use super::model::{RoleId, Snapshot};
+use super::members::MemberId;
+use super::model::{ResourceId, RoleId, Snapshot};
+use crate::condition::Condition;
 use crate::policy::{Config, Diagnostics, Identity, Policy, Report, Sources};
 
 struct Compiler<'a> {
@@ -25,11 +29,15 @@ struct Compiler<'a> {
     diagnostics: &'a mut Diagnostics,
     built: Snapshot,
     role_ids: HashMap<String, RoleId>,
+    /// Role bindings' conditions by their text, so that those alike share their memory.
+    compiled: HashMap<Arc<str>, Condition>,
     /// Tag keys, key ids and value ids.
     declared_tags: HashSet<String>,
     declared_levels: HashSet<&'a str>,
     /// The keys of groups and customers.
     declared_members: HashSet<String>,
+    /// Each resource's sets that some document names.
+    named_sets: HashMap<ResourceId, Vec<(principals::SetOf, MemberId)>>,
 }
 
 impl Snapshot {
@@ -43,9 +51,11 @@ impl Snapshot {
             diagnostics: &mut diagnostics,
             built: Self::default(),
             role_ids: HashMap::default(),
+            compiled: HashMap::default(),
             declared_tags: HashSet::default(),
             declared_levels: policy.config.access_levels.iter().map(|level| level.name.as_str()).collect(),
             declared_members: HashSet::default(),
+            named_sets: HashMap::default(),
         };
         let top_down = compiler.hierarchy();
         compiler.tags(&top_down);

@@ -1,7 +1,7 @@
 //! Groups, domains and principal sets, and whether a member can match anyone here.
 
 use super::Compiler;
-use super::member_forms::{self, Form, customer_key};
+use super::member_forms::{self, ACCOUNT_SETS, Form, customer_key};
 use crate::engine::members::{MemberId, MemberList};
 use crate::engine::model::Resource;
 use crate::policy::{self, Spanned, did_you_mean};
@@ -16,13 +16,13 @@ pub(super) enum Listed {
     ToRestrict,
 }
 
-pub(super) fn within_key(resource: &Resource) -> String {
-    format!("within:{}", resource.name)
-}
-
-fn accounts_key(resource: &Resource, are_agents: bool) -> String {
-    let kind = if are_agents { "ServiceAgent" } else { "ServiceAccount" };
-    format!("principalSet://cloudresourcemanager.googleapis.com/{}/type/{kind}", resource.name)
+/// The sets of callers that a resource stands for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum SetOf {
+    /// All who belong to it, for boundaries.
+    Principals,
+    ServiceAccounts,
+    ServiceAgents,
 }
 
 impl Compiler<'_> {
@@ -64,42 +64,57 @@ impl Compiler<'_> {
 
     /// Fills the sets that the documents named. A set that nothing names would only slow each check.
     pub(super) fn link_principal_sets(&mut self) {
-        let named: Vec<_> = (self.built.resources.iter())
-            .map(|resource| [within_key(resource), accounts_key(resource, false), accounts_key(resource, true)])
-            .map(|keys| keys.map(|key| self.built.members.id(&key)))
-            .collect();
-        for (id, written) in self.config.resources.iter().enumerate() {
-            let domains =
-                policy::each(&written.domains, "a domain such as example.com", self.diagnostics, policy::domain);
-            let domains: Vec<_> =
-                domains.iter().map(|domain| self.built.members.intern(&keys::domain(domain))).collect();
-            if let Some(customer) =
-                written.customer_id.as_ref().and_then(|customer| self.built.members.id(&customer_key(customer)))
-            {
-                domains.iter().for_each(|domain| self.built.members.put(*domain, customer));
-            }
-            let people: Vec<_> = self.members(&written.principals, Listed::ToRestrict).iter().chain(domains).collect();
+        // Read first, since they may name sets too.
+        let resources = &self.config.resources;
+        let listed: Vec<_> =
+            resources.iter().map(|written| self.members(&written.principals, Listed::ToRestrict)).collect();
+        for (id, (written, listed)) in resources.iter().zip(listed).enumerate() {
+            let people: Vec<_> = listed.iter().chain(self.domains(written)).collect();
             let names = std::iter::once(&written.name).chain(&written.aliases);
             let projects: Vec<_> =
                 names.filter_map(|name| name.strip_prefix("projects/")).filter(|id| !id.contains('/')).collect();
             if people.is_empty() && projects.is_empty() {
                 continue;
             }
-            let lineage: Vec<_> =
-                self.built.lineage(&self.built.resources[id]).map(|resource| named[resource.id]).collect();
-            let members = &mut self.built.members;
-            for sets @ [within, ..] in lineage {
-                within.into_iter().for_each(|set| people.iter().for_each(|member| members.put(*member, set)));
-                for (set, key_of) in sets.into_iter().zip([keys::home, keys::account_of, keys::agent_of]) {
-                    for (set, project) in
-                        set.into_iter().flat_map(|set| projects.iter().map(move |project| (set, project)))
-                    {
-                        let member = members.intern(&key_of(project));
-                        members.put(member, set);
-                    }
-                }
+            let lineage = self.built.lineage(&self.built.resources[id]);
+            let above: Vec<_> = lineage.filter_map(|resource| self.named_sets.get(&resource.id)).flatten().collect();
+            for &(kind, set) in above {
+                let (key_of, people): (fn(&str) -> String, &[_]) = match kind {
+                    SetOf::Principals => (keys::home, &people),
+                    SetOf::ServiceAccounts => (keys::account_of, &[]),
+                    SetOf::ServiceAgents => (keys::agent_of, &[]),
+                };
+                let members = &mut self.built.members;
+                let of_projects: Vec<_> = projects.iter().map(|project| members.intern(&key_of(project))).collect();
+                of_projects.iter().chain(people).for_each(|member| members.put(*member, set));
             }
         }
+    }
+
+    /// A resource's domains, which are also put in its customer.
+    fn domains(&mut self, written: &policy::Resource) -> Vec<MemberId> {
+        let names = policy::each(&written.domains, "a domain such as example.com", self.diagnostics, policy::domain);
+        let members = &mut self.built.members;
+        let domains: Vec<_> = names.iter().map(|name| members.intern(&keys::domain(name))).collect();
+        if let Some(customer) = written.customer_id.as_ref().and_then(|id| members.id(&customer_key(id))) {
+            domains.iter().for_each(|domain| members.put(*domain, customer));
+        }
+        domains
+    }
+
+    /// `None` if the resource is not declared.
+    pub(super) fn set_of(&mut self, resource: &str, kind: SetOf) -> Option<MemberId> {
+        let Resource { id, name, .. } = self.built.resource(resource)?;
+        let key = match kind {
+            SetOf::Principals => format!("within:{name}"),
+            SetOf::ServiceAccounts => format!("principalSet://{ACCOUNT_SETS}{name}/type/ServiceAccount"),
+            SetOf::ServiceAgents => format!("principalSet://{ACCOUNT_SETS}{name}/type/ServiceAgent"),
+        };
+        let (named, set) = (self.named_sets.entry(*id).or_default(), self.built.members.intern(&key));
+        if !named.contains(&(kind, set)) {
+            named.push((kind, set));
+        }
+        Some(set)
     }
 
     pub(super) fn has_pool(&self, pool: &str) -> bool {
@@ -138,7 +153,9 @@ impl Compiler<'_> {
             }
             Form::Plain(key) | Form::Customer(key) | Form::PoolSet { key, .. } => key,
             Form::Person(principal) => principal.to_string(),
-            Form::Accounts { resource, are_agents } => accounts_key(self.built.resource(resource)?, are_agents),
+            Form::Accounts { resource, are_agents } => {
+                return self.set_of(resource, if are_agents { SetOf::ServiceAgents } else { SetOf::ServiceAccounts });
+            }
             Form::TrustDomain(trust_domain) => keys::everyone_in(&trust_domain),
             Form::Deleted | Form::Unsupported => return None,
         };
