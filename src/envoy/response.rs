@@ -90,8 +90,7 @@ impl Reply<'_> {
         // Two routes below one declared resource are two applications.
         let below = access.route.resource.as_deref().filter(|name| declared.is_none_or(|own| name.starts_with(own)));
         let audience = chosen.or(below).or(declared).unwrap_or(&web.host);
-        let user_id = self.judgement.token.map(|token| token.user_id.as_str());
-        asserter.assert(&access.caller, user_id, audience, &self.snapshot.levels_met(access), access.time)
+        asserter.assert(&access.caller, self.judgement.token, audience, &self.snapshot.levels_met(access), access.time)
     }
 
     fn write_denial(&self, out: &mut Writer<'_>) -> u16 {

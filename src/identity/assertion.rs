@@ -6,6 +6,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use serde_json::{Value, json};
 
+use super::Verified;
 use super::signing::SigningKey;
 use crate::request::{Caller, JsonMap, Millis, Principal};
 
@@ -46,21 +47,19 @@ impl Asserter {
         json!({"keys": self.keys.iter().map(SigningKey::jwk).collect::<Vec<_>>()})
     }
 
-    /// `user_id` is [`super::Verified::user_id`], for a caller with a token.
+    /// `token` is the one that `caller` came from, if any.
     pub(crate) fn assert(
         &self,
         caller: &Caller,
-        user_id: Option<&str>,
+        token: Option<&Verified>,
         audience: &str,
         levels: &[String],
         now: Millis,
     ) -> Option<Arc<str>> {
         let now = now.div_euclid(1000);
-        let hosted_domain = caller.claims().and_then(|claims| claims.get("hd")?.as_str());
-        // An issuer may vouch only for its own people's domain.
-        let own_domain = caller.principal().email().and_then(|email| email.rsplit('@').next());
-        let hosted_domain =
-            own_domain.filter(|own| hosted_domain.is_some_and(|hosted| hosted.eq_ignore_ascii_case(own)));
+        let user_id = token.map(|token| token.user_id.as_str());
+        let email = caller.principal().email().filter(|_| token.is_some_and(|token| token.has_hosted_domain));
+        let hosted_domain = email.and_then(|email| email.rsplit('@').next());
         // Everything that goes into the claims, parted by a byte that no text contains.
         let mut key = Vec::with_capacity(192);
         let identity = [caller.name(), user_id, hosted_domain, Some(audience)].map(Option::unwrap_or_default);

@@ -12,7 +12,7 @@ use super::{KeyFetcher, KeyWait, TokenFailure, Verified};
 use crate::policy::{Issuer, KeySource};
 use crate::request::{Headers, Millis};
 
-const CACHE_BYTES: u64 = 64 << 20;
+const CACHE_BYTES: u64 = 80 << 20;
 
 /// The issuers of one policy, with their keys.
 pub(crate) struct Authenticator {
@@ -53,8 +53,8 @@ struct ByTokenSize;
 
 impl Weighter<Box<str>, Remembered> for ByTokenSize {
     fn weight(&self, token: &Box<str>, _: &Remembered) -> u64 {
-        // The text, the parsed claims and the caller's member names.
-        1024 + 4 * token.len() as u64
+        // The text, the caller's member names, and the claims once a condition or the log has had them parsed.
+        1024 + 5 * token.len() as u64
     }
 }
 
@@ -107,17 +107,20 @@ impl Authenticator {
             self.issuers.iter().enumerate().find(|(_, (issuer, _))| issuer.issuer == named)?;
         let current = ring.current();
         self.fetcher.verifications.inc();
-        Some(match unverified.verify(&current.keys).and_then(|claims| Verified::read(issuer, claims, now)) {
-            Ok(verified) => {
-                let verified = Arc::new(verified);
-                let remembered =
-                    Remembered { token: Arc::clone(&verified), issuer: index, key_generation: current.generation };
-                self.cache.insert(token.into(), remembered);
-                Ok(verified)
-            }
-            Err(cause @ TokenFailure::UnknownKey) => Err(Rejection { cause, fetch: ring.ask_for_fetch() }),
-            Err(cause) => Err(Rejection { cause, fetch: None }),
-        })
+        Some(
+            match unverified.verify(&current.keys).and_then(|(claims, kept)| Verified::read(issuer, &claims, kept, now))
+            {
+                Ok(verified) => {
+                    let verified = Arc::new(verified);
+                    let remembered =
+                        Remembered { token: Arc::clone(&verified), issuer: index, key_generation: current.generation };
+                    self.cache.insert(token.into(), remembered);
+                    Ok(verified)
+                }
+                Err(cause @ TokenFailure::UnknownKey) => Err(Rejection { cause, fetch: ring.ask_for_fetch() }),
+                Err(cause) => Err(Rejection { cause, fetch: None }),
+            },
+        )
     }
 
     /// Returns once each issuer's keys were fetched, or could not be.

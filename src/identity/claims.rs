@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::TokenFailure;
 use crate::policy::Issuer;
-use crate::request::{Caller, Claimed, JsonMap, Millis, Principal, fold_address};
+use crate::request::{Caller, Claimed, Claims, JsonMap, Millis, Principal, fold_address};
 
 const CLOCK_SKEW: Millis = 30_000;
 const GOOGLE: [&str; 2] = ["https://accounts.google.com", "accounts.google.com"];
@@ -17,16 +17,18 @@ pub(crate) struct Verified {
     pub caller: Caller,
     /// The caller's id as applications behind IAP know it, with a namespace in front.
     pub user_id: String,
+    /// The claim `hd` names the address's own domain, the only one that its issuer may vouch for.
+    pub(super) has_hosted_domain: bool,
     audiences: Vec<String>,
     valid_from: Millis,
     valid_until: Millis,
 }
 
 impl Verified {
-    pub(super) fn read(issuer: &Issuer, claims: JsonMap, now: Millis) -> Result<Self, TokenFailure> {
-        let valid_until = time(&claims, "exp")?.ok_or(TokenFailure::Claims)?.saturating_add(CLOCK_SKEW);
-        let valid_from = time(&claims, "nbf")?.unwrap_or(Millis::MIN).saturating_sub(CLOCK_SKEW);
-        time(&claims, "iat")?;
+    pub(super) fn read(issuer: &Issuer, claims: &JsonMap, kept: Claims, now: Millis) -> Result<Self, TokenFailure> {
+        let valid_until = time(claims, "exp")?.ok_or(TokenFailure::Claims)?.saturating_add(CLOCK_SKEW);
+        let valid_from = time(claims, "nbf")?.unwrap_or(Millis::MIN).saturating_sub(CLOCK_SKEW);
+        time(claims, "iat")?;
         check_time(valid_from, valid_until, now)?;
         let audiences = match claims.get("aud") {
             Some(Value::String(one)) => vec![one.clone()],
@@ -35,20 +37,33 @@ impl Verified {
         if !issuer.audiences.iter().any(|audience| audiences.contains(audience)) {
             return Err(TokenFailure::Audience);
         }
-        if !issuer.required_claims.iter().all(|(name, accepted)| has_value(find(&claims, name), accepted)) {
+        if !issuer.required_claims.iter().all(|(name, accepted)| has_value(find(claims, name), accepted)) {
             return Err(TokenFailure::Claims);
         }
-        let (principal, user_id) = principal(issuer, &claims)?;
-        let groups = groups(issuer, &claims);
+        let (principal, user_id) = principal(issuer, claims)?;
+        let hosted_domain = claims.get("hd").and_then(Value::as_str).map(fold_address);
+        let has_hosted_domain = hosted_domain.is_some() && hosted_domain == principal.email().map(domain);
+        // A personal Google account can have a verified address in any domain; only `hd` shows who manages it.
+        let needs_hosted_domain = matches!(principal, Principal::User(_)) && GOOGLE.contains(&issuer.issuer.as_str());
+        if needs_hosted_domain {
+            text(claims, "hd")?;
+        }
+        let groups = groups(issuer, claims);
         let claimed = Claimed {
             groups_unknown: groups.is_none(),
             groups: groups.unwrap_or_default(),
-            domain_unverified: lacks_hosted_domain(issuer, &claims, &principal)?,
-            attributes: attributes(issuer, &claims)?,
-            // Parsing left room to grow, which the cache would hold for the token's whole life.
-            claims: claims.into_iter().collect(),
+            domain_unverified: needs_hosted_domain && !has_hosted_domain,
+            attributes: attributes(issuer, claims)?,
+            claims: kept,
         };
-        Ok(Self { caller: Caller::new(principal, claimed), user_id, audiences, valid_from, valid_until })
+        Ok(Self {
+            caller: Caller::new(principal, claimed),
+            user_id,
+            has_hosted_domain,
+            audiences,
+            valid_from,
+            valid_until,
+        })
     }
 
     pub(super) fn check_time(&self, now: Millis) -> Result<(), TokenFailure> {
@@ -117,16 +132,6 @@ fn attributes(issuer: &Issuer, claims: &JsonMap) -> Result<BTreeMap<String, Vec<
     present
         .map(|(name, value)| Ok((name.clone(), items(value).iter().map(scalar).collect::<Result<_, _>>()?)))
         .collect()
-}
-
-/// A personal Google account can have a verified address in any domain; only `hd` shows who manages it.
-fn lacks_hosted_domain(issuer: &Issuer, claims: &JsonMap, principal: &Principal) -> Result<bool, TokenFailure> {
-    match principal {
-        Principal::User(email) if GOOGLE.contains(&issuer.issuer.as_str()) => {
-            Ok(text(claims, "hd")?.is_none_or(|hosted| fold_address(hosted) != domain(email)))
-        }
-        _ => Ok(false),
-    }
 }
 
 fn vouches_for(issuer: &Issuer, address: &str) -> bool {

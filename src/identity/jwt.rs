@@ -1,16 +1,11 @@
 //! A JWT in compact form: its parts, and its signature.
 
-use std::collections::HashSet;
-use std::fmt;
-
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use serde::Deserialize;
-use serde::de::{Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
 use super::TokenFailure;
 use super::jwks::KeySet;
-use crate::request::JsonMap;
+use crate::request::{Claims, JsonMap, refuse_repeated_keys};
 
 /// Above the 60 KiB that Envoy allows for all headers by default.
 const LONGEST_TOKEN: usize = 128 * 1024;
@@ -42,7 +37,9 @@ impl<'a> Unverified<'a> {
     }
 
     /// Only `keys` count: a key or a key URL in the token's own header is never looked at.
-    pub(super) fn verify(self, keys: &KeySet) -> Result<JsonMap, TokenFailure> {
+    ///
+    /// Returns the claims twice: parsed to be checked now, and compact to be kept.
+    pub(super) fn verify(self, keys: &KeySet) -> Result<(JsonMap, Claims), TokenFailure> {
         let decode = |part| BASE64_URL_SAFE_NO_PAD.decode(part).map_err(|_| TokenFailure::Malformed);
         let header_text = decode(self.header)?;
         let header: JsonMap = serde_json::from_slice(&header_text).map_err(|_| TokenFailure::Malformed)?;
@@ -54,50 +51,8 @@ impl<'a> Unverified<'a> {
         }
         keys.verify(algorithm, key_id, self.signed.as_bytes(), &decode(self.signature)?)?;
         for part in [&header_text, &self.payload] {
-            serde_json::from_slice::<UniqueKeys>(part).map_err(|_| TokenFailure::Malformed)?;
+            refuse_repeated_keys(part).map_err(|_| TokenFailure::Malformed)?;
         }
-        Ok(self.claims)
-    }
-}
-
-/// JSON in which no object repeats a key. Parsers disagree on which of two values counts.
-struct UniqueKeys;
-
-impl<'de> Deserialize<'de> for UniqueKeys {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Self)
-    }
-}
-
-macro_rules! accept {
-    ($($method:ident($($kind:ty)?)),*) => {
-        $(fn $method<E: Error>(self $(, _: $kind)?) -> Result<Self, E> {
-            Ok(self)
-        })*
-    };
-}
-
-impl<'de> Visitor<'de> for UniqueKeys {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("JSON")
-    }
-
-    accept!(visit_unit(), visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
-        while items.next_element::<Self>()?.is_some() {}
-        Ok(self)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Self, A::Error> {
-        let mut seen = HashSet::new();
-        while let Some((key, Self)) = entries.next_entry::<String, Self>()? {
-            if !seen.insert(key) {
-                return Err(A::Error::custom("a key is repeated"));
-            }
-        }
-        Ok(self)
+        Ok((self.claims, Claims::unparsed(self.payload.into())))
     }
 }

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use foldhash::fast::RandomState;
 
-use super::JsonMap;
+use super::{Claims, JsonMap};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Principal {
@@ -35,7 +35,7 @@ pub(crate) struct Claimed {
     /// The issuer vouches for the address, but not that it belongs to its domain's organization.
     pub domain_unverified: bool,
     pub attributes: BTreeMap<String, Vec<String>>,
-    pub claims: JsonMap,
+    pub claims: Claims,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -130,7 +130,7 @@ impl Caller {
     }
 
     pub(crate) fn claims(&self) -> Option<&JsonMap> {
-        self.claimed.as_ref().map(|claimed| &claimed.claims)
+        self.claimed.as_ref().map(|claimed| &*claimed.claims)
     }
 
     pub(crate) fn groups_unknown(&self) -> bool {

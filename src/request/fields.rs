@@ -196,7 +196,7 @@ impl RequestFields {
             groups_unknown: self.groups_unknown == Some(true),
             domain_unverified: self.domain_unverified == Some(true),
             attributes: attributes.collect(),
-            claims: self.claims.clone().unwrap_or_default(),
+            claims: self.claims.clone().unwrap_or_default().into(),
         };
         Ok(Caller::new(principal, claimed))
     }

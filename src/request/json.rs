@@ -7,8 +7,12 @@ use serde::de::{Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
 pub(crate) fn parse_json(text: &str) -> Result<Value, serde_json::Error> {
-    serde_json::from_str::<NoRepeats>(text)?;
+    refuse_repeated_keys(text.as_bytes())?;
     serde_json::from_str(text)
+}
+
+pub(crate) fn refuse_repeated_keys(json: &[u8]) -> Result<(), serde_json::Error> {
+    serde_json::from_slice(json).map(|NoRepeats| ())
 }
 
 struct NoRepeats;

@@ -1,6 +1,7 @@
 //! The attributes of one access, and the readings of its host and path.
 
 mod caller;
+mod claims;
 mod fields;
 mod headers;
 pub(crate) mod host;
@@ -13,9 +14,10 @@ use std::fmt;
 use std::net::IpAddr;
 
 pub(crate) use caller::{Caller, Claimed, MemberKey, Principal, fold_address, group_name, keys, split_pool};
+pub(crate) use claims::Claims;
 pub(crate) use fields::{AttributeValue, RequestFields, format_time};
 pub(crate) use headers::Headers;
-pub(crate) use json::parse_json;
+pub(crate) use json::{parse_json, refuse_repeated_keys};
 pub(crate) use path::PathReadings;
 
 pub(crate) type JsonMap = serde_json::Map<String, serde_json::Value>;

@@ -14,7 +14,7 @@ fn asserter() -> Asserter {
 }
 
 fn verified(asserter: &Asserter, jwt: &str) -> Value {
-    Unverified::parse(jwt).unwrap().verify(&KeySet::read(&asserter.key_set()).unwrap()).unwrap().into()
+    Unverified::parse(jwt).unwrap().verify(&KeySet::read(&asserter.key_set()).unwrap()).unwrap().0.into()
 }
 
 #[test]
@@ -22,7 +22,7 @@ fn an_assertion_names_the_user_and_only_their_own_domain() {
     let (provider, asserter) = (Provider::new(), asserter());
     let assert = |hd: &str| {
         let token = verify(&authenticator(&[provider.issuer()]), &provider.token(json!({"hd": hd}))).unwrap();
-        asserter.assert(&token.caller, Some(&token.user_id), "app", &["corp".into()], NOW).unwrap()
+        asserter.assert(&token.caller, Some(&token), "app", &["corp".into()], NOW).unwrap()
     };
     let jwt = assert("example.com");
     let expected = json!({

@@ -9,7 +9,8 @@ use crate::request::Claimed;
 const POOL: &str = "iam.googleapis.com/locations/global/workforcePools/staff";
 
 fn read(issuer: &Issuer, changes: Value) -> Result<Verified, TokenFailure> {
-    Verified::read(issuer, claims(changes).as_object().unwrap().clone(), NOW)
+    let claims = claims(changes).as_object().unwrap().clone();
+    Verified::read(issuer, &claims, claims.clone().into(), NOW)
 }
 
 fn claimed(issuer: &Issuer, changes: Value) -> Claimed {

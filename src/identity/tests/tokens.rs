@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::verify;
 use crate::identity::TokenFailure::*;
-use crate::identity::testing::{NOW, Provider, authenticator};
+use crate::identity::testing::{NOW, Provider, authenticator, claims};
 use crate::identity::{Authenticator, KeyFetcher};
 use crate::policy::Issuer;
 use crate::request::Headers;
@@ -35,6 +35,13 @@ fn the_first_token_of_a_configured_issuer_counts() {
         };
         assert_eq!(seen, expected, "{sent:?}");
     }
+}
+
+#[test]
+fn conditions_see_every_claim_of_a_remembered_token() {
+    let (provider, extra) = (Provider::new(), json!({"nested": {"list": [1, 2.5, null, "é"]}}));
+    let token = verify(&authenticator(&[provider.issuer()]), &provider.token(extra.clone())).unwrap();
+    assert_eq!(token.caller.claims(), claims(extra).as_object());
 }
 
 #[test]
