@@ -25,8 +25,14 @@ impl RequestLines {
         let input: Box<dyn Read> =
             if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path).map_err(unreadable)?) };
         let mut input = BufReader::new(input);
-        if matches!(input.fill_buf().map_err(unreadable)?, [0xff | 0xfe | 0, ..] | [_, 0, ..]) {
-            // In UTF-16 a line does not end at a byte.
+        let start = input.fill_buf().map_err(unreadable)?;
+        if start.trim_ascii_start().starts_with(b"[") {
+            return Err(format!(
+                "{name}:1: this is a JSON list; write one request on each line, as `jq -c '.[]'` does"
+            ));
+        }
+        // In UTF-16, and where lines end in a lone CR, the byte `\n` does not end a line.
+        if matches!(start, [0xff | 0xfe | 0, ..] | [_, 0, ..]) || (start.contains(&b'\r') && !start.contains(&b'\n')) {
             let mut bytes = Vec::new();
             input.read_to_end(&mut bytes).map_err(unreadable)?;
             input = BufReader::new(Box::new(Cursor::new(decode(&bytes).map_err(|error| format!("{name}: {error}"))?)));

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{Sources, Span};
 
-/// Of each severity. More would help nobody, and each costs a search of its line.
+/// Of errors, and of each kind of warning. More would help nobody, and each costs a search of its line.
 const MOST_KEPT: usize = 1000;
 const MOST_DISPLAYED: usize = 50;
 /// Characters of a long line that are shown on each side of the fault.
@@ -32,6 +32,7 @@ pub(crate) struct Diagnostics {
     seen: HashSet<(Span, String)>,
     /// For each code, spans that do not overlap.
     silenced: HashMap<String, BTreeSet<Span>>,
+    counts: HashMap<Option<&'static str>, usize>,
     dropped: Diagnostic,
 }
 
@@ -48,7 +49,7 @@ impl Diagnostics {
     }
 
     pub(crate) fn warning(&mut self, code: &'static str, span: Span, message: impl Into<String>) -> &mut Diagnostic {
-        if self.warnings.len() >= MOST_KEPT || self.is_silenced(code, span) {
+        if self.is_silenced(code, span) {
             return &mut self.dropped;
         }
         self.add(Some(code), span, message.into())
@@ -93,9 +94,11 @@ impl Diagnostics {
             message.push('…');
         }
         let kept = if code.is_some() { &mut self.warnings } else { &mut self.errors };
-        if kept.len() >= MOST_KEPT || !self.seen.insert((span, message.clone())) {
+        let count = self.counts.entry(code).or_default();
+        if *count >= MOST_KEPT || !self.seen.insert((span, message.clone())) {
             return &mut self.dropped;
         }
+        *count += 1;
         kept.push_mut(Diagnostic { code, span, message, hint: None })
     }
 }

@@ -21,6 +21,7 @@ pub(super) fn report(fault: &serde_json::Error, source: &Source, file: u32, diag
     }
     let hint = match rest.chars().next() {
         _ if fault.is_eof() => "the file ends too early; was it cut short?",
+        Some('`') => "remove Markdown's ``` lines",
         Some('/' | '#') => "JSON has no comments; use a key that starts with _, or write the file as .yaml",
         Some('\'' | '“' | '”' | '‘' | '’') => "JSON takes straight double quotes",
         Some(letter) if letter.is_whitespace() && !letter.is_ascii() => {

@@ -194,14 +194,23 @@ impl Builder<'_> {
     }
 
     fn syntax_error(&mut self, error: &ScanError) -> Option<Node> {
-        let line = self.source.line(error.marker().line());
-        let at = self.offset(*error.marker());
-        let indentation = &line[..line.len() - line.trim_start().len()];
+        let source = self.source;
+        let indentation_of =
+            |number| source.line(number).split(|letter: char| !letter.is_whitespace()).next().unwrap_or_default();
+        let (mut number, mut at) = (error.marker().line(), None);
+        // A tab is reported at the start of the value that runs into it.
+        if error.info().contains("tab") {
+            number = (number..number + 100).find(|number| indentation_of(*number).contains('\t')).unwrap_or(number);
+            at = (number != error.marker().line()).then(|| self.source.line_start(number));
+        }
+        let (line, indentation) = (source.line(number), indentation_of(number));
+        let at = at.unwrap_or_else(|| self.offset(*error.marker()));
         let (cause, hint) = match error.info() {
             _ if indentation.contains('\t') => ("the line is indented with a tab", "YAML is indented with spaces"),
-            _ if !indentation.is_ascii() => {
-                ("the line is indented with a special space", "replace it with a plain one")
+            _ if line.contains(|letter: char| letter.is_whitespace() && !letter.is_ascii()) => {
+                ("the line has a special space, such as a no-break space", "replace it with a plain one")
             }
+            _ if line.starts_with("```") => ("this line is Markdown", "remove the ``` lines"),
             cause if line.contains(": !") || line.contains("- !") => {
                 (cause, "put a value that starts with ! in double quotes")
             }
