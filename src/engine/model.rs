@@ -28,6 +28,7 @@ pub(crate) struct Snapshot {
     pub roles: Vec<Role>,
     pub levels: Levels,
     pub boundaries: Boundaries,
+    pub entitlements: Vec<Entitlement>,
     pub reads: Reads,
     /// Only warnings: a policy with an error has no snapshot.
     pub diagnostics: Diagnostics,
@@ -64,6 +65,26 @@ pub(crate) struct Binding {
     pub members: MemberList,
     pub condition: Option<Condition>,
     pub written: Arc<policy::Binding>,
+    /// The just-in-time grant that this binding stands for. `written` is then made up, and placed at the grant.
+    pub grant: Option<Arc<policy::Grant>>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Entitlement {
+    pub resource: ResourceId,
+    pub eligible: MemberList,
+    /// Absent where a request is granted at once.
+    pub approvers: Option<MemberList>,
+    pub roles: Vec<EntitledRole>,
+    pub max_seconds: u32,
+    pub written: Arc<policy::Entitlement>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct EntitledRole {
+    pub id: RoleId,
+    pub condition: Option<Condition>,
+    pub terms: policy::GrantedRole,
 }
 
 #[derive(Debug)]

@@ -8,8 +8,8 @@ use super::identity::IdentitySettings;
 use super::node::Shape;
 use super::record::{choice, record};
 use super::{
-    AccessLevel, AllowPolicy, BoundaryBinding, BoundaryPolicy, DenyPolicy, Document, Node, Read, Reader, Role, Spanned,
-    Table,
+    AccessLevel, AllowPolicy, BoundaryBinding, BoundaryPolicy, DenyPolicy, Document, Entitlement, Node, Read, Reader,
+    Role, Spanned, Table,
 };
 
 record! {
@@ -31,6 +31,8 @@ record! {
         boundary_bindings: Vec<Document<BoundaryBinding>>,
         /// What a deny rule may read: `tags` (the default), or `any` attribute of a role binding.
         deny_conditions: Option<DenyConditions>,
+        /// Roles that people may ask for, for a limited time, with `iamgate grant`.
+        entitlements: Vec<Arc<Entitlement>>,
     }
 }
 

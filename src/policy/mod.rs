@@ -4,7 +4,9 @@ mod allow;
 mod config;
 mod deny;
 mod diagnostic;
+mod entitlement;
 mod files;
+mod grant;
 mod identity;
 mod json;
 mod level;
@@ -18,11 +20,13 @@ mod yaml;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(crate) use allow::{AllowPolicy, Binding, Expr, Role, Stage};
+pub(crate) use allow::{AllowPolicy, Binding, Expr, Expression, Role, Stage};
 pub(crate) use config::{Config, DenyConditions, Resource, SelectBy};
 pub(crate) use deny::{BoundaryBinding, BoundaryPolicy, DenyPolicy, PolicyRule};
 pub(crate) use diagnostic::{Diagnostic, Diagnostics, Report, did_you_mean, printable};
+pub(crate) use entitlement::{EntitledRole, Entitlement};
 pub(crate) use files::{Disk, Files, decode};
+pub(crate) use grant::{Grant, GrantState, GrantedRole, Time};
 pub(crate) use identity::{Identity, Issuer, KeySource, SPIFFE_ID, domain, each, spiffe_id};
 pub(crate) use level::{AccessLevel, BasicLevel, Combining, DevicePolicy, LevelCondition};
 pub(crate) use node::Node;
@@ -43,6 +47,8 @@ pub(crate) struct Policy {
     pub is_bare: bool,
     pub config: Config,
     pub identity: Identity,
+    /// From the grants file, if the API has written one.
+    pub grants: Vec<Arc<Grant>>,
     pub sources: Sources,
 }
 
@@ -55,13 +61,16 @@ impl Policy {
         let is_bare = !file.ends_with(CONFIG_FILE) && root.as_ref().is_some_and(|root| root.get("resources").is_none());
         let config =
             root.and_then(|root| if is_bare { bare(root, &file, &mut reader) } else { config(&root, &mut reader) });
+        let has_grants = !is_bare && config.is_some();
+        let grants =
+            has_grants.then(|| Grant::read_all(&Grant::file(&file), &mut reader)).flatten().unwrap_or_default();
         let Reader { sources, mut diagnostics, .. } = reader;
         if config.is_none() && !diagnostics.has_errors() {
             diagnostics.error(Span::default(), "the policy cannot be read");
         }
         let config = config.unwrap_or_default();
         let identity = config.identity.as_ref().map(|settings| settings.validate(&mut diagnostics)).unwrap_or_default();
-        (Self { file, is_bare, config, identity, sources }, diagnostics)
+        (Self { file, is_bare, config, identity, grants, sources }, diagnostics)
     }
 }
 

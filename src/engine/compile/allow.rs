@@ -72,7 +72,7 @@ impl Compiler<'_> {
                 Some(self.condition(condition, Place::RoleBinding, Purpose::Grant)?)
             }
         };
-        Some(Binding { role, members, condition, written: Arc::clone(written) })
+        Some(Binding { role, members, condition, written: Arc::clone(written), grant: None })
     }
 
     fn warn_of_relayed_requests(&mut self, written: &policy::Binding) {

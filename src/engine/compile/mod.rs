@@ -4,6 +4,7 @@ mod allow;
 mod boundaries;
 mod conditions;
 mod deny;
+mod grants;
 mod hierarchy;
 mod levels;
 mod member_forms;
@@ -63,6 +64,8 @@ impl Snapshot {
         compiler.roles();
         compiler.levels();
         compiler.allow_policies();
+        compiler.entitlements();
+        compiler.grants(&policy.grants);
         compiler.deny_policies();
         compiler.boundaries();
         compiler.link_principal_sets();

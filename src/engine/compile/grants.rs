@@ -1,0 +1,153 @@
+//! Entitlements, and their active grants as ordinary role bindings.
+
+use std::sync::Arc;
+
+use super::Compiler;
+use super::conditions::Purpose;
+use super::principals::Listed;
+use crate::condition::{Condition, Logic, Place, literal};
+use crate::engine::model::{Binding, EntitledRole, Entitlement, Snapshot};
+use crate::policy::{self, Expr, Expression, Grant, GrantState, Note, Spanned, Verbatim, did_you_mean};
+use crate::request::format_time;
+
+const LONGEST_NAME: usize = 63;
+const LONGEST_DURATION_SECONDS: u32 = 30 * 24 * 3600;
+
+impl Snapshot {
+    pub(crate) fn entitlement(&self, name: &str) -> Option<&Entitlement> {
+        self.entitlements.iter().find(|entitlement| entitlement.written.name.value == name)
+    }
+
+    /// The grant's entitlement, as long as that offers the same roles and conditions on the same resource.
+    pub(crate) fn entitlement_behind(&self, grant: &Grant) -> Option<&Entitlement> {
+        self.entitlement(&grant.entitlement).filter(|entitlement| {
+            self.resource_ids.get(&grant.resource) == Some(&entitlement.resource)
+                && grant.roles.iter().all(|granted| entitlement.roles.iter().any(|role| role.terms == *granted))
+        })
+    }
+}
+
+impl Compiler<'_> {
+    pub(super) fn entitlements(&mut self) {
+        let mut names = foldhash::HashSet::default();
+        for written in &self.config.entitlements {
+            let name = &written.name;
+            let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
+            if name.len() > LONGEST_NAME || name.starts_with('-') || !name.bytes().all(is_name_byte) {
+                self.diagnostics
+                    .error(name.span, format!("{:?} is not an entitlement's name", name.value))
+                    .hint("write up to 63 letters, digits, - and _, such as prod-ssh");
+            } else if !names.insert(&name.value) {
+                self.diagnostics
+                    .error(name.span, format!("two entitlements are named {}", name.value))
+                    .hint("rename one");
+            }
+            let entitlement = self.entitlement(written);
+            self.built.entitlements.extend(entitlement);
+        }
+    }
+
+    /// A grant that has run out is compiled too: the engine has no clock, and its condition is simply false.
+    pub(super) fn grants(&mut self, grants: &[Arc<Grant>]) {
+        for grant in grants.iter().filter(|grant| grant.state == GrantState::Active) {
+            let Some(entitlement) = self.built.entitlement_behind(grant).cloned() else { continue };
+            let mut grant = Grant::clone(grant);
+            grant.limit(entitlement.max_seconds);
+            let Some(window) = window(&grant) else { continue };
+            let grant = Arc::new(grant);
+            let member = self.built.members.intern(&grant.requester);
+            for role in entitlement.roles.iter().filter(|role| grant.roles.contains(&role.terms)) {
+                let condition = role.condition.as_ref().map_or_else(|| window.clone(), |own| both(&window, own));
+                self.built.resources[entitlement.resource].bindings.push(Binding {
+                    role: role.id,
+                    members: [member].into_iter().collect(),
+                    written: Arc::new(as_written(&grant, &role.terms.role, &condition)),
+                    condition: Some(condition),
+                    grant: Some(Arc::clone(&grant)),
+                });
+            }
+        }
+    }
+
+    fn entitlement(&mut self, written: &Arc<policy::Entitlement>) -> Option<Entitlement> {
+        for (list, span, is_empty) in [
+            ("eligible", written.eligible.span, written.eligible.is_empty()),
+            ("roles", written.roles.span, written.roles.is_empty()),
+        ] {
+            if is_empty {
+                self.diagnostics.error(span, format!("{list} is empty")).hint("add one, or remove the entitlement");
+            }
+        }
+        let eligible = self.members(&written.eligible, Listed::ToAdmit);
+        let approvers = (!written.approvers.0.is_empty()).then(|| self.members(&written.approvers.0, Listed::ToAdmit));
+        let roles = written.roles.iter().filter_map(|role| self.entitled_role(role)).collect();
+        let max_seconds = self.max_seconds(&written.max_duration);
+        let Some(&resource) = self.built.resource_ids.get(&written.resource.value) else {
+            let hint = did_you_mean(&written.resource, self.built.resource_ids.keys());
+            self.diagnostics
+                .error(written.resource.span, format!("the resource {:?} is not declared", written.resource.value))
+                .hint(hint.unwrap_or("add it under `resources:`".to_owned()));
+            return None;
+        };
+        Some(Entitlement {
+            resource,
+            eligible,
+            approvers,
+            roles,
+            max_seconds: max_seconds?,
+            written: Arc::clone(written),
+        })
+    }
+
+    fn entitled_role(&mut self, written: &policy::EntitledRole) -> Option<EntitledRole> {
+        let id = self.role(&written.role);
+        let condition = match &written.condition {
+            Some(condition) => Some(self.condition(condition, Place::RoleBinding, Purpose::Grant)?),
+            None => None,
+        };
+        Some(EntitledRole { id, condition, terms: written.terms() })
+    }
+
+    fn max_seconds(&mut self, written: &Spanned<String>) -> Option<u32> {
+        let whole = literal::duration(written).filter(|duration| duration.subsec_nanos() == 0);
+        let seconds = whole.and_then(|duration| u32::try_from(duration.num_seconds()).ok());
+        let seconds = seconds.filter(|seconds| (1..=LONGEST_DURATION_SECONDS).contains(seconds));
+        if seconds.is_none() {
+            self.diagnostics
+                .error(written.span, format!("{:?} is not a duration from 1s to 720h", written.value))
+                .hint("write whole seconds, minutes or hours, such as 90s, 30m or 1h30m");
+        }
+        seconds
+    }
+}
+
+fn window(grant: &Grant) -> Option<Condition> {
+    let [start, end] = [grant.start_time?, grant.end_time].map(|time| format_time(time.0));
+    let text = format!("request.time >= timestamp('{start}') && request.time < timestamp('{end}')");
+    Condition::compile(&text, Place::RoleBinding).ok()
+}
+
+/// Joined as logic, so nothing in `own` can reach the window. The text is for display.
+fn both(window: &Condition, own: &Condition) -> Condition {
+    let text = format!("{} && (\n{}\n)", window.text(), own.text());
+    let conjuncts = [window, own].into_iter().flat_map(|condition| match condition.logic() {
+        Logic::All(parts) => parts.to_vec(),
+        other => vec![other.clone()],
+    });
+    Condition::assemble(text, Logic::All(conjuncts.collect()))
+}
+
+/// The binding that someone would have written, placed at the grant.
+fn as_written(grant: &Grant, role: &str, condition: &Condition) -> policy::Binding {
+    let span = grant.span;
+    let here = |text: &str| Spanned { value: text.to_owned(), span };
+    let approval = grant.approver.as_ref().map(|approver| format!(", approved by {approver}")).unwrap_or_default();
+    let condition = Expr {
+        span,
+        expression: Expression(Verbatim { text: condition.text().to_owned(), span, ..Verbatim::default() }),
+        title: Note(format!("Grant {} of {}{approval}", grant.id, grant.entitlement)),
+        ..Expr::default()
+    };
+    let members = Spanned { value: vec![here(&grant.requester)], span };
+    policy::Binding { span, role: here(role), members, condition: Some(condition) }
+}
