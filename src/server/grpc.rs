@@ -50,7 +50,7 @@ struct Call {
 }
 
 pub(super) async fn serve(listener: Listener, state: Arc<State>, routes: Routes) {
-    let serve = move |io, drain| {
+    let serve = move |io, _, drain| {
         let session = Session { state: Arc::clone(&state), routes: routes.clone(), budget: Budget::new(), drain };
         async move {
             if let Err(error) = session.run(io).await {

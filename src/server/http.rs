@@ -24,6 +24,8 @@ const HANDLER_LIMIT: Duration = Duration::from_secs(60);
 
 impl Listener {
     /// Serves in the background until the drain. A handler limits the size of the bodies that it reads.
+    ///
+    /// Over TCP, a request has its peer's `SocketAddr` among its extensions.
     pub(super) fn serve_http<F, B>(self, handle: impl Fn(Request<Incoming>) -> F + Send + Sync + 'static)
     where
         F: Future<Output = Response<B>> + Send + 'static,
@@ -33,10 +35,13 @@ impl Listener {
         builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_LIMIT);
         builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE_LIMIT).max_concurrent_streams(MOST_STREAMS);
         let handle = Arc::new(handle);
-        tokio::spawn(self.accept_each(MOST_CONNECTIONS, move |io, mut drain| {
+        tokio::spawn(self.accept_each(MOST_CONNECTIONS, move |io, peer, mut drain| {
             let has_asked = Arc::new(AtomicBool::new(false));
             let (handle, asking) = (Arc::clone(&handle), Arc::clone(&has_asked));
-            let service = service_fn(move |request| {
+            let service = service_fn(move |mut request: Request<Incoming>| {
+                if let Some(peer) = peer {
+                    request.extensions_mut().insert(peer);
+                }
                 asking.store(true, Ordering::Relaxed);
                 timeout(HANDLER_LIMIT, handle(request))
             });

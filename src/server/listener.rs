@@ -79,7 +79,7 @@ impl Listener {
     pub(super) async fn accept_each<F>(
         self,
         limit: usize,
-        serve: impl Fn(Box<dyn Io>, Drain) -> F + Clone + Send + 'static,
+        serve: impl Fn(Box<dyn Io>, Option<SocketAddr>, Drain) -> F + Clone + Send + 'static,
     ) where
         F: Future<Output = ()> + Send,
     {
@@ -87,7 +87,7 @@ impl Listener {
         let mut own_drain = self.drain.clone();
         loop {
             let next = async { (Arc::clone(&places).acquire_owned().await, self.accept().await) };
-            let (place, io) = tokio::select! {
+            let (place, (io, peer)) = tokio::select! {
                 next = next => next,
                 () = own_drain.begun() => return,
             };
@@ -95,7 +95,7 @@ impl Listener {
             let (serve, drain) = (serve.clone(), self.drain.clone());
             tokio::spawn(async move {
                 match secure(io, tls).await {
-                    Ok(io) => serve(io, drain).await,
+                    Ok(io) => serve(io, peer, drain).await,
                     Err(error) => tracing::debug!(%error, "a TLS handshake failed"),
                 }
                 drop(place);
@@ -103,18 +103,18 @@ impl Listener {
         }
     }
 
-    async fn accept(&self) -> Box<dyn Io> {
+    async fn accept(&self) -> (Box<dyn Io>, Option<SocketAddr>) {
         loop {
-            let accepted: io::Result<Box<dyn Io>> = match &self.socket {
-                Socket::Tcp(socket) => socket.accept().await.map(|(stream, _)| {
+            let accepted: io::Result<(Box<dyn Io>, _)> = match &self.socket {
+                Socket::Tcp(socket) => socket.accept().await.map(|(stream, peer)| {
                     // Fails only for a connection that is already gone.
                     let _ = stream.set_nodelay(true);
-                    Box::new(stream) as _
+                    (Box::new(stream) as _, Some(peer))
                 }),
-                Socket::Unix(socket) => socket.accept().await.map(|(stream, _)| Box::new(stream) as _),
+                Socket::Unix(socket) => socket.accept().await.map(|(stream, _)| (Box::new(stream) as _, None)),
             };
             match accepted {
-                Ok(io) => return io,
+                Ok(accepted) => return accepted,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 // Out of descriptors, most likely, which trying again at once would not mend.
                 Err(error) => {

@@ -8,7 +8,7 @@ mod writers;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
@@ -30,12 +30,16 @@ pub(super) struct Reloadable<T> {
     build: Box<Build<T>>,
     loader: Mutex<Loader<T>>,
     status: Mutex<LoadStatus>,
+    /// Is shown the serving value before anything else may load, many times a second.
+    pub before_edit: OnceLock<Box<Inspect<T>>>,
     pub successes: Counter,
     pub failures: Counter,
 }
 
 /// Is given the value that is serving, to take over what still holds.
 type Build<T> = dyn Fn(&mut dyn Files, Option<&T>) -> Result<T, LoadError> + Send + Sync;
+
+type Inspect<T> = dyn Fn(&T) + Send + Sync;
 
 /// The sole right to load and publish. While it is held, nothing is reloaded.
 pub(super) struct Editor<'a, T> {
@@ -113,6 +117,7 @@ impl<T: Subject> Reloadable<T> {
             build: Box::new(build),
             loader: Mutex::new(Loader { watch, retired: Vec::new() }),
             status: Mutex::new(LoadStatus::fresh()),
+            before_edit: OnceLock::new(),
             successes: Counter::default(),
             failures: Counter::default(),
         })
@@ -129,7 +134,9 @@ impl<T: Subject> Reloadable<T> {
 
     /// Blocks while another load runs.
     pub(super) fn edit(&self) -> Editor<'_, T> {
-        Editor { owner: self, loader: lock(&self.loader) }
+        let loader = lock(&self.loader);
+        self.before_edit.get().inspect(|inspect| inspect(&self.get()));
+        Editor { owner: self, loader }
     }
 
     fn build_next(&self, files: &mut dyn Files) -> Result<T, LoadError> {
@@ -142,6 +149,11 @@ impl<T: Subject> Editor<'_, T> {
     /// Loads what is on disk now, with `overlay` in place of the files that it names. Nothing is published.
     pub(super) fn load(&self, overlay: &[(&Path, &[u8])]) -> Result<T, LoadError> {
         self.loader.watch.try_out(overlay, |files| self.owner.build_next(files)).map_err(LoadError::Unsettled)?
+    }
+
+    /// Whether a writer holds the file open, even one that has written nothing yet.
+    pub(super) fn is_being_written(&self, path: &Path) -> bool {
+        self.loader.watch.is_being_written(path)
     }
 
     /// From here on, every new check sees `next`.

@@ -112,6 +112,10 @@ impl Watch {
         self.record(overlay, build).map(|(built, ..)| built)
     }
 
+    pub(super) fn is_being_written(&self, path: &Path) -> bool {
+        !self.writers.holding(&[path]).is_empty()
+    }
+
     fn record<T>(
         &self,
         overlay: &[(&Path, &[u8])],

@@ -1,0 +1,89 @@
+//! `iamgate.v1.Decisions`: a verdict without Envoy.
+
+use std::borrow::Cow;
+
+use tonic::Status;
+
+use super::Operation;
+use super::call::{Call, Session};
+use super::proto::iamgate::v1::CheckResponse;
+use crate::engine::{Decision, Reason};
+use crate::request::{Access, Principal, RequestFields};
+
+/// `iamgate.decisions.check`, in canonical spelling.
+const CHECK: &str = "iamgate.googleapis.com/decisions.check";
+const ANONYMOUS: &str = "anonymous";
+
+impl Operation for RequestFields {
+    const NAME: &str = "Check";
+    type Reply = CheckResponse;
+
+    fn run(mut self, call: &mut Call<'_>) -> Result<CheckResponse, Status> {
+        let session = &call.session;
+        let snapshot = session.snapshot();
+        let is_own = |name: &str| Principal::parse(name).as_ref() == Some(session.caller().principal());
+        let is_about_itself = self.principal.as_deref().is_none_or(is_own);
+        if is_about_itself && let Some(field) = stated_fact(&self) {
+            let message =
+                format!("a caller that asks about itself cannot state {field:?}; its token and connection do");
+            return Err(Status::invalid_argument(message));
+        }
+        self.principal.take_if(|name| name == ANONYMOUS);
+        let respond = |decision: Decision<'_>| CheckResponse {
+            allowed: decision.allowed(),
+            status: decision.status.into(),
+            reason: decision.reason.as_str().to_owned(),
+            version: snapshot.version().to_owned(),
+        };
+        let Ok(mut access) = self.to_access(session.time).map_err(Status::invalid_argument)? else {
+            return Ok(respond(Decision::malformed()));
+        };
+
+        let may_check = may_check(session, &access);
+        if !is_about_itself && !may_check {
+            return Err(Status::permission_denied(format!(
+                "{} needs iamgate.decisions.check on the resource to ask about someone else",
+                session.name()
+            )));
+        }
+        let resource = snapshot.select(&access);
+        if is_about_itself {
+            access.origin = session.origin;
+            // As at the gate, a token that is meant for another application makes its bearer anonymous.
+            let is_accepted = resource.is_none_or(|resource| session.token.is_meant_for(&resource.audiences));
+            access.caller = if is_accepted { Cow::Borrowed(session.caller()) } else { Cow::default() };
+        }
+        let decision = snapshot.decide_on(resource, &access);
+        if may_check || decision.reason == Reason::Granted {
+            return Ok(respond(decision));
+        }
+        // The reason, and 401 against 403, would tell whether the resource exists.
+        Ok(CheckResponse { status: 403, reason: String::new(), ..respond(decision) })
+    }
+}
+
+/// That a request matches no resource is told to those who may ask at a root.
+fn may_check(session: &Session, access: &Access<'_>) -> bool {
+    let snapshot = session.snapshot();
+    match snapshot.select(access) {
+        Some(resource) => session.has(access.route.resource.as_deref().unwrap_or(&resource.name), CHECK),
+        None => snapshot.resources.iter().any(|root| root.parent.is_none() && session.has(&root.name, CHECK)),
+    }
+}
+
+/// The first field that describes the caller or its circumstances, and not what it accesses.
+fn stated_fact(fields: &RequestFields) -> Option<&'static str> {
+    let stated = [
+        ("groups", fields.groups.is_some()),
+        ("groupsUnknown", fields.groups_unknown.is_some()),
+        ("domainUnverified", fields.domain_unverified.is_some()),
+        ("attributes", fields.attributes.is_some()),
+        ("claims", fields.claims.is_some()),
+        ("accessLevels", fields.access_levels.is_some()),
+        ("device", fields.device.is_some()),
+        ("sourceIp", fields.source_ip.is_some()),
+        ("regionCode", fields.region_code.is_some()),
+        ("time", fields.time.is_some()),
+    ];
+    stated.into_iter().find_map(|(name, is_stated)| is_stated.then_some(name))
+}

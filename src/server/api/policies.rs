@@ -1,0 +1,233 @@
+//! `google.iam.v1.IAMPolicy`.
+
+use std::collections::BTreeSet;
+
+use tonic::Status;
+
+use super::call::{Call, Session};
+use super::change::Change;
+use super::proto::google::iam::v1::audit_log_config::LogType;
+use super::proto::google::iam::v1::{
+    Binding, GetIamPolicyRequest, Policy, SetIamPolicyRequest, TestIamPermissionsRequest, TestIamPermissionsResponse,
+};
+use super::transaction::Transaction;
+use super::{Operation, clip, document};
+use crate::engine::Resource;
+use crate::policy::Report;
+use crate::request::permission;
+
+const LONGEST_NAME: usize = 1024;
+const MOST_PERMISSIONS: usize = 1000;
+const MOST_ERRORS_TOLD: usize = 3;
+const MOST_ROLES_LOGGED: usize = 50;
+/// In a condition, this silences `validate`'s warnings about it.
+const SILENCE_COMMENT: &str = "iamgate:allow";
+
+/// A `SetIamPolicy` in which nothing is wrong that can be told without the stored policy.
+struct Write {
+    resource: String,
+    policy: Policy,
+    sets_bindings: bool,
+    sets_audit_configs: bool,
+}
+
+impl Operation for GetIamPolicyRequest {
+    const NAME: &str = "GetIamPolicy";
+    type Reply = Policy;
+
+    fn run(self, call: &mut Call<'_>) -> Result<Policy, Status> {
+        check_name(&self.resource, call)?;
+        let version = self.options.unwrap_or_default().requested_policy_version;
+        check_version(version)?;
+        let session = &call.session;
+        if !session.may_get_policy(&self.resource) {
+            return Err(session.denial("get the IAM policy of", &self.resource));
+        }
+        let policy = document::read(session.snapshot(), declared(session, &self.resource)?);
+        Ok(if version == 3 { policy } else { document::as_version_1(policy) })
+    }
+}
+
+impl Operation for TestIamPermissionsRequest {
+    const NAME: &str = "TestIamPermissions";
+    type Reply = TestIamPermissionsResponse;
+
+    fn run(self, call: &mut Call<'_>) -> Result<Self::Reply, Status> {
+        check_name(&self.resource, call)?;
+        if self.permissions.len() > MOST_PERMISSIONS {
+            return Err(Status::invalid_argument(format!("ask about at most {MOST_PERMISSIONS} permissions at once")));
+        }
+        let exists = call.session.snapshot().resource(&self.resource).is_some();
+        let mut permissions = Vec::new();
+        for asked in &self.permissions {
+            let canonical = permission::canonical(asked).ok_or_else(|| {
+                Status::invalid_argument(format!("write service.resource.verb, without wildcards, not {asked:?}"))
+            })?;
+            if exists && !permissions.contains(asked) && call.session.has(&self.resource, &canonical) {
+                permissions.push(asked.clone());
+            }
+        }
+        Ok(TestIamPermissionsResponse { permissions })
+    }
+}
+
+impl Operation for SetIamPolicyRequest {
+    const NAME: &str = "SetIamPolicy";
+    const WRITES: bool = true;
+    type Reply = Policy;
+
+    fn run(self, call: &mut Call<'_>) -> Result<Policy, Status> {
+        check_name(&self.resource, call)?;
+        let write = Write::new(self)?;
+        let has_a_say = |session: &Session, change: &Change| {
+            [change.modified_roles(), BTreeSet::new()]
+                .iter()
+                .any(|roles| session.may_set_policy(&write.resource, roles))
+        };
+        if !has_a_say(&call.session, &write.against(&call.session).2) {
+            return Err(call.session.denial("set the IAM policy of", &write.resource));
+        }
+
+        let mut transaction = Transaction::begin(call)?;
+        let session = transaction.session.clone();
+        let (old, new, change) = write.against(&session);
+        if !has_a_say(&session, &change) {
+            return Err(session.denial("set the IAM policy of", &write.resource));
+        }
+        let resource = declared(&session, &write.resource)?;
+        // Before the roles are judged: a stale policy also seems to undo what others have changed since.
+        if !write.policy.etag.is_empty() && write.policy.etag != old.etag {
+            return Err(Status::aborted("the policy has changed since this etag was read; read it again and retry"));
+        }
+        let (roles, may_read) = (change.modified_roles(), session.may_get_policy(&write.resource));
+        call.entry
+            .note("modifiedRoles", roles.iter().take(MOST_ROLES_LOGGED).map(|role| clip(role)).collect::<Vec<_>>());
+        if !session.may_set_policy(&write.resource, &roles) {
+            let modified =
+                if may_read { format!(": it modifies {}", Vec::from_iter(roles).join(", ")) } else { String::new() };
+            return Err(Status::permission_denied(format!("{} may not make this change{modified}", session.name())));
+        }
+        write.check_against(&old)?;
+
+        let source = document::own_file(session.snapshot(), resource)?;
+        let text = document::render(source, &old, &new);
+        let draft = transaction.draft(&source.path, &text, |report| rejection(report, may_read))?;
+        // What was authorized is `new`, so the file must mean exactly that.
+        let stored =
+            draft.snapshot().resource(&write.resource).map(|resource| document::read(draft.snapshot(), resource));
+        let mut stored = stored
+            .filter(|stored| (&stored.bindings, &stored.audit_configs) == (&new.bindings, &new.audit_configs))
+            .ok_or_else(|| Status::invalid_argument("the policy would not read back from its file as it was sent"))?;
+        call.entry.note("change", change.to_json());
+        transaction.commit(draft, call)?;
+
+        if !may_read {
+            stored.bindings.retain(|_| write.sets_bindings);
+            stored.audit_configs.retain(|_| write.sets_audit_configs);
+        }
+        Ok(stored)
+    }
+}
+
+impl Write {
+    fn new(request: SetIamPolicyRequest) -> Result<Self, Status> {
+        let policy = request.policy.ok_or_else(|| Status::invalid_argument("the request has no policy"))?;
+        let paths = request.update_mask.unwrap_or_default().paths;
+        let (mut sets_bindings, mut sets_audit_configs) = (paths.is_empty(), false);
+        for path in &paths {
+            match path.trim() {
+                "bindings" => sets_bindings = true,
+                "audit_configs" | "auditConfigs" => sets_audit_configs = true,
+                "etag" | "version" => {}
+                other => {
+                    let message =
+                        format!("an update mask takes bindings, etag, version and auditConfigs, not {other:?}");
+                    return Err(Status::invalid_argument(message));
+                }
+            }
+        }
+        check_version(policy.version)?;
+        if document::has_conditions(&policy) && policy.version != 3 {
+            return Err(Status::invalid_argument("a policy with conditions must have version 3"));
+        }
+        if let Some(folded) = policy.bindings.iter().find(|binding| binding.role.contains("_withcond_")) {
+            let message = format!("read the policy again with version 3: {} has lost its condition", folded.role);
+            return Err(Status::invalid_argument(message));
+        }
+        let logs = policy.audit_configs.iter().flat_map(|config| &config.audit_log_configs);
+        if let Some(log) = logs.clone().find(|log| LogType::try_from(log.log_type).is_err()) {
+            return Err(Status::invalid_argument(format!("there is no log type {}", log.log_type)));
+        }
+        let granted = policy.bindings.iter().flat_map(|binding| [&binding.role].into_iter().chain(&binding.members));
+        if let Some(name) = granted.chain(logs.flat_map(|log| &log.exempted_members)).find(|name| name.trim() != *name)
+        {
+            return Err(Status::invalid_argument(format!("remove the space around {name:?}")));
+        }
+        Ok(Self { resource: request.resource, policy, sets_bindings, sets_audit_configs })
+    }
+
+    /// The stored policy, what would replace it, and the difference.
+    fn against(&self, session: &Session) -> (Policy, Policy, Change) {
+        let snapshot = session.snapshot();
+        let old =
+            snapshot.resource(&self.resource).map(|resource| document::read(snapshot, resource)).unwrap_or_default();
+        let new = Policy {
+            bindings: if self.sets_bindings { &self.policy } else { &old }.bindings.clone(),
+            audit_configs: if self.sets_audit_configs { &self.policy } else { &old }.audit_configs.clone(),
+            ..Policy::default()
+        };
+        let change = Change::between(&old, &new);
+        (old, new, change)
+    }
+
+    fn check_against(&self, old: &Policy) -> Result<(), Status> {
+        if document::has_conditions(old) && self.policy.version != 3 {
+            return Err(Status::invalid_argument(
+                "this policy has conditions, which a write of an older version would drop; read and write version 3",
+            ));
+        }
+        let silences =
+            |binding: &&Binding| binding.condition.as_ref().is_some_and(|it| it.expression.contains(SILENCE_COMMENT));
+        let is_stored =
+            |new: &Binding| old.bindings.iter().any(|old| (&old.role, &old.condition) == (&new.role, &new.condition));
+        if !self.policy.bindings.iter().filter(silences).all(is_stored) {
+            let message =
+                format!("a condition that silences warnings with `{SILENCE_COMMENT}` can only be added in the file");
+            return Err(Status::invalid_argument(message));
+        }
+        Ok(())
+    }
+}
+
+fn check_name(name: &str, call: &mut Call<'_>) -> Result<(), Status> {
+    call.entry.note("resource", clip(name));
+    if name.len() > LONGEST_NAME || name.split('/').any(str::is_empty) {
+        return Err(Status::invalid_argument("the resource must be a relative name, such as projects/shop"));
+    }
+    Ok(())
+}
+
+fn check_version(version: i32) -> Result<(), Status> {
+    match version {
+        0 | 1 | 3 => Ok(()),
+        _ => Err(Status::invalid_argument(format!("a policy's version is 0, 1 or 3, not {version}"))),
+    }
+}
+
+/// Only for a caller who would have the permission if the resource existed.
+fn declared<'a>(session: &'a Session, name: &str) -> Result<&'a Resource, Status> {
+    session.snapshot().resource(name).ok_or_else(|| Status::not_found(format!("{name:?} is not a declared resource")))
+}
+
+/// The errors are in the caller's own text, but a hint may name what the policy declares.
+fn rejection(report: &Report, with_hints: bool) -> Status {
+    let errors = report.diagnostics.iter().filter(|diagnostic| diagnostic.is_error()).take(MOST_ERRORS_TOLD);
+    let told = errors.map(|error| {
+        let line =
+            report.sources.get(error.span.file).map(|source| source.line(source.line_at(error.span.bytes().start)));
+        let line: String = line.unwrap_or_default().trim().chars().take(200).collect();
+        let hint = error.hint.as_ref().filter(|_| with_hints).map(|hint| format!(" ({hint})")).unwrap_or_default();
+        format!("{}{hint}, at `{line}`", error.message)
+    });
+    Status::invalid_argument(told.collect::<Vec<_>>().join("; "))
+}
