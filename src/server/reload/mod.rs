@@ -158,6 +158,12 @@ impl<T: Subject> Editor<'_, T> {
 
     /// From here on, every new check sees `next`.
     pub(super) fn publish(&mut self, next: T) {
+        // The watch did not see what `next` was built from, and would miss a return to the state that it last saw.
+        self.loader.watch.owe_load();
+        self.swap_in(next);
+    }
+
+    fn swap_in(&mut self, next: T) {
         let next = Arc::new(next);
         let previous = self.owner.current.swap(Arc::clone(&next));
         *lock(&self.owner.status) = LoadStatus::fresh();
@@ -183,7 +189,7 @@ impl<T: Subject> Reload for Reloadable<T> {
             return;
         }
         match editor.loader.watch.load(|files| self.build_next(files)) {
-            Ok(Ok(next)) => editor.publish(next),
+            Ok(Ok(next)) => editor.swap_in(next),
             Ok(Err(error)) => {
                 self.failures.inc();
                 let error = error.to_string().trim_end().to_owned();

@@ -112,6 +112,10 @@ impl Watch {
         self.record(overlay, build).map(|(built, ..)| built)
     }
 
+    pub(super) fn owe_load(&mut self) {
+        self.owed = Some(Instant::now() + QUIET);
+    }
+
     pub(super) fn is_being_written(&self, path: &Path) -> bool {
         !self.writers.holding(&[path]).is_empty()
     }
