@@ -4,6 +4,7 @@ import contextlib
 
 import pytest
 
+from harness.api import ApiServer
 from harness.browser import chromium
 from harness.console import Console
 from harness.envoy import Envoy
@@ -26,6 +27,12 @@ def serve():
 def start_console():
     """`start_console(policy, *flags)` gives a ready Server with its console on."""
     yield from _starter(Console)
+
+
+@pytest.fixture
+def serve_api():
+    """`serve_api(policy, *flags)` gives a ready ApiServer."""
+    yield from _starter(ApiServer)
 
 
 @pytest.fixture
