@@ -45,6 +45,9 @@ class Stage(contextlib.ExitStack):
                 self._ports[written] = _reserve(0)
         return self._ports[written]
 
+    def address(self, written: int) -> str:
+        return f"127.0.0.1:{self.port(written)}"
+
     def copy(self, source: Path, name: str, ports: list[int]) -> Path:
         """Copies a file or folder, with each of `ports` changed to the one in use."""
         target = self.folder / name
@@ -75,8 +78,7 @@ class Stage(contextlib.ExitStack):
         self.callback(child.kill)
 
     def start_iamgate(self, policy: Path, *flags: object) -> None:
-        listen, admin = (f"127.0.0.1:{self.port(port)}" for port in (CHECK_PORT, ADMIN_PORT))
-        addresses = ["--listen", listen, "--admin", admin]
+        addresses = ["--listen", self.address(CHECK_PORT), "--admin", self.address(ADMIN_PORT)]
         self.start("iamgate", self.iamgate, "serve", "--policy", policy, *addresses, *flags)
         self.wait("iamgate to start", lambda: get(self.port(ADMIN_PORT), "/readyz")[0] == 200)
 

@@ -1,6 +1,7 @@
 """Starts iamgate behind a real Envoy, shows what they let through, and stays up for your requests."""
 
 import json
+import time
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,8 @@ from toolchain import ExampleError, run
 
 HERE = Path(__file__).resolve().parent
 BACK_ENDS = {18080: WebApp, 18081: TcpService, 18082: TcpService, 18083: TcpService}
-CONSOLE_PORT = 9194
+API_PORT, CONSOLE_PORT = 9193, 9194
+GRANT_SECONDS = 4
 LISTENERS = [WEB_PORT, REPORTS_PORT, ORDERS_PORT, CONNECT_PORT]
 PORTS = [*LISTENERS, *BACK_ENDS, CHECK_PORT, ENVOY_ADMIN_PORT]
 
@@ -96,6 +98,22 @@ def show_reload(stage: Stage, callers: Callers, policy: Path) -> None:
     callers.web("bo", "GET shop.example.com/admin", 403, "both edits undone")
 
 
+def show_grant(stage: Stage, callers: Callers) -> None:
+    def grant(who: str, *arguments: str) -> Any:
+        access = ["--api", stage.address(API_PORT), "--token", callers.tokens[who]]
+        return json.loads(run(stage.iamgate, "grant", *arguments, *access, "--json"))
+
+    heading("Access just in time")
+    ssh, duration = "prod.internal:22", f"{GRANT_SECONDS}s"
+    callers.tunnel("bo", ssh, "403", "nobody has standing access")
+    asked = grant("bo", "request", "prod-ssh", "--duration", duration, "--justification", "Outage")
+    callers.tunnel("bo", ssh, "403", f"he has asked for {GRANT_SECONDS} seconds")
+    grant("ana", "approve", asked["id"])
+    callers.tunnel("bo", ssh, "open", "ana has approved")
+    time.sleep(GRANT_SECONDS + 0.5)
+    callers.tunnel("bo", ssh, "403", "the time is up")
+
+
 def invite(stage: Stage, callers: Callers, policy: Path) -> None:
     settings = stage.folder / "env"
     lines = [f"{name.upper()}={token}" for name, token in callers.tokens.items()]
@@ -103,11 +121,12 @@ def invite(stage: Stage, callers: Callers, policy: Path) -> None:
     heading("Your turn, in another terminal")
     print(f"""\
   . {settings}    # sets $ANA, $BO, $CY and $ROBOT to their tokens
-  curl -i 127.0.0.1:{stage.port(WEB_PORT)}/admin -H 'Host: shop.example.com' -H "Authorization: Bearer $BO"
+  curl -i {stage.address(WEB_PORT)}/admin -H 'Host: shop.example.com' -H "Authorization: Bearer $BO"
   iamgate check --policy {policy} --explain --source-ip 127.0.0.1 \\
       --principal user:bo@example.com --url https://shop.example.com/admin
+  iamgate grant list --all --api {stage.address(API_PORT)} --token "$BO"
 
-  See why, in the console   http://127.0.0.1:{stage.port(CONSOLE_PORT)}/
+  See why, in the console   http://{stage.address(CONSOLE_PORT)}/
   Edit the running policy   {policy}
   Read the logs             {stage.folder}/{{iamgate,envoy,decisions}}.log""")
 
@@ -116,10 +135,8 @@ def tour(stage: Stage, once: bool) -> None:
     policy = local_policy(stage)
     for port, app in BACK_ENDS.items():
         stage.enter_context(serving(app, stage.port(port)))
-    console = f"127.0.0.1:{stage.port(CONSOLE_PORT)}"
-    stage.start_iamgate(
-        policy, "--console", console, "--decision-log", stage.folder / "decisions.log"
-    )
+    listeners = ["--api", stage.address(API_PORT), "--console", stage.address(CONSOLE_PORT)]
+    stage.start_iamgate(policy, *listeners, "--decision-log", stage.folder / "decisions.log")
     stage.start_envoy(stage.copy(HERE / "envoy.yaml", "envoy.yaml", PORTS))
     print("Envoy and iamgate are running on 127.0.0.1, from a copy of examples/envoy.")
 
@@ -127,6 +144,7 @@ def tour(stage: Stage, once: bool) -> None:
     show_web(callers)
     show_tunnels(callers)
     show_reload(stage, callers, policy)
+    show_grant(stage, callers)
     if callers.surprises:
         raise ExampleError(f"{callers.surprises} of {callers.shown} verdicts were unexpected")
     print(f"\nAll {callers.shown} verdicts were as expected.")

@@ -84,6 +84,7 @@ def test_the_tour_avoids_a_busy_port_and_its_advice_works(tmp_path):
 
         assert "403 Forbidden" in follow_the_advice()
         assert "store.yaml" in follow_the_advice()
+        assert "prod-ssh" in follow_the_advice()
         console = int(re.search(r"console +http://127\.0\.0\.1:(\d+)", example.stdout)[1])
         assert fetch(console).status == 200
         store = Path(re.search(r"running policy +(\S+)", example.stdout)[1]) / "store.yaml"

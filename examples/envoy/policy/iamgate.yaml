@@ -11,6 +11,7 @@ identity:
 groups:
   shop-admins@example.com: [user:ana@example.com]
   support@example.com: [user:bo@example.com, group:contractors@example.com]
+  on-call@example.com: [user:bo@example.com]
   contractors@example.com: [user:cy@example.com]
 
 accessLevels: [office.yaml]
@@ -49,3 +50,15 @@ resources:
   - name: projects/crm/iap_web/compute/services/customers
     hosts: [customers.example.com]
     allowPolicy: customers.yaml
+
+# Nobody has standing access to SSH. Whoever is on call asks for it, and an admin approves.
+entitlements:
+  - name: prod-ssh
+    resource: projects/shop/iap_tunnel/zones/a/instances/prod
+    eligible: [group:on-call@example.com]
+    approvers: [group:shop-admins@example.com]
+    requireJustification: true
+    maxDuration: 1h
+    roles:
+      - role: roles/iap.tunnelResourceAccessor
+        condition: {title: SSH only, expression: destination.port == 22}
