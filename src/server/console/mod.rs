@@ -31,8 +31,6 @@ use recent::Recent;
 use routes::Warnings;
 
 const LARGEST_BODY: usize = 64 << 10;
-/// Questions that are answered at once. However many people ask, checks keep the other processors.
-const WORKERS: usize = 2;
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
 const JSON: &str = "application/json";
 
@@ -69,7 +67,9 @@ struct Console {
     is_loopback: bool,
     recent: Arc<Recent>,
     warnings: Warnings,
-    workers: Arc<Semaphore>,
+    /// One question of each kind at a time, so that nobody waits behind a slow one for a quick answer.
+    quick_worker: Arc<Semaphore>,
+    slow_worker: Arc<Semaphore>,
 }
 
 /// Why a question gets no answer, in words for the person who asked.
@@ -85,7 +85,8 @@ pub(super) fn start(options: &Options, state: &Arc<State>) -> Result<(), String>
         is_loopback: address.is_loopback(),
         recent: Arc::new(Recent::new(super::now())),
         warnings: Warnings::default(),
-        workers: Arc::new(Semaphore::new(WORKERS)),
+        quick_worker: Arc::new(Semaphore::new(1)),
+        slow_worker: Arc::new(Semaphore::new(1)),
     });
     let recent = Arc::clone(&console.recent);
     state.observer.get_or_init(|| Box::new(move |record| recent.add(record)));
@@ -126,7 +127,8 @@ impl Console {
         let body = Limited::new(body, LARGEST_BODY).collect().await;
         let body = body.map_err(|_| Refusal(StatusCode::PAYLOAD_TOO_LARGE, too_large))?.to_bytes();
 
-        let worker = timeout(LONGEST_WAIT, Arc::clone(&self.workers).acquire_owned()).await;
+        let worker = if routes::is_slow(&route) { &self.slow_worker } else { &self.quick_worker };
+        let worker = timeout(LONGEST_WAIT, Arc::clone(worker).acquire_owned()).await;
         let worker = worker.map_err(|_| Refusal(StatusCode::SERVICE_UNAVAILABLE, "the console is busy".to_owned()))?;
         let work = spawn_blocking(move || {
             // Held here, since the work goes on when the client hangs up.

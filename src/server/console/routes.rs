@@ -42,6 +42,10 @@ struct Trial {
     rest: String,
 }
 
+pub(super) fn is_slow(route: &str) -> bool {
+    matches!(route, "week" | "warnings")
+}
+
 impl Console {
     pub(super) fn route(&self, route: &str, body: &[u8], snapshot: &Snapshot) -> Result<Value, Refusal> {
         match route {
