@@ -116,6 +116,13 @@ def test_a_reader_must_read_every_resource(expose, tmp_path):
         assert console.post("status", {}, bearer()).status == status, resources
 
 
+def test_a_reader_may_be_held_to_a_network(expose):
+    for network, status in [("127.0.0.0/8", 200), ("192.0.2.0/24", 403)]:
+        console = expose(app(grant(MIA, role=ADMIN, when=f"inIpRange(origin.ip, '{network}')")))
+        headers = {**bearer(), "x-forwarded-for": "192.0.2.1"}
+        assert console.post("status", {}, headers).status == status
+
+
 def test_off_loopback_tokens_travel_over_tls(start_console, tmp_path):
     policy = write_policy(tmp_path / "policy", app(READER))
     assert MESH in refusal(policy, "--console", "0.0.0.0:0")

@@ -6,9 +6,10 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from harness.checks import web_check
+from harness.checks import connect_check, web_check
+from harness.grants import PROD, entitled, entitlement
 from harness.policy import ADMIN, app, grant, issuer, write, write_policy
-from harness.process import PATIENCE, iamgate
+from harness.process import PATIENCE, free_port, iamgate, until
 from harness.tokens import bearer, token
 
 MIA = "user:mia@example.com"
@@ -209,6 +210,31 @@ def test_what_is_live_follows_the_policy(page, start_console, tmp_path):
     expect(page.locator("#health")).to_contain_text('did you mean "resources"?')
     console.close()
     expect(page.locator("#alarm")).to_have_text("The server does not answer.")
+
+
+def test_a_grant_shows_while_it_is_active(page, serve_api, tmp_path):
+    address = f"127.0.0.1:{free_port()}"
+    server = serve_api(entitled(tmp_path, entitlement(approvers=None)), "--console", address)
+    mia = server.client("mia")
+    server.ask(connect_check("prod:22", bearer(), request_id="early"))
+    page.goto(f"http://{address}/#live?resource={PROD}")
+    grants = page.get_by_role("region", name="Active grants")
+    expect(grants).to_have_text("Active grants none")
+
+    granted = mia.grant("request", "ssh", "--justification", "<img src=x> Disk full")
+    expect(grants).to_contain_text(re.compile(f"{granted['id']}.*{MIA}.*Ends.*<img src=x> Disk"))
+    expect(page.get_by_role("region", name="Allow bindings")).not_to_contain_text(MIA)
+    page.goto(f"http://{address}/#why?id=early")
+    page.get_by_role("button", name="Try again now").click()
+    expect(page.locator("#outcome .cause")).to_contain_text(granted["id"])
+    expect(page.locator("#outcome .decisive")).to_have_count(3)
+
+    mia.grant("revoke", granted["id"])
+    mia.grant("request", "ssh", "--duration", "1s")
+    until(lambda: mia.grant("list") == {})
+    page.goto(f"http://{address}/#live?resource={PROD}")
+    page.reload()
+    expect(grants).to_have_text("Active grants none")
 
 
 def test_shadow_disagreements_are_listed_and_explained(page, start_console, tmp_path):

@@ -31,14 +31,14 @@ pub(super) struct Call<'a> {
 }
 
 #[derive(Clone)]
-pub(super) struct Credentials {
+pub(in crate::server) struct Credentials {
     pub headers: HeaderMap,
     pub peer: Option<IpAddr>,
 }
 
 /// A verified caller, on one snapshot at one time.
 #[derive(Clone)]
-pub(super) struct Session {
+pub(in crate::server) struct Session {
     live: Arc<Live>,
     pub token: Arc<Verified>,
     pub origin: Option<IpAddr>,
@@ -62,7 +62,7 @@ impl<'a> Call<'a> {
 }
 
 impl Credentials {
-    pub(super) async fn verify(&self, live: Arc<Live>) -> Result<Session, Status> {
+    pub(in crate::server) async fn verify(&self, live: Arc<Live>) -> Result<Session, Status> {
         let token = live.authenticate(&self.headers).await.map_err(|failure| match failure {
             Some(cause) => Status::unauthenticated(format!("the token is not accepted: {}", cause.as_str())),
             None => Status::unauthenticated("send `authorization: Bearer TOKEN`, with a token of a configured issuer"),
@@ -93,6 +93,17 @@ impl Session {
         self.has(name, &self.policy_permission(name, "getIamPolicy"))
     }
 
+    /// For the console, which shows them all. No token is meant for every app, so only the roots' audiences count.
+    pub(in crate::server) fn may_get_every_policy(&self) -> bool {
+        let resources = &self.snapshot().resources;
+        let may_get = |resource: &Resource| {
+            let permission = self.policy_permission(&resource.name, "getIamPolicy");
+            let fits = |found: &Resource| found.parent.is_some() || self.token.is_meant_for(&found.audiences);
+            self.judge_where(fits, &resource.name, &permission, None) == Some(Reason::Granted)
+        };
+        !resources.is_empty() && resources.iter().all(may_get)
+    }
+
     pub(super) fn may_set_policy(&self, name: &str, modified_roles: &BTreeSet<&str>) -> bool {
         let api = JsonMap::from_iter([(MODIFIED_ROLES.to_owned(), json!(modified_roles))]);
         self.judge(name, &self.policy_permission(name, "setIamPolicy"), Some(api)) == Some(Reason::Granted)
@@ -116,6 +127,16 @@ impl Session {
 
     /// `None` if there is no such resource, or the token is meant for another.
     fn judge(&self, name: &str, permission: &str, api: Option<JsonMap>) -> Option<Reason> {
+        self.judge_where(|found| self.token.is_meant_for(&found.audiences), name, permission, api)
+    }
+
+    fn judge_where(
+        &self,
+        fits: impl Fn(&Resource) -> bool,
+        name: &str,
+        permission: &str,
+        api: Option<JsonMap>,
+    ) -> Option<Reason> {
         let declared = self.snapshot().resource(name);
         let kind = self.kind(name).filter(|_| declared.is_none_or(|resource| resource.kind.is_none()));
         let mut access = Access {
@@ -131,7 +152,7 @@ impl Session {
             context: Context { api, ..Context::default() },
             ..Access::default()
         };
-        let resource = self.snapshot().select(&access).filter(|found| self.token.is_meant_for(&found.audiences))?;
+        let resource = self.snapshot().select(&access).filter(|found| fits(found))?;
         access.route.resource_service = resource.service.is_none().then_some(IAP.into());
         Some(self.snapshot().decide_on(Some(resource), &access).reason)
     }

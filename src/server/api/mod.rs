@@ -38,7 +38,8 @@ use tower_service::Service;
 use super::listener::Address;
 use super::state::State;
 use audit::{AuditLog, Entry};
-use call::{Call, Credentials};
+use call::Call;
+pub(super) use call::{Credentials, Session};
 use ledger::Sweeper;
 
 const LARGEST_REQUEST: usize = 4 << 20;
@@ -83,14 +84,8 @@ trait Operation: Send + 'static {
 /// Called on the control runtime before the server turns ready.
 pub(super) fn start(options: &Options, state: &Arc<State>) -> Result<(), String> {
     let Some(address) = &options.address else { return Ok(()) };
-    if !address.is_loopback() && state.tls.is_none() && !options.api_allow_plaintext {
-        return Err(format!(
-            "--api {address} is not loopback, and callers' tokens would cross the network in the clear; \
-             pass --tls-cert and --tls-key, or --api-allow-plaintext if a mesh encrypts this port"
-        ));
-    }
     let audit = Arc::new(AuditLog::open(options.audit_log.clone())?);
-    let listener = state.bind("api", address)?;
+    let listener = state.bind_for_tokens("api", address, options.api_allow_plaintext)?;
     let sweeper = Sweeper::new(Arc::clone(&audit));
     state.policy.before_edit.get_or_init(|| Box::new(move |live| sweeper.sweep(&live.snapshot)));
     let api = Arc::new(Api {

@@ -1,7 +1,7 @@
 //! Who may see the console: on loopback this machine's own pages, and elsewhere readers of the whole policy.
 
-use std::borrow::Cow;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use http::StatusCode;
 use http::header::{HOST, ORIGIN};
@@ -9,10 +9,8 @@ use http::request::Parts;
 use http::uri::Authority;
 
 use super::Refusal;
-use crate::engine::{Resource, Snapshot};
-use crate::identity::{TokenFailure, Verified};
-use crate::request::{Access, Route};
-use crate::server::now;
+use crate::server::api::{Credentials, Session};
+use crate::server::live::Live;
 
 /// A site that points its own name at 127.0.0.1 still sends that name. Any port will do, for port forwarding.
 pub(super) fn require_local_host(head: &Parts) -> Result<(), Refusal> {
@@ -36,27 +34,16 @@ pub(super) fn require_same_origin(head: &Parts) -> Result<(), Refusal> {
     require(is_same, "the console answers only its own page")
 }
 
-pub(super) fn unauthenticated(failure: Option<TokenFailure>) -> Refusal {
-    let message = match failure {
-        Some(failure) => format!("the token was not accepted ({})", failure.as_str()),
-        None => "a token from one of the policy's issuers is needed".to_owned(),
-    };
-    Refusal(StatusCode::UNAUTHORIZED, message)
+pub(super) async fn authenticate(head: &Parts, live: Arc<Live>) -> Result<Session, Refusal> {
+    let peer = head.extensions.get::<SocketAddr>().map(|peer| peer.ip().to_canonical());
+    let session = Credentials { headers: head.headers.clone(), peer }.verify(live).await;
+    session.map_err(|status| Refusal(StatusCode::UNAUTHORIZED, status.message().to_owned()))
 }
 
 /// The console shows every resource, so a deny rule or a condition that hides one of them closes it.
-pub(super) fn require_reader(snapshot: &Snapshot, token: &Verified) -> Result<(), Refusal> {
-    let time = now();
-    let may_read = |resource: &Resource| {
-        let route = Route { permission: Some("iap.googleapis.com/web.getIamPolicy".into()), ..Route::default() };
-        let access = Access { caller: Cow::Borrowed(&token.caller), time, route, ..Access::default() };
-        snapshot.decide_on(Some(resource), &access).allowed()
-    };
-    let mut roots = snapshot.resources.iter().filter(|resource| resource.parent.is_none());
-    let is_reader = !snapshot.resources.is_empty()
-        && roots.all(|root| token.is_meant_for(&root.audiences))
-        && snapshot.resources.iter().all(may_read);
-    require(is_reader, "this token may not read the policy of every resource; roles/iap.admin on each root grants that")
+pub(super) fn require_reader(session: &Session) -> Result<(), Refusal> {
+    let advice = "this token may not read the policy of every resource; roles/iap.admin on each root grants that";
+    require(session.may_get_every_policy(), advice)
 }
 
 fn authority(head: &Parts) -> Option<Authority> {

@@ -113,11 +113,11 @@ impl Console {
         };
 
         let live = self.state.policy.get();
-        let token = if self.is_loopback {
+        let session = if self.is_loopback {
             access::require_same_origin(&head)?;
             None
         } else {
-            Some(live.authenticate(&head.headers).await.map_err(access::unauthenticated)?)
+            Some(access::authenticate(&head, Arc::clone(&live)).await?)
         };
         // With POST, what people search for stays out of URLs, and so out of proxies' logs.
         if head.method != Method::POST {
@@ -133,7 +133,7 @@ impl Console {
         let work = spawn_blocking(move || {
             // Held here, since the work goes on when the client hangs up.
             let _worker = worker;
-            token.map_or(Ok(()), |token| access::require_reader(&live.snapshot, &token))?;
+            session.as_ref().map_or(Ok(()), access::require_reader)?;
             Ok(response(StatusCode::OK, JSON, self.route(&route, &body, &live.snapshot)?.to_string()))
         });
         work.await.map_err(|_| Refusal(StatusCode::INTERNAL_SERVER_ERROR, "this met a bug in iamgate".to_owned()))?

@@ -1,5 +1,6 @@
 //! The questions that the page asks, each a POST of JSON to `/api/NAME`. They serve the page only, and may change.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Mutex;
 
@@ -63,12 +64,15 @@ impl Console {
     }
 
     fn status(&self, snapshot: &Snapshot) -> Value {
-        let resources = &snapshot.resources;
+        let (resources, now) = (&snapshot.resources, now());
+        let bindings = resources.iter().flat_map(|resource| &resource.bindings);
+        let grants = bindings.clone().filter_map(|binding| binding.grant.as_ref()).filter(|grant| grant.is_open(now));
         json!({
             "server": self.state.status(),
             "folder": snapshot.policy.file.parent().unwrap_or(Path::new("")).to_string_lossy(),
             "resources": resources.len(),
-            "bindings": resources.iter().map(|resource| resource.bindings.len()).sum::<usize>(),
+            "bindings": bindings.clone().filter(|binding| binding.grant.is_none()).count(),
+            "grants": grants.map(|grant| &grant.id).collect::<BTreeSet<_>>().len(),
             "denyRules": resources.iter().map(|resource| resource.deny_rules.len()).sum::<usize>(),
             "boundaries": snapshot.boundaries.bindings.len(),
         })

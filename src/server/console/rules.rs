@@ -8,6 +8,7 @@ use super::paging::{Search, excerpt, page};
 use super::tree::{find, texts};
 use crate::engine::members::Membership;
 use crate::engine::{Resource, RuleKind, Snapshot};
+use crate::policy::Grant;
 use crate::request::{Caller, Claimed, Millis, Principal};
 
 const PAGE_SIZE: usize = 25;
@@ -51,19 +52,24 @@ pub(super) fn list(snapshot: &Snapshot, listing: &Listing, now: Millis) -> Resul
             "title": rule.title(),
             "expression": rule.condition().map(|(condition, _)| condition.text()),
             "inheritedFrom": owner.filter(|owner| owner.id != resource.id).map(|owner| &owner.name),
+            "grant": grant(*rule).map(|grant| json!({"endTime": grant.end_time, "justification": grant.justification})),
             "remark": remark(snapshot, resource, *rule),
             "facts": facts(*rule).into_iter().map(|(label, list)| (label, excerpt(list, search))).collect::<Vec<_>>(),
         })
     }))
 }
 
-fn of_kind<'a>(snapshot: &'a Snapshot, resource: &'a Resource, kind: Kind, _now: Millis) -> Vec<Attached<'a>> {
+fn of_kind<'a>(snapshot: &'a Snapshot, resource: &'a Resource, kind: Kind, now: Millis) -> Vec<Attached<'a>> {
     let lineage = snapshot.lineage(resource);
+    let bindings = |is_wanted: &dyn Fn(Option<&Grant>) -> bool| {
+        let all = lineage.clone().flat_map(|owner| owner.bindings.iter().map(move |binding| (binding, owner)));
+        let wanted = all.filter(|(binding, _)| is_wanted(binding.grant.as_deref()));
+        wanted.map(|(binding, owner)| (RuleKind::Binding(binding), Some(owner))).collect()
+    };
     match kind {
-        Kind::Bindings => lineage
-            .flat_map(|owner| owner.bindings.iter().map(move |it| (RuleKind::Binding(it), Some(owner))))
-            .collect(),
-        Kind::Grants => Vec::new(),
+        Kind::Bindings => bindings(&|grant| grant.is_none()),
+        // One that has run out stays in the snapshot for a while.
+        Kind::Grants => bindings(&|grant| grant.is_some_and(|grant| grant.is_open(now))),
         Kind::DenyRules => {
             lineage.flat_map(|owner| owner.deny_rules.iter().map(move |it| (RuleKind::Deny(it), Some(owner)))).collect()
         }
@@ -90,6 +96,10 @@ fn facts(rule: RuleKind<'_>) -> Vec<(&'static str, Vec<&str>)> {
             ("Policy", vec![binding.written.policy.as_str()]),
         ],
     }
+}
+
+fn grant(rule: RuleKind<'_>) -> Option<&Grant> {
+    if let RuleKind::Binding(binding) = rule { binding.grant.as_deref() } else { None }
 }
 
 fn remark(snapshot: &Snapshot, resource: &Resource, rule: RuleKind<'_>) -> Option<&'static str> {

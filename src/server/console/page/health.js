@@ -12,6 +12,7 @@ export function showHealth(status) {
   const { shadow } = server;
   const contents = [
     count(status.bindings, "binding"),
+    count(status.grants, "active grant"),
     count(status.denyRules, "deny rule"),
     count(status.boundaries, "boundary", "boundaries"),
   ];

@@ -17,7 +17,7 @@ let isLocked = false;
 /** The view on screen. There is none until the server has answered. */
 let current = "";
 let lastStatus = "";
-let lastVersion = "";
+let lastRules = "";
 
 function route() {
   const [, wanted, query] = /^#?([^?]*)\??(.*)/s.exec(location.hash) ?? [];
@@ -48,9 +48,11 @@ async function poll() {
     fill(byId("version"), "Policy ", element("code", version));
     const alarm = "The policy on disk does not load, so an earlier one is serving. ";
     fill(byId("alarm"), lastError && [alarm, link("live", {}, "See the error")]);
+    // A grant runs out without a new version.
+    const rules = `${version} ${status.grants}`;
     if (!current) route();
-    else if (current === "live" && version !== lastVersion) live.refresh();
-    lastVersion = version;
+    else if (current === "live" && rules !== lastRules) live.refresh();
+    lastRules = rules;
   } catch (error) {
     lastStatus = "";
     fill(byId("alarm"), !isLocked && error instanceof Error && sentence(error.message));

@@ -5,7 +5,7 @@
 import { ask, show } from "./api.js";
 import { element, having, link, onInput } from "./dom.js";
 import { chips, facts, pager } from "./widgets.js";
-import { place } from "./words.js";
+import { moment, place } from "./words.js";
 
 const KINDS = {
   grants: "Active grants",
@@ -62,7 +62,7 @@ export async function resourceView(resource) {
 
 /** @param {Rule} rule */
 function ruleView(rule) {
-  const { title, expression, inheritedFrom, remark } = rule;
+  const { title, expression, inheritedFrom, remark, grant } = rule;
   const heading = element(
     "h4",
     title ?? (expression ? "Untitled" : "Always"),
@@ -73,6 +73,8 @@ function ruleView(rule) {
     element("header", heading, element("code.place", place(rule))),
     facts([
       ...listed(rule.facts),
+      ["Ends", grant && moment(grant.endTime)],
+      ["Justification", grant?.justification],
       ["When", expression && element("code.expression", expression)],
       ["Inherited from", inheritedFrom && link("live", { resource: inheritedFrom }, inheritedFrom)],
     ]),

@@ -92,6 +92,7 @@ export type Status = {
   folder: string;
   resources: number;
   bindings: number;
+  grants: number;
   denyRules: number;
   boundaries: number;
 };
@@ -109,6 +110,7 @@ export type Rule = NamedRule & {
   expression: string | null;
   inheritedFrom: string | null;
   remark: string | null;
+  grant: { endTime: string; justification: string } | null;
   facts: [string, Excerpt][];
 };
 

@@ -155,6 +155,7 @@ function decisionView(decision) {
     weekView(today, (time) => tryRequest({ ...today.request, time })),
     actionsView(
       today,
+      button("Try again now", () => tryRequest({ ...today.request, time: undefined })),
       button("Edit in “Try it”", () => tryRequest(today.request)),
     ),
   ];
