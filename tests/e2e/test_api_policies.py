@@ -97,7 +97,7 @@ def test_a_bad_policy_is_refused_with_its_cause_and_changes_nothing(root, tmp_pa
         (allow_policy({**grant(BO), "condition": {"title": "Empty"}}), "expression"),
         (allow_policy(grant("bo@example.com")), "not a member"),
         (allow_policy(grant(BO, "")), "expected text"),
-        (allow_policy(grant("é" * 100_000)), "not a member"),
+        (allow_policy(grant("é" * 100_000)), "é…"),
         (allow_policy(grant()), "members"),
         (allow_policy(grant(BO, role="admin")), "not a role"),
         (allow_policy(grant(BO, role=" roles/iap.admin")), "space"),

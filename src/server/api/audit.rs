@@ -29,9 +29,9 @@ pub(super) struct Entry(Value);
 impl Entry {
     pub(super) fn new(method: String, principal: Option<&str>, origin: Option<IpAddr>) -> Self {
         let id = format!("{:016x}", unique_number());
-        Self(
-            json!({"time": null, "id": id, "outcome": null, "method": method, "principal": principal, "sourceIp": origin}),
-        )
+        Self(json!({
+            "time": null, "id": id, "outcome": null, "method": method, "principal": principal, "sourceIp": origin,
+        }))
     }
 
     pub(super) fn note(&mut self, field: &str, value: impl Into<Value>) {

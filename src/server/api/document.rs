@@ -71,7 +71,10 @@ pub(super) fn as_version_1(mut policy: Policy) -> Policy {
 pub(super) fn own_file<'a>(snapshot: &'a Snapshot, resource: &Resource) -> Result<&'a Source, Status> {
     let refuse = |problem: &str| Status::failed_precondition(format!("{}: {problem}", resource.name));
     let source = file_of(snapshot, resource).ok_or_else(|| match resource.written.allow_policy {
-        Some(_) => refuse("its policy is inline, and the API does not edit iamgate.yaml; move it to a file of its own and name that under allowPolicy"),
+        Some(_) => refuse(
+            "its policy is inline, and the API does not edit iamgate.yaml; \
+                           move it to a file of its own and name that under allowPolicy",
+        ),
         None => refuse("it has no policy file; create one that holds {} and name it under allowPolicy in iamgate.yaml"),
     })?;
     let inode = |path: &Path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));

@@ -38,7 +38,10 @@ macro_rules! service {
     ($service:ident { $($method:ident: $request:ty,)* }) => {
         #[tonic::async_trait]
         impl $service for Arc<Api> {
-            $(async fn $method(&self, request: Request<$request>) -> Result<Response<<$request as Operation>::Reply>, Status> {
+            $(async fn $method(
+                &self,
+                request: Request<$request>,
+            ) -> Result<Response<<$request as Operation>::Reply>, Status> {
                 let (_, extensions, message) = request.into_parts();
                 self.perform(extensions, Ok(message)).await.map(Response::new)
             })*

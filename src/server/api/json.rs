@@ -30,7 +30,8 @@ macro_rules! writes {
             fn to_json(&self) -> Value {
                 let Self { $($field),* } = self;
                 let fields = [$((stringify!($field), form!(ToJson::to_json $(, $form::to_json)?)($field))),*];
-                fields.into_iter().filter(|(_, value)| is_shown(value)).map(|(name, value)| (camel_case(name), value)).collect()
+                let shown = fields.into_iter().filter(|(_, value)| is_shown(value));
+                shown.map(|(name, value)| (camel_case(name), value)).collect()
             }
         }
     )*};
@@ -41,7 +42,9 @@ macro_rules! reads {
         impl FromJson for $message {
             fn from_json(value: &Value) -> Result<Self, String> {
                 let object = fields_among(value, &[$(stringify!($field)),*])?;
-                Ok(Self { $($field: field(object, stringify!($field), form!(FromJson::from_json $(, $form::from_json)?))?),* })
+                Ok(Self {$(
+                    $field: field(object, stringify!($field), form!(FromJson::from_json $(, $form::from_json)?))?,
+                )*})
             }
         }
     )*};

@@ -91,7 +91,8 @@ mod tests {
     use crate::policy::{Diagnostics, Node, Sources, decode};
 
     fn text() -> impl Strategy<Value = String> {
-        let awkward = "(a|1|null|No|~|<<|---|\\.\\.\\.|[ \t\r\n:#&*!|>'\"%@`,?\\[\\]{}\\\\\u{0}\u{1a}\u{85}\u{2028}\u{feff}-]){0,6}";
+        let awkward = "(a|1|null|No|~|<<|---|\\.\\.\\.|\
+                       [ \t\r\n:#&*!|>'\"%@`,?\\[\\]{}\\\\\u{0}\u{1a}\u{85}\u{2028}\u{feff}-]){0,6}";
         prop_oneof![awkward, "[a-b :.-]{0,6}", prop::collection::vec(any::<char>(), 0..8).prop_map(String::from_iter)]
     }
 

@@ -23,7 +23,6 @@ from .server import Server, channel
 from .tokens import token
 from .web import Reply, fetch
 
-
 PROJECT = "projects/shop"
 WIKI = f"{PROJECT}/iap_web/compute/services/wiki"
 MODIFIED = "api.getAttribute('iam.googleapis.com/modifiedGrantsByRole', [])"
