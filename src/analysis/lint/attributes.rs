@@ -4,7 +4,9 @@ use super::Slip;
 use super::site::{Clause, Owner, Site, Traffic};
 use crate::condition::{Attribute, syntax};
 
-pub(super) fn never_present(site: &Site<'_>, clauses: &[Clause<'_>]) -> Option<Slip> {
+pub(super) const ABSENT: &str = "absent-attribute";
+
+pub(super) fn never_present(site: &Site<'_>, clauses: &[Clause<'_>]) -> Vec<Slip> {
     let (absent, kind, instead): (&[Attribute], _, _) = match site.traffic {
         Traffic::TUNNEL => (
             &[Attribute::Host, Attribute::Path, Attribute::Method, Attribute::Headers],
@@ -12,13 +14,15 @@ pub(super) fn never_present(site: &Site<'_>, clauses: &[Clause<'_>]) -> Option<S
             "destination.ip, destination.host or destination.port",
         ),
         Traffic::WEB => (&[Attribute::DestinationHost], "web request", "request.host"),
-        _ => return None,
+        _ => return Vec::new(),
     };
-    let (clause, attribute) =
-        clauses.iter().find_map(|clause| Some((clause, absent.iter().find(|attribute| clause.reads(**attribute))?)))?;
     let effect = if site.owner == Owner::DenyRule { "counts as a reason to deny" } else { "grants nothing" };
-    let message = format!("this rule is only for {kind}s, which have no {}, so the test {effect}", attribute.name());
-    Some(Slip::new("absent-attribute", &clause.bytes, message, format!("for a {kind}, test {instead}")))
+    let slips = clauses.iter().filter_map(|clause| {
+        let name = absent.iter().find(|attribute| clause.reads(**attribute))?.name();
+        let message = format!("this rule is only for {kind}s, which have no {name}, so the test {effect}");
+        Some(Slip::new(ABSENT, &clause.bytes, message, format!("for a {kind}, test {instead}")))
+    });
+    slips.collect()
 }
 
 pub(super) fn holds_by_default(site: &Site<'_>) -> Option<Slip> {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Slip;
 use super::site::{Clause, Owner, Site};
 use crate::analysis::solver::{Outlook, outlook};
-use crate::condition::{Condition, Levels, Logic};
+use crate::condition::{Condition, Levels, Logic, Test};
 use crate::request::Millis;
 
 /// The most statements of a condition whose parts are examined one by one.
@@ -37,9 +37,13 @@ impl Prover {
         Self { levels, now }
     }
 
-    pub(super) fn constant_parts(&self, site: &Site<'_>, clauses: &[Clause<'_>]) -> Vec<Slip> {
-        let whole = Part::new(site.condition.logic(), false, 0);
-        let verdict = outlook(&site.condition, &self.levels, self.now);
+    /// Statements that `earlier` slips blame are taken to be either true or false, as they will be once mended.
+    pub(super) fn constant_parts(&self, site: &Site<'_>, clauses: &[Clause<'_>], earlier: &[Slip]) -> Vec<Slip> {
+        let mut logic = site.condition.logic().clone();
+        free(&mut logic, &mut clauses.iter().map(|clause| clause.is_blamed_by(earlier).then_some(clause.bytes.start)));
+        let condition = Condition::assemble(String::new(), logic);
+        let whole = Part::new(condition.logic(), false, 0);
+        let verdict = outlook(&condition, &self.levels, self.now);
         let mut found = Vec::new();
         match verdict {
             Outlook::Open if clauses.len() > MOST_STATEMENTS => {}
@@ -107,6 +111,19 @@ impl<'a> Part<'a> {
             child
         });
         children.collect()
+    }
+}
+
+/// Replaces each statement that has a number with the test of a level that is not declared, so may be met or not.
+fn free(logic: &mut Logic, numbers: &mut impl Iterator<Item = Option<usize>>) {
+    match logic {
+        Logic::Statement(statement) => {
+            if let Some(number) = numbers.next().flatten() {
+                statement.test = Test::Level(number.to_string().into());
+            }
+        }
+        Logic::Not(inner) => free(inner, numbers),
+        Logic::All(parts) | Logic::Any(parts) => parts.iter_mut().for_each(|part| free(part, numbers)),
     }
 }
 

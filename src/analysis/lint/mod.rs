@@ -96,19 +96,16 @@ fn slips(site: &Site<'_>, policy: &Policy, prover: &constant::Prover) -> Vec<Sli
     if let Some(slip) = comments::swallowed_lines(site, &clauses, &policy.sources) {
         return vec![slip];
     }
-    let mut slips = Vec::from_iter(attributes::never_present(site, &clauses));
-    if slips.is_empty() {
-        slips.extend(clauses.iter().filter_map(literals::impossible));
-    }
-    if slips.is_empty() {
-        slips = prover.constant_parts(site, &clauses);
-    }
-    let unblamed = |clause: &&site::Clause<'_>| !slips.iter().any(|slip| slip.bytes.contains(&clause.bytes.start));
-    let sound: Vec<_> = clauses.iter().filter(unblamed).collect();
+    let unblamed = |slips: &[Slip]| -> Vec<_> { clauses.iter().filter(|clause| !clause.is_blamed_by(slips)).collect() };
+    let mut slips = attributes::never_present(site, &clauses);
+    slips.extend(unblamed(&slips).into_iter().filter_map(literals::impossible));
+    slips.extend(prover.constant_parts(site, &clauses, &slips));
+    let sound = unblamed(&slips);
     slips.extend(sound.iter().find_map(|clause| paths::exclusion(clause)));
     slips
         .extend(sound.iter().filter_map(|clause| paths::open_prefix(clause).or_else(|| literals::open_suffix(clause))));
     slips.extend(attributes::holds_by_default(site));
+    slips.dedup_by(|later, first| later.code == attributes::ABSENT && first.code == attributes::ABSENT);
     slips
 }
 

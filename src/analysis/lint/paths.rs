@@ -51,7 +51,7 @@ pub(super) fn exclusion(clause: &Clause<'_>) -> Option<Slip> {
     };
     excludes.then(|| {
         let message =
-            "excluding a path is fragile: a back end may serve the same page for /ADMIN, /admin/ or /%2561dmin";
+            "excluding a path is fragile: other capitals, a suffix or a double escape may reach the same page";
         Slip::new("path-exclusion", &clause.bytes, message, "list the paths that are allowed instead")
     })
 }

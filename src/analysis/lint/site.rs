@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use foldhash::{HashMap, HashSet};
 
+use super::Slip;
 use crate::condition::{Attribute, Condition, Input, Place, Test};
 use crate::policy::{DenyConditions, Expr, Policy, Spanned};
 use crate::request::permission;
@@ -93,6 +94,10 @@ impl Site<'_> {
 }
 
 impl Clause<'_> {
+    pub(super) fn is_blamed_by(&self, slips: &[Slip]) -> bool {
+        slips.iter().any(|slip| slip.bytes.contains(&self.bytes.start))
+    }
+
     /// Whether it needs the attribute's value. `has()` does not.
     pub(super) fn reads(&self, wanted: Attribute) -> bool {
         match self.test {

@@ -129,11 +129,12 @@ fn is_list(node: &Node) -> bool {
 }
 
 fn assets_in(root: &Node, reader: &mut Reader<'_>) -> Option<Vec<WrittenAsset>> {
-    if is_list(root) {
-        return Vec::read(root, reader);
-    }
-    if root.get("policy").is_some() {
+    let whole = if is_list(root) { root.to_json() } else { Value::Null };
+    if root.get("policy").is_some() || whole[0].get("policy").is_some() {
         return reader.fail(root.span, "this is a search result, which may hold only some bindings", HOW_TO_EXPORT);
+    }
+    if whole.is_array() {
+        return Vec::read(root, reader);
     }
     if root.get("assets").is_none() {
         return Some(vec![WrittenAsset::read(root, reader)?]);
