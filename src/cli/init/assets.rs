@@ -10,6 +10,8 @@ use crate::policy::record::record;
 use crate::policy::{AllowPolicy, Ignored, Node, Note, Read, Reader, Spanned, printable};
 
 const MOST_ERRORS: usize = 20;
+/// How many lines or documents tell the format. With only the first, a fault there would pass for another format.
+const SAMPLED: usize = 3;
 const HOW_TO_EXPORT: &str = "export with `gcloud asset export --content-type=iam-policy`";
 
 pub(super) struct Asset {
@@ -62,17 +64,15 @@ type Document<'a> = (usize, &'a str);
 
 /// `None` if the text is not such an export.
 pub(super) fn read(path: &Path, text: &str) -> Result<Option<Vec<Asset>>, String> {
-    let is_json = |line: &str| line.trim_start().starts_with('{') && serde_json::from_str::<IgnoredAny>(line).is_ok();
-    // The second line too, so that a broken first line is reported as that.
-    let is_json_lines = filled_lines(text).take(2).all(|(_, line)| line.trim_start().starts_with('{'))
-        && filled_lines(text).take(2).any(|(_, line)| is_json(line));
+    let is_json = |text: &str| serde_json::from_str::<IgnoredAny>(text).is_ok();
+    let is_json_lines = !is_json(text) && filled_lines(text).take(SAMPLED).any(|(_, line)| line.starts_with('{') && is_json(line));
     let documents = if is_json_lines { filled_lines(text).collect() } else { yaml_documents(text) };
     let parsed_as = if is_json_lines { Path::new("line.json") } else { path };
     let is_export = |(_, text): &Document<'_>| {
         let root = Reader::new(&mut OneFile(text.as_bytes()), Path::new("")).open(parsed_as);
         root.is_some_and(|root| holds_assets(&root))
     };
-    if !documents.iter().take(2).any(is_export) {
+    if !documents.iter().take(SAMPLED).any(is_export) {
         return Ok(None);
     }
     let (mut assets, mut errors) = (Vec::new(), Vec::new());

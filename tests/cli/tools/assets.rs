@@ -102,7 +102,7 @@ fn odd_and_clashing_names_get_safe_files_of_their_own() {
     let mut assets: Vec<_> =
         names.iter().map(|name| asset(&format!("a.googleapis.com/{name}"), &IN_SHOP, "bo")).collect();
     assets.push(asset("b.googleapis.com/projects/7/things/a", &IN_SHOP, "cy"));
-    assets.push(asset("b.googleapis.com/projects/7", &IN_SHOP, "dee"));
+    assets.push(asset("c.googleapis.com/projects/7", &IN_SHOP, "dee"));
     assets.push(asset("cloudresourcemanager.googleapis.com/organizations/2", &["organizations/2"], "eve"));
     let (sandbox, output) = init(lines(&assets));
     assert_eq!(output.status, 0, "{}", output.stderr);
@@ -125,6 +125,7 @@ fn a_bad_export_is_refused_with_its_line_and_leaves_nothing() {
         (good.replacen("\"name\"", "name", 1), "export:1:2: this is not valid JSON"),
         (good.replace("condition", "conditon"), "a binding has no key \"conditon\""),
         (good.replace("request.path", "request.pth"), &format!("export:1: {HR}: there is no attribute")),
+        (format!("// exported today\n{good}"), "export:1:1: this is not valid JSON"),
         (blank_condition, "export:6:5: expected a value"),
         (
             and(asset("a.googleapis.com/a", &["projects/7", "folders/4"], "bo")),
