@@ -20,7 +20,7 @@ or end the expression with `// iamgate:allow CODE`.
 
 Exit status: 0 valid, 1 not valid (with --strict, also on a warning), 2 could not run.";
 
-/// Diagnostics of each severity that a report keeps.
+/// From this many on, a report may have left some out.
 const MOST_REPORTED: usize = 1000;
 
 #[derive(clap::Args)]

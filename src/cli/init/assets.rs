@@ -65,7 +65,8 @@ type Document<'a> = (usize, &'a str);
 /// `None` if the text is not such an export.
 pub(super) fn read(path: &Path, text: &str) -> Result<Option<Vec<Asset>>, String> {
     let is_json = |text: &str| serde_json::from_str::<IgnoredAny>(text).is_ok();
-    let is_json_lines = !is_json(text) && filled_lines(text).take(SAMPLED).any(|(_, line)| line.starts_with('{') && is_json(line));
+    let is_json_lines =
+        !is_json(text) && filled_lines(text).take(SAMPLED).any(|(_, line)| line.starts_with('{') && is_json(line));
     let documents = if is_json_lines { filled_lines(text).collect() } else { yaml_documents(text) };
     let parsed_as = if is_json_lines { Path::new("line.json") } else { path };
     let is_export = |(_, text): &Document<'_>| {

@@ -55,7 +55,7 @@ fn unknown_name(text: &str, owner: Owner) -> Option<Refusal> {
             "startsWith endsWith",
             "a boundary binding there uses ==, !=, in, startsWith and endsWith",
         ),
-        _ => ([TAG_FUNCTIONS, IN_BINDINGS], METHODS_IN_BINDINGS, "docs/conditions.md marks what only iamgate has"),
+        _ => ([TAG_FUNCTIONS, IN_BINDINGS], METHODS_IN_BINDINGS, "docs/conditions.md marks what Google has"),
     };
     let is_name = |name: &str| names.iter().any(|list| lists(list, name));
     syntax::names(text).into_iter().find_map(|(name, bytes)| {
