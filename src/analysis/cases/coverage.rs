@@ -162,13 +162,14 @@ impl<'s> Coverage<'s> {
     }
 }
 
-/// The boundary bindings, and the rules on these resources.
+/// The boundary bindings, and the rules on these resources. Just-in-time grants come and go, so are left out.
 fn rules<'s>(
     snapshot: &'s Snapshot,
     resources: impl Iterator<Item = &'s Resource>,
 ) -> impl Iterator<Item = RuleKind<'s>> {
     let attached = resources.flat_map(|resource| {
-        resource.deny_rules.iter().map(RuleKind::Deny).chain(resource.bindings.iter().map(RuleKind::Binding))
+        let standing = resource.bindings.iter().filter(|binding| binding.grant.is_none());
+        resource.deny_rules.iter().map(RuleKind::Deny).chain(standing.map(RuleKind::Binding))
     });
     snapshot.boundaries.bindings.iter().map(RuleKind::Boundary).chain(attached)
 }

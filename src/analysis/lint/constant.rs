@@ -39,9 +39,8 @@ impl Prover {
 
     /// Statements that `earlier` slips blame are taken to be either true or false, as they will be once mended.
     pub(super) fn constant_parts(&self, site: &Site<'_>, clauses: &[Clause<'_>], earlier: &[Slip]) -> Vec<Slip> {
-        let mut logic = site.condition.logic().clone();
-        free(&mut logic, &mut clauses.iter().map(|clause| clause.is_blamed_by(earlier).then_some(clause.bytes.start)));
-        let condition = Condition::assemble(String::new(), logic);
+        let mut blamed = clauses.iter().map(|clause| clause.is_blamed_by(earlier).then_some(clause.bytes.start));
+        let condition = Condition::assemble(String::new(), freed(site.condition.logic(), &mut blamed));
         let whole = Part::new(condition.logic(), false, 0);
         let verdict = outlook(&condition, &self.levels, self.now);
         let mut found = Vec::new();
@@ -115,15 +114,15 @@ impl<'a> Part<'a> {
 }
 
 /// Replaces each statement that has a number with the test of a level that is not declared, so may be met or not.
-fn free(logic: &mut Logic, numbers: &mut impl Iterator<Item = Option<usize>>) {
+fn freed(logic: &Logic, numbers: &mut impl Iterator<Item = Option<usize>>) -> Logic {
     match logic {
-        Logic::Statement(statement) => {
-            if let Some(number) = numbers.next().flatten() {
-                statement.test = Test::Level(number.to_string().into());
-            }
-        }
-        Logic::Not(inner) => free(inner, numbers),
-        Logic::All(parts) | Logic::Any(parts) => parts.iter_mut().for_each(|part| free(part, numbers)),
+        Logic::Statement(_) => numbers
+            .next()
+            .flatten()
+            .map_or_else(|| logic.clone(), |number| Test::Level(number.to_string().into()).into()),
+        Logic::Not(inner) => Logic::Not(Box::new(freed(inner, numbers))),
+        Logic::All(parts) => Logic::All(parts.iter().map(|part| freed(part, numbers)).collect()),
+        Logic::Any(parts) => Logic::Any(parts.iter().map(|part| freed(part, numbers)).collect()),
     }
 }
 

@@ -21,7 +21,7 @@ pub(super) fn check(snapshot: &Snapshot, diagnostics: &mut Diagnostics) {
         return;
     }
     for resource in &snapshot.resources {
-        for binding in &resource.bindings {
+        for binding in resource.bindings.iter().filter(|binding| binding.grant.is_none()) {
             let Some(condition) = &binding.written.condition else { continue };
             let wider = binding.members.iter().find_map(|member| {
                 let sets = sets_holding(member, snapshot);

@@ -52,9 +52,12 @@ pub(super) fn all(policy: &Policy) -> impl Iterator<Item = Site<'_>> {
     roles.extend(config.roles.iter().map(|role| (role.name.as_str(), Traffic::of(&role.included_permissions))));
     let bindings =
         config.resources.iter().flat_map(|resource| &resource.allow_policy).flat_map(|policy| &policy.bindings);
-    let bindings = bindings.filter_map(move |binding| {
-        let traffic = roles.get(binding.role.as_str()).copied().unwrap_or_default();
-        Some((binding.condition.as_ref()?, Place::RoleBinding, Owner::Binding, traffic))
+    let offered = config.entitlements.iter().flat_map(|entitlement| entitlement.roles.iter());
+    let granting = bindings.map(|binding| (&binding.role, &binding.condition));
+    let granting = granting.chain(offered.map(|offer| (&offer.role, &offer.condition)));
+    let bindings = granting.filter_map(move |(role, condition)| {
+        let traffic = roles.get(role.as_str()).copied().unwrap_or_default();
+        Some((condition.as_ref()?, Place::RoleBinding, Owner::Binding, traffic))
     });
     let in_deny =
         if config.deny_conditions == Some(DenyConditions::Any) { Place::RoleBinding } else { Place::DenyRule };

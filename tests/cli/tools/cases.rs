@@ -107,6 +107,29 @@ fn a_file_that_tests_nothing_or_something_else_is_refused() {
 }
 
 #[test]
+fn a_just_in_time_grant_is_neither_covered_nor_linted() {
+    let sandbox = Sandbox::new();
+    let (ana, role) = ("user:ana@example.com", "roles/iap.httpsResourceAccessor");
+    let standing = json!({"bindings": [{"role": role, "members": [ana]}]});
+    let entitlement =
+        json!({"name": "e", "resource": "p", "eligible": [ana], "roles": [{"role": role}], "maxDuration": "1h"});
+    let resource = json!({"name": "p", "hosts": ["*"], "allowPolicy": standing});
+    sandbox.write_json("iamgate.yaml", &json!({"version": 1, "resources": [resource], "entitlements": [entitlement]}));
+    let grant = json!({
+        "id": "g", "state": "ACTIVE", "entitlement": "e", "resource": "p", "roles": [{"role": role}],
+        "requester": ana, "requesterAliases": [], "justification": "", "durationSeconds": 3600,
+        "requestTime": "2020-02-02T00:00:00Z", "startTime": "2020-02-02T00:00:00Z", "endTime": "2020-02-02T01:00:00Z",
+    });
+    sandbox.write_json("iamgate-grants.json", &json!({"version": 1, "grants": [grant]}));
+    sandbox.write("cases.yaml", case(PAGE, "deny"));
+    assert_eq!(sandbox.run(&["validate", "--strict", "--policy", "."]).stderr, "");
+    assert_eq!(
+        sandbox.run(&["test", "--policy", ".", "cases.yaml", "--coverage", "--json"]).json()["coverage"]["rules"],
+        1
+    );
+}
+
+#[test]
 fn coverage_counts_only_callers_whom_a_rule_is_about() {
     let cases = [
         case(&format!("{ANA}, {PAGE}, sourceIp: 10.0.0.1"), "allow"),

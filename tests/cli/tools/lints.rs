@@ -170,6 +170,14 @@ fn boundary_bindings_are_linted() {
 }
 
 #[test]
+fn entitlements_are_linted() {
+    let role = json!({"role": TUNNEL, "condition": {"title": "t", "expression": "destination.port == 70000"}});
+    let entitlement = json!({"name": "ssh", "resource": "p", "eligible": [ANA], "roles": [role], "maxDuration": "1h"});
+    let config = json!({"version": 1, "resources": [{"name": "p"}], "entitlements": [entitlement]});
+    assert_eq!(codes_in(config), ["out-of-range"]);
+}
+
+#[test]
 fn a_comment_that_yaml_folded_over_the_next_test() {
     let policy = |style: &str, next: &str| {
         let sandbox = Sandbox::new();
