@@ -70,7 +70,7 @@ pub(super) fn read(path: &Path, text: &str) -> Result<Option<Vec<Asset>>, String
     let documents = if is_json_lines { filled_lines(text).collect() } else { yaml_documents(text) };
     let parsed_as = if is_json_lines { Path::new("line.json") } else { path };
     let is_export = |(_, text): &Document<'_>| {
-        let root = Reader::new(&mut OneFile(text.as_bytes()), Path::new("")).open(parsed_as);
+        let root = Reader::new(&mut OneFile(parsed_as, text.as_bytes()), Path::new("")).open(parsed_as);
         root.is_some_and(|root| holds_assets(&root))
     };
     if !documents.iter().take(SAMPLED).any(is_export) {
@@ -78,7 +78,7 @@ pub(super) fn read(path: &Path, text: &str) -> Result<Option<Vec<Asset>>, String
     }
     let (mut assets, mut errors) = (Vec::new(), Vec::new());
     for (lines_before, text) in documents {
-        let mut file = OneFile(text.as_bytes());
+        let mut file = OneFile(parsed_as, text.as_bytes());
         let mut reader = Reader::new(&mut file, Path::new(""));
         let place = |line: usize| format!("{}:{}", path.display(), lines_before + line);
         for written in reader.open(parsed_as).and_then(|root| assets_in(&root, &mut reader)).unwrap_or_default() {

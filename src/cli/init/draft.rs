@@ -18,8 +18,8 @@ pub(super) struct Draft {
     origins: BTreeMap<PathBuf, String>,
 }
 
-/// The same bytes under any name.
-pub(super) struct OneFile<'a>(pub &'a [u8]);
+/// A file that is already in memory, with no other beside it.
+pub(super) struct OneFile<'a>(pub &'a Path, pub &'a [u8]);
 
 /// What was done to the disk. Dropping it undoes that.
 #[derive(Default)]
@@ -98,8 +98,8 @@ impl Files for Draft {
 }
 
 impl Files for OneFile<'_> {
-    fn read(&mut self, _: &Path) -> io::Result<Vec<u8>> {
-        Ok(self.0.to_vec())
+    fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+        if path == self.0 { Ok(self.1.to_vec()) } else { Err(io::ErrorKind::NotFound.into()) }
     }
 }
 

@@ -82,7 +82,7 @@ fn import(path: &Path, draft: &mut Draft) -> Result<String, Failure> {
         return Ok(hierarchy::resources(assets, draft)?);
     }
     // Loaded alone first, so that a mistake is shown in the file that the user has.
-    if !crate::load::load(name, &mut draft::OneFile(&bytes))?.policy.is_bare {
+    if !crate::load::load(name, &mut draft::OneFile(name, &bytes))?.policy.is_bare {
         return Err(format!("{} is already an iamgate policy; give it to --policy", name.display()).into());
     }
     let is_json = serde_json::from_str::<serde::de::IgnoredAny>(&text).is_ok();
