@@ -23,7 +23,7 @@ Prints true (exit 0), false (1) or error: … (1). A condition that would not lo
 #[command(after_help = EXAMPLES)]
 pub(super) struct Options {
     /// A role binding's condition, in CEL
-    #[arg(value_name = "EXPR")]
+    #[arg(value_name = "EXPR", allow_hyphen_values = true)]
     expression: String,
     /// Print JSON
     #[arg(long)]

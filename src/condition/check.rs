@@ -3,6 +3,7 @@
 use cel::common::ast::{CallExpr, ComprehensionExpr, Expr, IdedExpr, LiteralValue, SelectExpr, operators as op};
 
 use super::attribute::ENUMS;
+use super::pattern::{LARGEST_WRITTEN, Pattern};
 use super::signatures::{self, FUNCTIONS, NAMESPACED, TYPE_NAMES, Type};
 use super::syntax::{self, Needle, dotted_name, for_each_child, string_literal};
 use super::time::{Part, Zone};
@@ -228,7 +229,7 @@ impl<'a> Checker<'a> {
                 ("template", "it needs exactly one {name}, as in 'buckets/{name}/'".into())
             }
             "device.versionAtLeast" if version_of(text).is_none() => ("version", "write it like '14.2.1'".into()),
-            "matches" => match literal::regex(text) {
+            "matches" => match Pattern::compile(text, LARGEST_WRITTEN) {
                 Ok(_) => return,
                 Err(error) => {
                     ("regular expression", error.to_string().lines().last().unwrap_or_default().replace("error: ", ""))

@@ -156,7 +156,11 @@ impl<'a> Facts<'a> {
                 self.access.web.as_ref()?.headers.joined(|name| keys.includes(name)).into_iter().collect()
             }
             Attribute::Claims => some_of(self.access.caller.claims()?),
-            Attribute::Device => some_of(self.access.context.device.as_ref()?),
+            Attribute::Device => {
+                let mut facts = some_of(self.access.context.device.as_ref()?);
+                facts.as_object_mut()?.retain(|name, fact| is_known_fact(name, fact));
+                facts
+            }
             Attribute::DestinationPort => self.port()?.into(),
             Attribute::AuthPrincipal => format!("https://accounts.google.com/{}", self.account_id()?).into(),
             Attribute::DestinationIp | Attribute::OriginIp => self.ip(attribute)?.to_string().into(),
@@ -199,5 +203,14 @@ impl<'a> Facts<'a> {
     fn account_id(&self) -> Option<&'a str> {
         self.access.caller.principal().email()?;
         self.access.caller.claims()?.get("sub")?.as_str()
+    }
+}
+
+/// A fact that is null, or an enum that is no name, would differ from everything, and so pass a `!=`.
+fn is_known_fact(name: &str, fact: &Value) -> bool {
+    if ["encryption_status", "management_level", "os_type"].contains(&name) {
+        fact.is_string()
+    } else {
+        !fact.is_null()
     }
 }

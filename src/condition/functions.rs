@@ -4,6 +4,7 @@
 use std::cell::Cell;
 use std::sync::{Arc, LazyLock};
 
+use cel::common::ast::{Expr, IdedExpr};
 use cel::common::functions::Function;
 use cel::common::types::{
     self, CelBool, CelBytes, CelDuration, CelInt, CelList, CelMap, CelString, CelTimestamp, Kind, Type,
@@ -11,8 +12,9 @@ use cel::common::types::{
 use cel::common::value::{CowVal, StaticVal, Val};
 use cel::{Env, ExecutionError};
 use chrono::{DateTime, Utc};
-use regex::Regex;
 
+use super::pattern::{LARGEST_COMPUTED, Pattern};
+use super::syntax::for_each_child;
 use super::{literal, version_of};
 use crate::request::parse_ip;
 
@@ -21,7 +23,9 @@ use crate::request::parse_ip;
 pub(super) const REPLACED: [&str; 7] = ["timestamp", "date", "duration", "matches", "extract", "hasOnly", "inIpRange"];
 
 /// In values touched. Spending all of it takes tens of milliseconds.
-const BUDGET: i64 = 500_000;
+pub(super) const BUDGET: i64 = 500_000;
+/// So many loops and patterns in one condition get a whole budget each. More of them share.
+const WHOLE_BUDGETS: i64 = 4;
 const REGEX_COMPILE_COST: i64 = BUDGET / 10;
 
 thread_local! {
@@ -56,9 +60,19 @@ pub(super) fn environment() -> Arc<Env> {
     Arc::clone(&ENVIRONMENT)
 }
 
+/// A fixed share, so that a statement's value never depends on what was evaluated before it.
+pub(super) fn budget_of_each_statement(condition: &IdedExpr) -> i64 {
+    fn costly_parts(tree: &IdedExpr) -> i64 {
+        let mut found = i64::from(matches!(&tree.expr, Expr::Call(call) if call.func_name == "matches"));
+        for_each_child(tree, &mut |child| found += costly_parts(child));
+        if matches!(tree.expr, Expr::Comprehension(_)) { 1 } else { found }
+    }
+    BUDGET * WHOLE_BUDGETS / costly_parts(condition).max(WHOLE_BUDGETS)
+}
+
 /// `None` when the budget ran out, even if `||` absorbed that error.
-pub(super) fn within_budget<T>(run: impl FnOnce() -> T) -> Option<T> {
-    WORK_LEFT.set(BUDGET);
+pub(super) fn within_budget<T>(budget: i64, run: impl FnOnce() -> T) -> Option<T> {
+    WORK_LEFT.set(budget);
     let outcome = run();
     (WORK_LEFT.get() >= 0).then_some(outcome)
 }
@@ -142,16 +156,18 @@ fn duration<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
 fn matches<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
     let [subject, pattern] = take(args)?;
     let subject = text("matches", subject.as_ref())?;
-    let regex = match pattern.downcast_ref::<Pattern>() {
+    let pattern = match pattern.downcast_ref::<Compiled>() {
         Some(compiled) => Arc::clone(&compiled.0),
         None => {
             let pattern = text("matches", pattern.as_ref())?;
             spend(|| REGEX_COMPILE_COST + count(pattern.len()) * 10)?;
-            Arc::new(literal::regex(pattern).map_err(|_| failure("matches", "not a valid regular expression"))?)
+            let compiled = Pattern::compile(pattern, LARGEST_COMPUTED);
+            Arc::new(compiled.map_err(|_| failure("matches", "not a valid regular expression"))?)
         }
     };
-    spend(|| text_cost(subject.len()).saturating_mul(text_cost(regex.as_str().len())))?;
-    boolean(regex.is_match(subject))
+    let per_chunk = text_cost(pattern.regex.as_str().len()).saturating_add(count(pattern.repeats.saturating_mul(2)));
+    spend(|| text_cost(subject.len()).saturating_mul(per_chunk))?;
+    boolean(pattern.regex.is_match(subject))
 }
 
 fn extract<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
@@ -167,8 +183,20 @@ fn has_only<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
     let [subject, allowed] = take(args)?;
     let lists = subject.downcast_ref::<CelList>().zip(allowed.downcast_ref::<CelList>());
     let (items, permitted) = lists.ok_or_else(|| failure("hasOnly", "needs two lists"))?;
-    spend(|| count(items.inner().len()).saturating_mul(size(allowed.as_ref())))?;
-    boolean(items.inner().iter().all(|item| permitted.inner().iter().any(|permitted| permitted.equals(item.as_ref()))))
+    let (mut texts, mut others) = (foldhash::HashSet::default(), Vec::new());
+    for value in permitted.inner() {
+        match value.downcast_ref::<CelString>() {
+            Some(text) => drop(texts.insert(text.inner())),
+            None => others.push(value),
+        }
+    }
+    spend(|| {
+        count(items.inner().len()).saturating_mul(1 + others.iter().map(|other| size(other.as_ref())).sum::<i64>())
+    })?;
+    boolean(items.inner().iter().all(|item| match item.downcast_ref::<CelString>() {
+        Some(text) => texts.contains(text.inner()),
+        None => others.iter().any(|other| other.equals(item.as_ref())),
+    }))
 }
 
 fn in_ip_range<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
@@ -227,9 +255,9 @@ fn failure(function: &str, cause: &str) -> ExecutionError {
 
 /// A regular expression that was compiled at load.
 #[derive(Clone, Debug)]
-pub(super) struct Pattern(pub Arc<Regex>);
+pub(super) struct Compiled(pub Arc<Pattern>);
 
-impl Val for Pattern {
+impl Val for Compiled {
     fn get_type(&self) -> &Type {
         Self::cel_type()
     }
@@ -248,4 +276,4 @@ impl Val for Pattern {
     }
 }
 
-impl StaticVal for Pattern {}
+impl StaticVal for Compiled {}

@@ -5,13 +5,14 @@ use std::hash::{Hash, Hasher};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use cel::common::ast::IdedExpr;
+use cel::common::ast::{Expr, IdedExpr, LiteralValue, operators as op};
 use cel::{Context, ExecutionError};
 use chrono::DateTime;
-use regex::Regex;
 use serde_json::Value;
 
-use super::functions::{self, Pattern};
+use super::functions::{self, Compiled};
+use super::pattern::Pattern;
+use super::syntax::{for_each_child, string_literal};
 use super::{Attribute, Facts, Place, Test, rewrite};
 
 /// A tree in which each thing read from the request is a variable, `@0`, `@1` and so on.
@@ -20,7 +21,8 @@ use super::{Attribute, Facts, Place, Test, rewrite};
 pub(crate) struct Program {
     tree: IdedExpr,
     inputs: Vec<Input>,
-    patterns: Vec<Arc<Regex>>,
+    patterns: Vec<Arc<Pattern>>,
+    budget: i64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -40,13 +42,44 @@ pub(crate) enum Keys {
 }
 
 impl Program {
-    pub(super) fn new(tree: &IdedExpr, place: Place<'_>) -> Self {
+    pub(super) fn new(tree: &IdedExpr, place: Place<'_>, budget: i64) -> Self {
         let (tree, inputs, patterns) = rewrite::rewrite(tree, place);
-        Self { tree, inputs, patterns }
+        Self { tree, inputs, patterns, budget }
     }
 
     pub(crate) fn inputs(&self) -> &[Input] {
         &self.inputs
+    }
+
+    pub(crate) fn string_literals(&self) -> Vec<&str> {
+        self.nodes().into_iter().filter_map(string_literal).collect()
+    }
+
+    /// Whether something in it can turn a test that fails into a statement that holds.
+    pub(crate) fn may_negate(&self) -> bool {
+        const TURNING: [&str; 7] = [
+            op::LOGICAL_NOT,
+            op::NOT_EQUALS,
+            op::CONDITIONAL,
+            op::LESS,
+            op::LESS_EQUALS,
+            op::GREATER,
+            op::GREATER_EQUALS,
+        ];
+        self.nodes().iter().any(|node| match &node.expr {
+            Expr::Call(call) => TURNING.contains(&call.func_name.as_str()),
+            Expr::Literal(LiteralValue::Boolean(value)) => !*value.inner(),
+            _ => false,
+        })
+    }
+
+    fn nodes(&self) -> Vec<&IdedExpr> {
+        let (mut nodes, mut next) = (vec![&self.tree], 0);
+        while let Some(&node) = nodes.get(next) {
+            for_each_child(node, &mut |child| nodes.push(child));
+            next += 1;
+        }
+        nodes
     }
 
     pub(super) fn run(&self, facts: &Facts<'_>) -> Result<bool, String> {
@@ -57,9 +90,10 @@ impl Program {
             }
         }
         for (index, pattern) in self.patterns.iter().enumerate() {
-            context.add_variable_as_val(format!("@pattern{index}"), Box::new(Pattern(Arc::clone(pattern))));
+            context.add_variable_as_val(format!("@pattern{index}"), Box::new(Compiled(Arc::clone(pattern))));
         }
-        let outcome = functions::within_budget(|| catch_unwind(AssertUnwindSafe(|| context.resolve(&self.tree))));
+        let outcome =
+            functions::within_budget(self.budget, || catch_unwind(AssertUnwindSafe(|| context.resolve(&self.tree))));
         match outcome {
             Some(Ok(Ok(cel::Value::Bool(value)))) => Ok(value),
             Some(Ok(Ok(_))) => Err("the value is neither true nor false".to_owned()),
@@ -73,8 +107,12 @@ impl Program {
 
 impl PartialEq for Program {
     fn eq(&self, other: &Self) -> bool {
-        let patterns = |program: &Self| program.patterns.iter().map(|pattern| pattern.to_string()).collect::<Vec<_>>();
-        self.tree == other.tree && self.inputs == other.inputs && patterns(self) == patterns(other)
+        let patterns =
+            |program: &Self| program.patterns.iter().map(|pattern| pattern.regex.to_string()).collect::<Vec<_>>();
+        self.budget == other.budget
+            && self.tree == other.tree
+            && self.inputs == other.inputs
+            && patterns(self) == patterns(other)
     }
 }
 

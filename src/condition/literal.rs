@@ -1,12 +1,9 @@
-//! Strings with a meaning: times, durations, networks, templates and patterns.
+//! Strings with a meaning: times, durations, networks and templates.
 
 use std::net::IpAddr;
 
 use chrono::{DateTime, Datelike, NaiveDate, TimeDelta, Timelike, Utc};
 use ipnetwork::IpNetwork;
-use regex::{Regex, RegexBuilder};
-
-const LARGEST_REGEX: usize = 1 << 20;
 
 pub(crate) fn timestamp(text: &str) -> Option<DateTime<Utc>> {
     let time = DateTime::parse_from_rfc3339(text).ok()?.to_utc();
@@ -78,27 +75,4 @@ pub(super) fn template(text: &str) -> Option<(&str, &str)> {
     let (name, suffix) = rest.split_once('}')?;
     let is_name = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
     (is_name && !prefix.contains('}') && !suffix.contains(['{', '}'])).then_some((prefix, suffix))
-}
-
-/// Compiles a pattern with the ASCII `\d`, `\w`, `\s` and `\b` that CEL's RE2 has.
-pub(super) fn regex(pattern: &str) -> Result<Regex, regex::Error> {
-    let mut ascii = String::with_capacity(pattern.len());
-    let mut letters = pattern.chars();
-    while let Some(letter) = letters.next() {
-        if letter != '\\' {
-            ascii.push(letter);
-            continue;
-        }
-        match letters.next() {
-            Some('d') => ascii.push_str("[0-9]"),
-            Some('D') => ascii.push_str("[^0-9]"),
-            Some('w') => ascii.push_str("[0-9A-Za-z_]"),
-            Some('W') => ascii.push_str("[^0-9A-Za-z_]"),
-            Some('s') => ascii.push_str("[\\t\\n\\f\\r ]"),
-            Some('S') => ascii.push_str("[^\\t\\n\\f\\r ]"),
-            Some('b') => ascii.push_str("(?-u:\\b)"),
-            other => ascii.extend(['\\'].into_iter().chain(other)),
-        }
-    }
-    RegexBuilder::new(&ascii).size_limit(LARGEST_REGEX).build()
 }

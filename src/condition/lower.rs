@@ -14,13 +14,13 @@ use super::{
 };
 use crate::request::{Access, parse_ip};
 
-pub(super) fn lower(tree: &IdedExpr, place: Place<'_>) -> Logic {
+pub(super) fn lower(tree: &IdedExpr, place: Place<'_>, budget: i64) -> Logic {
     if let Expr::Call(call) = &tree.expr {
-        let parts = || call.args.iter().map(|part| lower(part, place)).collect();
+        let parts = || call.args.iter().map(|part| lower(part, place, budget)).collect();
         match (call.func_name.as_str(), call.args.as_slice()) {
             (op::LOGICAL_AND, _) => return Logic::All(parts()),
             (op::LOGICAL_OR, _) => return Logic::Any(parts()),
-            (op::LOGICAL_NOT, [inner]) => return Logic::Not(Box::new(lower(inner, place))),
+            (op::LOGICAL_NOT, [inner]) => return Logic::Not(Box::new(lower(inner, place, budget))),
             _ => {}
         }
     }
@@ -29,7 +29,7 @@ pub(super) fn lower(tree: &IdedExpr, place: Place<'_>) -> Logic {
             let negated = matches!(&tree.expr, Expr::Call(call) if call.func_name == op::NOT_EQUALS);
             Logic::Statement(Statement { test, negated })
         }
-        None => interpreted(Program::new(tree, place)).into(),
+        None => interpreted(Program::new(tree, place, budget)).into(),
     }
 }
 

@@ -7,6 +7,7 @@ mod functions;
 mod interpret;
 pub(crate) mod literal;
 mod lower;
+mod pattern;
 mod rewrite;
 mod signatures;
 mod statement;
@@ -72,7 +73,7 @@ impl Condition {
     pub(crate) fn compile(text: &str, place: Place<'_>) -> Result<Self, Vec<Mistake>> {
         let tree = syntax::parse(text).map_err(|mistake| vec![mistake])?;
         check::check(text, &tree, place)?;
-        Ok(Self { text: text.into(), logic: lower::lower(&tree, place) })
+        Ok(Self { text: text.into(), logic: lower::lower(&tree, place, functions::budget_of_each_statement(&tree)) })
     }
 
     /// A condition built from typed tests. `text` must hold the same statements in the same order.
@@ -116,7 +117,7 @@ impl Condition {
 /// The value that `cel`'s interpreter alone gives, to hold the typed statements to.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn interpret_whole(text: &str, place: Place<'_>, facts: &Facts<'_>) -> Result<bool, String> {
-    Program::new(&syntax::parse(text).map_err(|mistake| mistake.message)?, place).run(facts)
+    Program::new(&syntax::parse(text).map_err(|mistake| mistake.message)?, place, functions::BUDGET).run(facts)
 }
 
 impl Logic {

@@ -7,12 +7,12 @@ use cel::common::ast::{
     CallExpr, ComprehensionExpr, EntryExpr, Expr, IdedEntryExpr, IdedExpr, ListExpr, LiteralValue, MapEntryExpr,
     MapExpr, SelectExpr, operators as op,
 };
-use regex::Regex;
 
+use super::pattern::{LARGEST_WRITTEN, Pattern};
 use super::syntax::{dotted_name, for_each_child, is_presence_test, string_literal};
-use super::{Attribute, Input, Keys, Place, TagTest, Test, functions, literal};
+use super::{Attribute, Input, Keys, Place, TagTest, Test, functions};
 
-pub(super) fn rewrite(tree: &IdedExpr, place: Place<'_>) -> (IdedExpr, Vec<Input>, Vec<Arc<Regex>>) {
+pub(super) fn rewrite(tree: &IdedExpr, place: Place<'_>) -> (IdedExpr, Vec<Input>, Vec<Arc<Pattern>>) {
     let mut rewriter = Rewriter { place, variables: Vec::new(), inputs: Vec::new(), patterns: Vec::new() };
     (rewriter.tree(tree), rewriter.inputs, rewriter.patterns)
 }
@@ -21,7 +21,7 @@ struct Rewriter<'a> {
     place: Place<'a>,
     variables: Vec<&'a str>,
     inputs: Vec<Input>,
-    patterns: Vec<Arc<Regex>>,
+    patterns: Vec<Arc<Pattern>>,
 }
 
 impl<'a> Rewriter<'a> {
@@ -119,7 +119,8 @@ impl<'a> Rewriter<'a> {
                     }));
                 }
                 if let ("matches", Some(last)) = (name, args.last_mut())
-                    && let Some(pattern) = string_literal(last).and_then(|pattern| literal::regex(pattern).ok())
+                    && let Some(pattern) =
+                        string_literal(last).and_then(|pattern| Pattern::compile(pattern, LARGEST_WRITTEN).ok())
                 {
                     *last = node(Expr::Ident(format!("@pattern{}", self.patterns.len())));
                     self.patterns.push(Arc::new(pattern));

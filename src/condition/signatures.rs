@@ -114,7 +114,8 @@ pub(super) fn result(name: &str, operands: &[Type]) -> Option<Type> {
         }
         (op::LESS | op::LESS_EQUALS | op::GREATER | op::GREATER_EQUALS, [left, right]) => {
             let is_ordered = |operand: &Type| !matches!(operand, List(_) | Map(_) | Null | Kind);
-            (left.fits(right) && is_ordered(left) && is_ordered(right)).then_some(Bool)
+            let are_numbers = operands.iter().all(|operand| matches!(operand, Int | Uint | Double));
+            (are_numbers || (left.fits(right) && is_ordered(left) && is_ordered(right))).then_some(Bool)
         }
         (op::IN, [item, List(items)]) => item.fits(items).then_some(Bool),
         (op::IN, [_, Map(_) | Dynamic]) => Some(Bool),

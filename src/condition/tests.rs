@@ -182,6 +182,7 @@ fn functions_give_their_documented_values() {
         "request.time.getHours('Europe/Berlin') == 0 && request.time.getDayOfWeek('Europe/Berlin') == 0",
         "request.time.getDate() == 6 && request.time.getDayOfMonth() == 5 && request.time.getMonth() == 6",
         "timestamp('2030-01-01T16:00:00-07:00').getHours() == 23",
+        "1 < 1.5 && 2u >= 1",
         "date('2030-07-06') + duration('22h30m') == request.time",
         "request.path.extract('/teams/{team}/') == 'red' && request.path.extract('/users/{id}') == ''",
         "api.getAttribute('roles', []).hasOnly(['a', 'b']) && api.getAttribute('missing', 'none') == 'none'",
@@ -235,4 +236,24 @@ fn work_in_one_evaluation_is_bounded() {
         "{list}.all(a, {list}.all(b, {list}.all(c, {list}.all(d, request.path != '')))) || request.path.contains('?')"
     );
     assert_eq!(value_of(&text, &json!({"url": "https://a.example.com/"})), Truth::Unknown);
+}
+
+#[test]
+fn the_statements_of_a_condition_share_its_budget() {
+    let (list, request) = (format!("{:?}", (0..200).collect::<Vec<_>>()), json!({"url": "https://a.example.com/"}));
+    let costly = format!("{list}.all(a, {list}.all(b, request.path != ''))");
+    assert_eq!(value_of(&costly, &request), Truth::True);
+    assert_eq!(value_of(&[costly.as_str(); 30].join(" || "), &request), Truth::Unknown);
+}
+
+#[test]
+fn a_pattern_pays_for_its_repetitions_and_a_subset_test_is_linear() {
+    let long_path = json!({"url": format!("https://a.example.com/{}", "ab".repeat(30_000))});
+    assert_eq!(value_of("request.path.matches('a[ab]{1000}[cd]')", &long_path), Truth::Unknown);
+    assert_eq!(value_of("request.path.matches('^/(ab)+$')", &long_path), Truth::True);
+    let names: Vec<_> = (0..3000).map(|number| number.to_string()).collect();
+    assert_eq!(
+        value_of(&format!("api.getAttribute('a', []).hasOnly({names:?})"), &json!({"api": {"a": names}})),
+        Truth::True
+    );
 }

@@ -9,6 +9,8 @@ use super::model::{Resource, ResourceId, Snapshot};
 use crate::condition::literal;
 use crate::request::{Access, Address, Destination, host};
 
+pub(super) const LONGEST_NAME: usize = 4096;
+
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Selectors {
     pub by_workload: bool,
@@ -105,7 +107,8 @@ impl Selectors {
     }
 }
 
-/// `a/b/c`, `a/b`, `a`.
+/// `a/b/c`, `a/b`, `a`; but none too long to be declared, since each is hashed.
 pub(crate) fn name_and_prefixes(name: &str) -> impl Iterator<Item = &str> {
     std::iter::successors(Some(name), |name| name.rsplit_once('/').map(|(prefix, _)| prefix))
+        .skip_while(|name| name.len() > LONGEST_NAME)
 }

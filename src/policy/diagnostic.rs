@@ -29,7 +29,7 @@ pub(crate) struct Diagnostics {
     errors: Vec<Diagnostic>,
     warnings: Vec<Diagnostic>,
     /// A file that several resources share is read for each of them.
-    seen: HashSet<(Span, String)>,
+    seen: HashSet<(Span, Option<&'static str>, String)>,
     /// For each code, spans that do not overlap.
     silenced: HashMap<String, BTreeSet<Span>>,
     counts: HashMap<Option<&'static str>, usize>,
@@ -95,7 +95,7 @@ impl Diagnostics {
         }
         let kept = if code.is_some() { &mut self.warnings } else { &mut self.errors };
         let count = self.counts.entry(code).or_default();
-        if *count >= MOST_KEPT || !self.seen.insert((span, message.clone())) {
+        if *count >= MOST_KEPT || !self.seen.insert((span, code, message.clone())) {
             return &mut self.dropped;
         }
         *count += 1;

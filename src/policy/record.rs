@@ -11,6 +11,18 @@ use super::{Read, Reader, did_you_mean};
 /// The key that silences warnings within the map that holds it.
 const SILENCE_KEY: &str = "x-iamgate-allow";
 
+/// Lists whose loss takes no restriction away. Any other blank may be a file cut short.
+const MAY_BE_BLANK: [&str; 8] = [
+    "bindings",
+    "audit_configs",
+    "exempted_members",
+    "roles",
+    "included_permissions",
+    "exception_principals",
+    "exception_permissions",
+    "tag_keys",
+];
+
 /// A struct read from a map. A key is its field's name in camelCase or snake_case; `span` is the whole map.
 macro_rules! record {
     ($(#[doc = $about:literal])* $name:ident $noun:literal { $($(#[doc = $doc:literal])* $field:ident: $kind:ty,)* }) => {
@@ -122,7 +134,11 @@ pub(crate) fn field<T: Read>(
     noun: &str,
     reader: &mut Reader<'_>,
 ) -> Option<T> {
-    match value.filter(|value| !matches!(value.shape, Shape::Null)) {
+    let is_nothing = |value: &Node| match value.shape {
+        Shape::Blank => MAY_BE_BLANK.contains(&name),
+        _ => matches!(value.shape, Shape::Null),
+    };
+    match value.filter(|value| !is_nothing(value)) {
         // The error stands. Going on without the value lets the rest be checked in the same run.
         Some(value) => T::read(value, reader).or_else(T::absent),
         None => T::absent().or_else(|| {

@@ -37,6 +37,7 @@ pub(crate) struct OneOrMore<T>(pub Vec<T>);
 
 pub(super) fn mismatch<T>(node: &Node, expected: &str, reader: &mut Reader<'_>) -> Option<T> {
     let hint = match (&node.shape, expected) {
+        (Shape::Blank, "a list") => "is the next line indented under it? An empty list is written []",
         (Shape::Blank, _) => "give it a value or remove the key; is the next line indented under it?",
         (Shape::Scalar(..), "a list") => "put it in brackets: [ITEM, ITEM]",
         (Shape::Map(_), "text") => "remove the space after the colon, or put the value in quotes",
@@ -186,7 +187,7 @@ impl<T: Read> Read for Vec<T> {
                 read.extend(items.iter().filter_map(|item| T::read(item, reader)));
                 Some(read)
             }
-            Shape::Blank | Shape::Null => Self::absent(),
+            Shape::Null => Self::absent(),
             _ => mismatch(node, "a list", reader),
         }
     }
@@ -216,7 +217,7 @@ impl<T: Read> Read for OneOrMore<T> {
 
 impl<T: Read> Read for Table<T> {
     fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
-        if !matches!(node.shape, Shape::Map(_) | Shape::Blank) {
+        if !matches!(node.shape, Shape::Map(_)) {
             return mismatch(node, "a map", reader);
         }
         let entries = node.entries().iter().filter_map(|(key, value)| {

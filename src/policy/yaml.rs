@@ -156,12 +156,17 @@ impl Builder<'_> {
             }
             match (&*name, style, &value.shape) {
                 ("<<", Style::Plain, Shape::Map(more)) => merged.extend(more.iter().cloned()),
+                ("<<", Style::Plain, Shape::List(maps))
+                    if maps.iter().all(|map| matches!(map.shape, Shape::Map(_))) =>
+                {
+                    merged.extend(maps.iter().flat_map(Node::entries).cloned());
+                }
                 _ => entries.push((Spanned { value: name, span: key.span }, value)),
             }
         }
         if !merged.is_empty() {
-            let own: foldhash::HashSet<_> = entries.iter().map(|(key, _)| key.value.clone()).collect();
-            entries.extend(merged.into_iter().filter(|(key, _)| !own.contains(&key.value)));
+            let mut taken: foldhash::HashSet<_> = entries.iter().map(|(key, _)| key.value.clone()).collect();
+            entries.extend(merged.into_iter().filter(|(key, _)| taken.insert(key.value.clone())));
         }
         Some(Node::map(entries, span, self.diagnostics))
     }
@@ -182,8 +187,11 @@ impl Builder<'_> {
     fn is_tagged_as_string(&mut self, tag: Option<&Tag>, span: Span) -> Option<bool> {
         match tag {
             None => Some(false),
-            Some(tag) if tag.is_yaml_core_schema() && matches!(tag.suffix.as_str(), "str" | "seq" | "map") => {
-                Some(true)
+            Some(tag)
+                if tag.is_yaml_core_schema()
+                    && matches!(tag.suffix.as_str(), "str" | "seq" | "map" | "int" | "bool" | "binary") =>
+            {
+                Some(tag.suffix == "str")
             }
             Some(_) => self.fail(
                 span,

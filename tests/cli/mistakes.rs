@@ -87,6 +87,10 @@ fn mistakes_in_allow_policies() {
         (with_member("ana@example.com"), "'ana", "is not a member"),
         (with_member("User:ana@example.com"), "'User", "is not a member"),
         (with_member("user:a@example.com, user:b@example.com"), "'user:a", "is not a member"),
+        (with_member("user:*@example.com"), "'user", "is not a member"),
+        (with_member("user:mailto:a@example.com"), "'user", "is not a member"),
+        (with_member("group:a@example.com\u{200b}"), "'group", "is not a member"),
+        (with_condition(&format!("request.auth.access_levels.all(l, l != '{LEVEL}/A')")), LEVEL, "negating its test"),
         (with_member("domain:*.example.com"), "'domain", "is not a member"),
         (with_member("within:projects/a"), "'within", "is not a member"),
         (with_condition("request.path == '/é' && request.hots == 'a'"), "hots", "no attribute"),
@@ -191,6 +195,34 @@ fn a_restriction_that_would_silently_miss_is_an_error() {
         ),
         (with_level(&format!("requiredAccessLevels: [{LEVEL}/B]")), LEVEL, "is not declared"),
         (with_level(&format!("requiredAccessLevels: ['{LEVEL}/A']")), &format!("{LEVEL}/A,"), "cycle"),
+        (with_denial_condition("resource.hasTagKeyId('1/env')", "tagKeys: [\"1/e\\x6ev\"]"), "1/env", "tag key id"),
+        (
+            with_denial_condition("resource.matchTag('1/env', '1/env/prod')", "tagKeys: [1/env]"),
+            "1/env/prod",
+            "tag value",
+        ),
+        (
+            with_denial_condition(&format!("request.auth.access_levels.exists(l, l == '{LEVEL}/A')"), any),
+            LEVEL,
+            "is not declared",
+        ),
+        (
+            with_deny("group:a", "", "groups: {a: [group:b], b: ['principalSet://td/*']}"),
+            "'principalSet",
+            "is not declared",
+        ),
+        (
+            with_boundary(&format!("{CRM}/projects/a"), "projects/a", "3").replace(
+                "policy: b,",
+                "policy: b, condition: {expression: \"principal.subject == 'Ana@example.com'\"},",
+            ),
+            "Ana@",
+            "has the subject",
+        ),
+        (config("", "boundaryBindings:"), "boundaryBindings", "has no value"),
+        (config("denyPolicies: [{rules: }]", ""), "rules", "has no value"),
+        (config("tags: ", ""), "tags", "has no value"),
+        (config("", "groups:\n  a@example.com:"), "a@", "has no value"),
         (with_level("negate: true"), "{negate", "tests nothing"),
         (with_level("members: ['group:a@example.com']"), "'group", "is malformed"),
         (with_level("ipSubnetworks: [192.0.2.1/24]"), "192.", "host bits"),
@@ -283,6 +315,12 @@ fn what_is_likely_wrong_but_safe_is_a_warning() {
         (with_deny("user:a@example.com", "", "").replace("ViaIAP", "ViaIap"), "unknown-permission"),
         (config("denyPolicies: [{name: p}]", ""), "no-rules"),
         (config("", "- name: projects/b"), "second-root"),
+        (config("aliases: [projects/7]", "- name: projects/a/web\n- name: projects/7/web/app"), "skipped-ancestor"),
+        (with_deny("user:a@example.com", "", "").replace("Versions.accessViaIAP", "Version.*"), "unknown-permission"),
+        (with_deny("user:a@example.com", "", "").replace("googleapis", "googleapi"), "unknown-permission"),
+        (with_deny("group:a", "", "groups: {a: [group:b]}"), "undeclared-group"),
+        (with_condition(&format!("request.auth.access_levels.exists(l, l == '{LEVEL}/A')")), "undeclared-level"),
+        (with_condition("origin.ip == '2001:DB8::1'"), "address-literal"),
     ] {
         assert!(codes(&text).contains(&code.into()), "{code}: {text}");
         assert!(

@@ -148,6 +148,7 @@ fn a_level_is_met_unmet_or_unknown() {
     let not_both = json!([{"regions": ["DE"], "requiredAccessLevels": [format!("{LEVEL}/Office")], "negate": true}]);
     let custom =
         json!({"expression": "levels.Office && device.os_type == OsType.DESKTOP_MAC && device.versionAtLeast('14.0')"});
+    let not_plain = json!({"expression": "device.encryption_status != DeviceEncryptionStatus.UNENCRYPTED"});
     let older = json!({"os_type": "DESKTOP_MAC", "os_version": "9.9", "is_secured_with_screenlock": true});
     for (level, mut request, expected) in [
         (&devices, json!({"device": mac}), Some(true)),
@@ -162,6 +163,9 @@ fn a_level_is_met_unmet_or_unknown() {
         (&not_both, json!({"regionCode": "DE"}), None),
         (&custom, json!({"device": mac, "sourceIp": "192.0.2.1"}), Some(true)),
         (&custom, json!({"device": mac}), None),
+        (&not_plain, json!({"device": mac}), Some(true)),
+        (&not_plain, json!({"device": {"encryption_status": null}}), None),
+        (&not_plain, json!({"device": {"encryption_status": 2}}), None),
     ] {
         let test = format!("'{LEVEL}/A' in request.auth.access_levels");
         let bindings = [format!("request.host == 'met' && {test}"), format!("request.host == 'unmet' && !({test})")];
@@ -241,7 +245,7 @@ fn an_export_is_read_in_each_of_its_forms() {
     let conditional = binding(WEB, "user:ana@example.com", "request.path == '/a'");
     let audit = json!([{"service": "allServices", "audit_log_configs": [{"log_type": 3}]}]);
     let anchors = format!(
-        "x-web: &web {{role: {WEB}}}\nbindings:\n- <<: *web\n  members: ['user: Ana@example.com ']\n  condition: {}",
+        "x-web: &web {{role: {WEB}}}\nbindings:\n- <<: [*web]\n  members: ['user: Ana@example.com ']\n  condition: {}",
         conditional["condition"]
     );
     for text in [

@@ -4,7 +4,7 @@ use super::site::Clause;
 use super::{Slip, paths};
 use crate::condition::time::Part;
 use crate::condition::{Attribute, Input, Keys, Number, Ranges, Test, TextOp, literal, syntax};
-use crate::request::host;
+use crate::request::{host, parse_ip};
 
 pub(super) fn impossible(clause: &Clause<'_>) -> Option<Slip> {
     match clause.test {
@@ -87,7 +87,9 @@ fn network_as_text(clause: &Clause<'_>) -> Option<Slip> {
     let names = syntax::names(clause.text);
     let [(attribute, _)] = names.as_slice() else { return None };
     let mut strings = clause.text.split(['\'', '"']).skip(1).step_by(2);
-    let network = strings.find(|text| text.contains('/') && literal::network(text).is_ok())?;
+    let is_other_spelling = |text: &str| parse_ip(text).is_some_and(|ip| ip.to_string() != text);
+    let network =
+        strings.find(|text| (text.contains('/') && literal::network(text).is_ok()) || is_other_spelling(text))?;
     let attribute = attribute.get(..attribute.find(".ip")? + ".ip".len())?;
     let message = format!("this compares text, and no address is spelt {network:?}");
     Some(Slip::new("address-literal", &clause.bytes, message, format!("write inIpRange({attribute}, '{network}')")))

@@ -8,11 +8,11 @@ use super::Compiler;
 use super::conditions::Purpose;
 use super::member_forms::customer_key;
 use super::principals::SetOf;
-use crate::condition::Place;
+use crate::condition::{Attribute, Condition, Place, Test};
 use crate::engine::members::MemberId;
 use crate::engine::model::{BoundaryBinding, ResourceId};
-use crate::policy::{BoundaryPolicy, Spanned, did_you_mean};
-use crate::request::{keys, split_pool};
+use crate::policy::{BoundaryPolicy, Expr, Spanned, did_you_mean};
+use crate::request::{fold_address, keys, split_pool};
 
 const RESOURCE_MANAGER: &str = "//cloudresourcemanager.googleapis.com/";
 const WORKSPACE: &str = "//iam.googleapis.com/locations/global/workspace/";
@@ -29,10 +29,7 @@ impl Compiler<'_> {
         }
         for written in &self.config.boundary_bindings {
             let target = self.principal_set(&written.target.principal_set);
-            let condition = written
-                .condition
-                .as_ref()
-                .and_then(|condition| self.condition(condition, Place::BoundaryBinding, Purpose::Restrict));
+            let condition = written.condition.as_ref().and_then(|condition| self.boundary_condition(condition));
             match policies.get(written.policy.as_str()) {
                 Some(Some(resources)) => self.built.boundaries.bindings.push(BoundaryBinding {
                     target: target.into_iter().collect(),
@@ -53,6 +50,33 @@ impl Compiler<'_> {
                 }
             }
         }
+    }
+
+    /// `principal.subject` is an address in lower case, so a literal that is spelt otherwise would silently miss.
+    fn boundary_condition(&mut self, written: &Expr) -> Option<Condition> {
+        let condition = self.condition(written, Place::BoundaryBinding, Purpose::Restrict)?;
+        let mut literals = Vec::new();
+        condition.visit(&mut |statement, _| match &statement.test {
+            Test::Text(Attribute::PrincipalSubject, op) => literals.extend(op.literals().iter().map(AsRef::as_ref)),
+            Test::Interpreted(program) => literals.extend(program.string_literals()),
+            _ => {}
+        });
+        let meant =
+            |text: &str| fold_address(text.trim().trim_start_matches("user:").trim_start_matches("serviceAccount:"));
+        if let Some(text) = literals.into_iter().find(|text| text.contains('@') && meant(text) != *text) {
+            let at = condition.text().find(text).map_or(0..condition.text().len(), |at| at..at + text.len());
+            let span = self.sources.within(&written.expression, at);
+            let message = format!("no person or service account has the subject {text:?}");
+            // A pool's subject keeps its case.
+            let has_pool = self.identity.issuers.iter().any(|issuer| issuer.pool.is_some());
+            let diagnostic = if has_pool {
+                self.diagnostics.warning("subject-literal", span, message)
+            } else {
+                self.diagnostics.error(span, message)
+            };
+            diagnostic.hint(format!("write '{}'", meant(text)));
+        }
+        Some(condition)
     }
 
     /// `None` for a policy without rules, which Google does not enforce.

@@ -1,5 +1,7 @@
 //! Conditions in their documents: mistakes with file positions, and the names that they depend on.
 
+use std::collections::BTreeSet;
+
 use super::Compiler;
 use crate::condition::{Attribute, Condition, Input, Keys, Place, Statement, Test};
 use crate::engine::model::Reads;
@@ -13,10 +15,19 @@ pub(super) enum Purpose {
     Restrict,
 }
 
-enum Name<'a> {
-    Tag(&'a str),
-    Level(&'a str),
+/// Finding each one's place costs a pass over the expression.
+const MOST_NAMES_REPORTED: usize = 10;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Kind {
+    Level,
+    TagKey,
+    TagKeyId,
+    TagValue,
+    TagValueId,
 }
+
+type Name<'a> = (Kind, &'a str);
 
 impl Compiler<'_> {
     pub(super) fn condition(&mut self, written: &Expr, place: Place<'_>, purpose: Purpose) -> Option<Condition> {
@@ -41,44 +52,66 @@ impl Compiler<'_> {
     }
 
     fn check_names(&mut self, condition: &Condition, written: &Expr, purpose: Purpose) {
-        let mut undeclared = Vec::new();
+        let mut missing = BTreeSet::new();
         condition.visit(&mut |statement, is_negated| {
-            // Inside an interpreted statement a test may count either way.
-            let may_be_negated = is_negated || matches!(statement.test, Test::Interpreted(_));
-            let missing = names(statement).into_iter().filter(|name| match name {
-                Name::Tag(tag) => !self.declared_tags.contains(*tag),
-                Name::Level(level) => !self.declared_levels.contains(level),
-            });
-            undeclared.extend(missing.map(|name| (name, may_be_negated)));
+            for name @ (kind, _) in names(statement).into_iter().filter(|name| !self.is_declared(*name)) {
+                let may_be_negated =
+                    is_negated || matches!(&statement.test, Test::Interpreted(program) if program.may_negate());
+                missing.insert((purpose == Purpose::Grant && !(kind == Kind::Level && may_be_negated), name));
+            }
         });
-        for (name, may_be_negated) in undeclared {
-            let (Name::Tag(text) | Name::Level(text)) = name;
+        // Errors sort first.
+        for (is_warning, (kind, text)) in missing.into_iter().take(MOST_NAMES_REPORTED) {
             let at = condition.text().find(text).map_or(0..condition.text().len(), |at| at..at + text.len());
             let span = self.sources.within(&written.expression, at);
-            let (code, message, is_error) = match name {
-                Name::Tag(_) => ("undeclared-tag", format!("no resource has the tag {text}"), false),
-                Name::Level(_) if may_be_negated && purpose == Purpose::Grant => (
-                    "undeclared-level",
-                    format!("the access level {text} is not declared, so negating its test would always grant"),
-                    true,
-                ),
-                Name::Level(_) => ("undeclared-level", format!("the access level {text} is not declared"), false),
+            let message = match kind {
+                Kind::Level if !is_warning && purpose == Purpose::Grant => {
+                    format!("the access level {text} is not declared, so negating its test would always grant")
+                }
+                Kind::Level => format!("the access level {text} is not declared"),
+                Kind::TagKey => format!("no resource has the tag key {text}"),
+                Kind::TagKeyId => format!("no resource has the tag key id {text}"),
+                Kind::TagValue => format!("no resource has the tag value {text}"),
+                Kind::TagValueId => format!("no resource has the tag value id {text}"),
             };
-            let diagnostic = if is_error || purpose == Purpose::Restrict {
-                self.diagnostics.error(span, message)
-            } else {
+            let code = if kind == Kind::Level { "undeclared-level" } else { "undeclared-tag" };
+            let diagnostic = if is_warning {
                 self.diagnostics.warning(code, span, message)
+            } else {
+                self.diagnostics.error(span, message)
             };
             if diagnostic.is_kept() {
-                diagnostic.hint(match name {
-                    Name::Tag(_) => did_you_mean(text, &self.declared_tags)
-                        .unwrap_or("list it under `tagKeys:` if none has it yet".to_owned()),
-                    Name::Level(_) => {
+                diagnostic.hint(match kind {
+                    Kind::Level => {
                         did_you_mean(text, &self.declared_levels).unwrap_or("add it under `accessLevels:`".to_owned())
                     }
+                    _ if tag_kind(text) != kind => {
+                        "write matchTag('PARENT/KEY', 'VALUE'), or matchTagId('tagKeys/N', 'tagValues/N')".to_owned()
+                    }
+                    _ => did_you_mean(text, &self.declared_tags)
+                        .unwrap_or("list it under `tagKeys:` if none has it yet".to_owned()),
                 });
             }
         }
+    }
+
+    fn is_declared(&self, (kind, text): Name<'_>) -> bool {
+        match kind {
+            Kind::Level => self.declared_levels.contains(text),
+            // No resource need have the value yet, but one with a `/` is an id or a full name.
+            Kind::TagValue => {
+                !text.contains('/') || (self.declared_tags.contains(text) && tag_kind(text) == Kind::TagKey)
+            }
+            _ => self.declared_tags.contains(text) && tag_kind(text) == kind,
+        }
+    }
+}
+
+fn tag_kind(text: &str) -> Kind {
+    match text.split_once('/') {
+        Some(("tagKeys", _)) => Kind::TagKeyId,
+        Some(("tagValues", _)) => Kind::TagValueId,
+        _ => Kind::TagKey,
     }
 }
 
@@ -86,11 +119,7 @@ impl Compiler<'_> {
 pub(super) fn levels_tested(condition: &Condition) -> Vec<&str> {
     let mut levels = Vec::new();
     condition.visit(&mut |statement, _| {
-        levels.extend(
-            names(statement)
-                .into_iter()
-                .filter_map(|name| if let Name::Level(level) = name { Some(level) } else { None }),
-        );
+        levels.extend(names(statement).into_iter().filter(|(kind, _)| *kind == Kind::Level).map(|(_, level)| level));
     });
     levels
 }
@@ -98,16 +127,25 @@ pub(super) fn levels_tested(condition: &Condition) -> Vec<&str> {
 fn names(statement: &Statement) -> Vec<Name<'_>> {
     fn of_test(test: &Test) -> Vec<Name<'_>> {
         match test {
-            Test::Level(level) => vec![Name::Level(level)],
-            Test::Tag(tag) => [Some(&tag.key), tag.value.as_ref().filter(|_| tag.by_id)]
-                .into_iter()
-                .flatten()
-                .map(|name| Name::Tag(name))
-                .collect(),
+            Test::Level(level) => vec![(Kind::Level, level)],
+            Test::Tag(tag) => {
+                let kinds = if tag.by_id { [Kind::TagKeyId, Kind::TagValueId] } else { [Kind::TagKey, Kind::TagValue] };
+                kinds.into_iter().zip(std::iter::once(tag.key.as_str()).chain(tag.value.as_deref())).collect()
+            }
             Test::Interpreted(program) => (program.inputs().iter())
                 .flat_map(|input| match input {
                     Input::Test(test) => of_test(test),
-                    Input::Level(level) => vec![Name::Level(level)],
+                    Input::Level(level) => vec![(Kind::Level, level.as_str())],
+                    // A macro over the whole list names its levels only as strings.
+                    Input::Attribute(Attribute::AccessLevels, _) => {
+                        let is_level = |text: &&str| text.contains("/accessLevels/") && !text.ends_with('/');
+                        program
+                            .string_literals()
+                            .into_iter()
+                            .filter(is_level)
+                            .map(|level| (Kind::Level, level))
+                            .collect()
+                    }
                     Input::Attribute(..) | Input::Api => Vec::new(),
                 })
                 .collect(),

@@ -8,8 +8,10 @@ use super::principals::Listed;
 use crate::condition::Place;
 use crate::engine::members::MemberId;
 use crate::engine::model::{DeniedPermissions, DenyRule};
-use crate::policy::{self, DenyConditions, PolicyRule, Spanned, did_you_mean};
+use crate::policy::{self, DenyConditions, PolicyRule, Spanned};
 use crate::request::permission;
+
+const IAP_SERVICE: &str = "iap.googleapis.com";
 
 impl Compiler<'_> {
     pub(super) fn deny_policies(&mut self) {
@@ -23,6 +25,7 @@ impl Compiler<'_> {
                 self.built.resources[id].deny_rules.extend(rules);
             }
         }
+        self.check_denied_groups();
     }
 
     fn deny_rule(&mut self, written: &Arc<PolicyRule>) -> Option<DenyRule> {
@@ -59,16 +62,18 @@ impl Compiler<'_> {
         policy::each(written, expected, self.diagnostics, |text| permission::pattern(text).map(Into::into))
     }
 
-    /// A rule on `accessViaIap` would deny nothing that is ever asked for.
+    /// A rule on `accessViaIap` or `iap.googleapi.com` would deny nothing that is ever asked for.
     fn warn_of_near_miss(&mut self, written: &Spanned<String>) {
-        let Some(denied) =
-            permission::canonical(written).filter(|denied| !permission::ACCESS.contains(&denied.as_ref()))
-        else {
-            return;
-        };
-        if let Some(hint) = did_you_mean(&denied, permission::ACCESS) {
+        let Some(pattern) = permission::pattern(written) else { return };
+        let Some((service, rest)) = pattern.split_once('/') else { return };
+        let is_like_iap =
+            service != "iam.googleapis.com" && strsim::osa_distance(&service.to_lowercase(), IAP_SERVICE) <= 1;
+        let is_suspect = rest.to_lowercase().contains("acces") || rest.contains('*') || service != IAP_SERVICE;
+        let mut known = self.built.roles.iter().flat_map(|role| &role.permissions);
+        if is_like_iap && is_suspect && !known.any(|known| permission::covers(&pattern, known)) {
+            let hint = format!("requests through Envoy need {} or {}", permission::WEB, permission::TUNNEL);
             self.diagnostics
-                .warning("unknown-permission", written.span, format!("no request needs {}", written.value))
+                .warning("unknown-permission", written.span, format!("no role has {}", written.value))
                 .hint(hint);
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Compiler;
 use crate::engine::decide::is_destination_group;
 use crate::engine::model::{Resource, ResourceId};
-use crate::engine::select::name_and_prefixes;
+use crate::engine::select::{LONGEST_NAME, name_and_prefixes};
 use crate::policy::{self, SelectBy, Spanned, did_you_mean};
 use crate::request::permission;
 
@@ -19,6 +19,7 @@ impl Compiler<'_> {
         }
         for (id, written) in self.config.resources.iter().enumerate() {
             self.built.resources[id].parent = self.parent(id, written);
+            self.warn_of_skipped_ancestor(id);
             self.selectors(id, written);
         }
         let top_down = self.top_down();
@@ -36,8 +37,8 @@ impl Compiler<'_> {
 
     fn declare(&mut self, id: ResourceId, written: &Arc<policy::Resource>) {
         for name in std::iter::once(&written.name).chain(&written.aliases).filter(|_| !self.is_bare) {
-            if name.split('/').any(str::is_empty) || name.contains(char::is_control) {
-                let hint = "write a relative name such as projects/shop, with no slash at either end";
+            if name.split('/').any(str::is_empty) || name.contains(char::is_control) || name.len() > LONGEST_NAME {
+                let hint = "write a relative name such as projects/shop, of at most 4,096 bytes and with no slash at either end";
                 self.diagnostics.error(name.span, format!("{:?} is not a resource name", name.value)).hint(hint);
             }
             if *self.built.resource_ids.entry(name.value.clone()).or_insert(id) != id {
@@ -87,6 +88,32 @@ impl Compiler<'_> {
             self.diagnostics.error(parent.span, format!("the parent {:?} is not declared", parent.value)).hint(hint);
         }
         found
+    }
+
+    /// `projects/7/iap_web/app` does not hang below `projects/shop/iap_web`, though 7 is `shop`'s number.
+    fn warn_of_skipped_ancestor(&mut self, id: ResourceId) {
+        let resource = &self.built.resources[id];
+        let Some(parent) = resource.parent.filter(|_| resource.written.parent.is_none()) else { return };
+        let parent = &self.built.resources[parent].written;
+        let spellings = || std::iter::once(&parent.name).chain(&parent.aliases).map(|name| name.as_str());
+        let Some(rest) =
+            spellings().find_map(|name| resource.name.strip_prefix(name).filter(|rest| rest.starts_with('/')))
+        else {
+            return;
+        };
+        let skipped = spellings().filter(|name| !resource.name.starts_with(name)).find_map(|name| {
+            let respelt = [name, rest].concat();
+            let nearest = name_and_prefixes(&respelt).take_while(|prefix| prefix.len() > name.len());
+            nearest.filter_map(|prefix| self.built.resource(prefix)).find(|other| other.id != id)
+        });
+        if let Some(skipped) = skipped {
+            let message = format!(
+                "{} inherits nothing from {}, which spells the same project in another way",
+                resource.name, skipped.name
+            );
+            let hint = "spell both alike, or set `parent`";
+            self.diagnostics.warning("skipped-ancestor", resource.written.name.span, message).hint(hint);
+        }
     }
 
     fn selectors(&mut self, id: ResourceId, written: &policy::Resource) {

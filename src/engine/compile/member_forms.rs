@@ -36,14 +36,14 @@ pub(super) fn parse(text: &str) -> Option<Form<'_>> {
     if text == keys::EVERYONE || text == keys::AUTHENTICATED {
         return Some(Form::Plain(text.to_owned()));
     }
-    let (kind, value) = text.split_once(':').filter(|_| !text.contains(char::is_control))?;
+    let (kind, value) = text.split_once(':').filter(|_| !text.contains(is_invisible))?;
     let value = Some(value.trim()).filter(|value| !value.is_empty())?;
     match kind {
         "serviceAccount" if value.contains(".svc.id.goog[") && value.ends_with(']') => {
             Some(Form::Plain(format!("{kind}:{value}")))
         }
-        "user" | "serviceAccount" => Principal::parse(text).map(Form::Person),
-        "principal" => Principal::parse(text).map(Form::Person).or_else(|| {
+        "user" | "serviceAccount" => person(text),
+        "principal" => person(text).or_else(|| {
             let (_, rest) = split_pool(value.strip_prefix("//")?)?;
             rest.starts_with("kubernetes.serviceaccount.uid/").then_some(Form::Unsupported)
         }),
@@ -56,8 +56,28 @@ pub(super) fn parse(text: &str) -> Option<Form<'_>> {
     }
 }
 
+fn person(text: &str) -> Option<Form<'static>> {
+    Principal::parse(text).filter(|principal| !principal.email().is_some_and(is_slip)).map(Form::Person)
+}
+
+/// What pasting leaves in an address. A token may hold such an address; no author means one.
+fn is_slip(address: &str) -> bool {
+    let has_prefix = ["mailto:", "user:", "group:", "serviceaccount:"]
+        .iter()
+        .any(|prefix| address.to_lowercase().starts_with(prefix));
+    has_prefix
+        || address.contains(['*', '"', '[', ']', '(', ')', '\\'])
+        || address.ends_with(|last: char| !last.is_alphanumeric())
+}
+
+fn is_invisible(letter: char) -> bool {
+    letter.is_control()
+        || matches!(letter, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}')
+}
+
 pub(super) fn group(name: &str) -> Option<Form<'static>> {
-    let is_name = if name.contains('@') { Principal::of_email(name).is_some() } else { !name.is_empty() };
+    let is_name =
+        if name.contains('@') { Principal::of_email(name).is_some() && !is_slip(name) } else { !name.is_empty() };
     is_name.then(|| Form::Group(keys::group(name)))
 }
 

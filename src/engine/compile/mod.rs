@@ -32,7 +32,7 @@ struct Compiler<'a> {
     role_ids: HashMap<String, RoleId>,
     /// Role bindings' conditions by their text, so that those alike share their memory.
     compiled: HashMap<Arc<str>, Condition>,
-    /// Tag keys, key ids and value ids.
+    /// Tag keys, key ids, value ids, and the odd value with a `/` in it.
     declared_tags: HashSet<String>,
     declared_levels: HashSet<&'a str>,
     /// The keys of groups and customers.

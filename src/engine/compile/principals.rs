@@ -1,5 +1,7 @@
 //! Groups, domains and principal sets, and whether a member can match anyone here.
 
+use foldhash::HashMap;
+
 use super::Compiler;
 use super::member_forms::{self, ACCOUNT_SETS, Form, customer_key};
 use crate::engine::members::{MemberId, MemberList};
@@ -39,7 +41,7 @@ impl Compiler<'_> {
         }
         let mut groups = Vec::new();
         for (name, listed) in &self.config.groups.0 {
-            match member_forms::group(name.strip_prefix("group:").unwrap_or(name).trim()) {
+            match member_forms::group(bare_group_name(name)) {
                 Some(Form::Group(key)) if self.declared_members.insert(key.clone()) => {
                     groups.push((self.built.members.intern(&key), listed))
                 }
@@ -55,6 +57,20 @@ impl Compiler<'_> {
         }
         for (group, listed) in groups {
             self.members(listed, Listed::ToAdmit).iter().for_each(|member| self.built.members.put(member, group));
+        }
+    }
+
+    /// A member of a denied group can silently miss just as one in the rule itself can.
+    pub(super) fn check_denied_groups(&mut self) {
+        let rules = self.built.resources.iter().flat_map(|resource| &resource.deny_rules);
+        let mut pending: Vec<_> = rules.flat_map(|rule| rule.denied.iter()).collect();
+        let id_of = |name: &str| self.built.members.id(&keys::group(bare_group_name(name)));
+        let groups = self.config.groups.0.iter().filter(|_| !pending.is_empty());
+        let mut unchecked: HashMap<_, _> = groups.filter_map(|(name, listed)| Some((id_of(name)?, listed))).collect();
+        while let Some(member) = pending.pop() {
+            if let Some(listed) = unchecked.remove(&member) {
+                pending.extend(self.members(listed, Listed::ToRestrict).iter());
+            }
         }
     }
 
@@ -223,4 +239,8 @@ impl Compiler<'_> {
             Principal::trust_domain,
         );
     }
+}
+
+fn bare_group_name(key: &str) -> &str {
+    key.strip_prefix("group:").unwrap_or(key).trim()
 }

@@ -36,6 +36,7 @@ impl Compiler<'_> {
                     self.diagnostics.error(tag.0.span, "a valueId needs its keyId").hint("matchTagId reads both");
                 }
                 self.declared_tags.insert(key.value.clone());
+                self.declared_tags.extend(tag.0.value.contains('/').then(|| tag.0.value.clone()));
             }
         }
         self.declared_tags.extend(ids.by_id.keys().map(|id| (*id).to_owned()));
@@ -46,11 +47,6 @@ impl Compiler<'_> {
             let inherited =
                 resource.parent.map(|parent| Arc::clone(&self.built.resources[parent].tags)).unwrap_or_default();
             let own = &resource.written.tags.0;
-            if own.len() + inherited.len() > MOST_TAGS {
-                self.diagnostics
-                    .error(resource.written.name.span, "a resource has at most 1,000 tags, inherited ones included");
-                continue;
-            }
             let id_of = |key, value| ids.by_name.get(&(key, value)).map(|id| (*id).to_owned());
             let nearest = own.iter().map(|(key, tag)| Tag {
                 key: key.value.clone(),
@@ -58,8 +54,18 @@ impl Compiler<'_> {
                 key_id: id_of(key, None),
                 value_id: id_of(key, Some(&tag.0.value)),
             });
-            let kept = inherited.iter().filter(|tag| own.iter().all(|(key, _)| key.value != tag.key)).cloned();
-            self.built.resources[id].tags = if own.is_empty() { inherited } else { nearest.chain(kept).collect() };
+            let tags: Arc<[Tag]> = if own.is_empty() {
+                inherited
+            } else {
+                let overridden: HashSet<_> = own.iter().map(|(key, _)| &key.value).collect();
+                nearest.chain(inherited.iter().filter(|tag| !overridden.contains(&tag.key)).cloned()).collect()
+            };
+            if tags.len() > MOST_TAGS {
+                self.diagnostics
+                    .error(resource.written.name.span, "a resource has at most 1,000 tags, inherited ones included");
+                continue;
+            }
+            self.built.resources[id].tags = tags;
         }
     }
 }

@@ -16,7 +16,7 @@ use guard::{Guard, Probe};
 const SCANNED: usize = if cfg!(test) { 1 } else { 3 };
 const DEEPEST: usize = 4;
 /// Entries that one binding may occupy through its guards.
-const MOST_COPIES: usize = 4096;
+const MOST_COPIES: usize = if cfg!(test) { 4 } else { 256 };
 
 /// Positions in a list of deny rules or boundary bindings, by the members that they name.
 #[derive(Debug, Default)]
@@ -86,11 +86,14 @@ impl BindingIndex {
             bindings.iter().map(|binding| binding.condition.as_ref().map(guard::guards).unwrap_or_default()).collect();
         let mut grouped = HashMap::<(MemberId, RoleId), Vec<Entry<'_>>>::default();
         for ((position, binding), guards) in (0..).zip(bindings).zip(&guards) {
-            let entry = Entry { position, unused: guards.iter().collect(), copies: binding.members.iter().len() };
-            binding
-                .members
-                .iter()
-                .for_each(|member| grouped.entry((member, binding.role)).or_default().push(entry.clone()));
+            // Under each member, it would take members times literals. Its guards must find it instead.
+            let members = binding.members.iter().len();
+            let is_wide =
+                guards.iter().any(|guard| guard.len() > 1 && members > 1 && guard.len() * members > MOST_COPIES);
+            let entry = Entry { position, unused: guards.iter().collect(), copies: if is_wide { 1 } else { members } };
+            for member in binding.members.iter().filter(|_| !is_wide).chain(is_wide.then_some(MemberId::EVERYONE)) {
+                grouped.entry((member, binding.role)).or_default().push(entry.clone());
+            }
         }
         let mut map = MemberMap::<ByRole>::default();
         for ((member, role), entries) in grouped {
@@ -131,11 +134,10 @@ impl Tree {
         let (mut probes, mut unguarded) = (std::collections::BTreeSet::new(), Positions::new());
         let mut children = HashMap::<u64, Vec<Entry<'_>>>::default();
         for mut entry in entries {
-            let affordable = entry
-                .unused
-                .iter()
-                .enumerate()
-                .filter(|(_, guard)| guard.len() == 1 || guard.len() * entry.copies <= MOST_COPIES);
+            let affordable =
+                entry.unused.iter().enumerate().filter(|(_, guard)| {
+                    guard.len().min(entry.copies) <= 1 || guard.len() * entry.copies <= MOST_COPIES
+                });
             let Some((best, _)) = affordable.min_by_key(|(_, guard)| crowding(guard)) else {
                 unguarded.push(entry.position);
                 continue;
