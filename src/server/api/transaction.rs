@@ -65,17 +65,21 @@ impl<'a> Transaction<'a> {
         let base = self.session.snapshot();
         let based_on = all(base.sources()).find(|source| source.path == path).map(|source| source.text.as_str());
         let replacement = Replacement::prepare(path, based_on, text, &base.policy.file)?;
-        if self.editor.is_being_written(path) {
-            return Err(unusable(LoadError::Unsettled(path.to_owned())));
-        }
-        // Checked here too, so that the log seldom tells of a change that is then refused.
+        // Checked before the log too, so that it seldom tells of a change that is then refused.
+        self.check_no_writer(path)?;
         replacement.check_unchanged()?;
         call.entry.note("version", next.snapshot.version());
         call.api.audit.changing(call.entry.clone())?;
+        self.check_no_writer(path)?;
         replacement.rename()?;
         let synced = replacement.sync();
         self.editor.publish(next);
         synced
+    }
+
+    /// After the rename, whatever such a writer wrote would go to a file without a name.
+    fn check_no_writer(&self, path: &Path) -> Result<(), Status> {
+        if self.editor.is_being_written(path) { Err(unusable(LoadError::Unsettled(path.to_owned()))) } else { Ok(()) }
     }
 }
 
