@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use crate::engine::Snapshot;
-use crate::policy::{CONFIG_FILE, Diagnostic, Files, Report, printable};
+use crate::policy::{CONFIG_FILE, Diagnostic, Files, Grant, Report, printable};
 
 const MOST_ERRORS: usize = 20;
 
@@ -69,7 +69,8 @@ impl Draft {
                 path.symlink_metadata().map_or(Ok(()), |_| Err(io::ErrorKind::AlreadyExists.into()))
             })?;
         }
-        attempt(".gitignore".as_ref(), &mut |path| changes.add_line(path, secret_name))?;
+        let grants = Grant::file(Path::new(CONFIG_FILE)).display().to_string();
+        attempt(".gitignore".as_ref(), &mut |path| changes.add_lines(path, &[secret_name, &grants]))?;
         attempt(secret_name.as_ref(), &mut |path| changes.create(path, secret.as_bytes(), 0o600))?;
         for (name, content) in &self.files {
             attempt(name, &mut |path| {
@@ -121,17 +122,20 @@ impl Changes {
         file.write_all(content)
     }
 
-    fn add_line(&mut self, path: &Path, line: &str) -> io::Result<()> {
+    fn add_lines(&mut self, path: &Path, lines: &[&str]) -> io::Result<()> {
         // Git does not follow a link here, so one is refused as being in the way.
         if !path.symlink_metadata().is_ok_and(|metadata| metadata.is_file()) {
-            return self.create(path, format!("{line}\n").as_bytes(), 0o666);
+            return self.create(path, (lines.join("\n") + "\n").as_bytes(), 0o666);
         }
         let before = fs::read(path)?;
-        if before.split(|byte| *byte == b'\n').any(|listed| listed.trim_ascii_end() == line.as_bytes()) {
+        let text = String::from_utf8_lossy(&before);
+        let missing: Vec<_> =
+            lines.iter().copied().filter(|line| !text.lines().any(|listed| listed == *line)).collect();
+        if missing.is_empty() {
             return Ok(());
         }
         let (file, _) = self.extended.insert((OpenOptions::new().append(true).open(path)?, before.len() as u64));
-        writeln!(file, "{}{line}", if before.last().is_none_or(|byte| *byte == b'\n') { "" } else { "\n" })
+        writeln!(file, "{}{}", if text.is_empty() || text.ends_with('\n') { "" } else { "\n" }, missing.join("\n"))
     }
 
     fn keep(mut self) {

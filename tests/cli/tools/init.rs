@@ -38,7 +38,7 @@ fn the_key_is_private_ignored_and_new() {
     assert_eq!(sandbox.path("a/dev-key.pem").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     assert_eq!(
         [read(&sandbox, "a/.gitignore"), read(&sandbox, "b/.gitignore")],
-        ["dev-key.pem\n", "target\ndev-key.pem\n"]
+        ["dev-key.pem\niamgate-grants.json\n", "target\ndev-key.pem\niamgate-grants.json\n"]
     );
     assert_ne!(read(&sandbox, "a/dev-key.pem"), read(&sandbox, "b/dev-key.pem"));
     assert!(!read(&sandbox, "a/dev-keys.json").contains("\"d\""));
