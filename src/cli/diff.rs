@@ -4,8 +4,8 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::Outcome;
 use super::request_lines::RequestLines;
+use super::{Failure, Outcome};
 use crate::analysis::diff::{self, Comparison, Replay};
 use crate::engine::Snapshot;
 use crate::policy::printable;
@@ -40,7 +40,13 @@ pub(super) struct Options {
 }
 
 pub(super) fn run(options: Options) -> Outcome {
-    let (old, new) = (super::load(&options.old)?, super::load(&options.new)?);
+    let (old, new) = std::thread::scope(|scope| {
+        let beside = std::thread::Builder::new()
+            .stack_size(super::STACK_BYTES)
+            .spawn_scoped(scope, || super::load(&options.new))?;
+        let old = super::load(&options.old)?;
+        Ok::<_, Failure>((old, beside.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?))
+    })?;
     let mut progress = Progress::new();
     let (comparison, unread) = match &options.requests {
         Some(path) => replay(&old, &new, path, &mut progress)?,

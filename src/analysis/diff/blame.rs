@@ -1,19 +1,17 @@
 //! The lines responsible for a change. They are a reader's aid: no verdict depends on them.
 
-use std::cell::OnceCell;
-
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
 use super::meaning::Ingredient;
 use super::questions::{Cause, Question};
 use super::terms::Term;
-use super::{Gap, Line, Side};
+use super::{Line, Side};
 use crate::condition::{Attribute, Condition, Test};
 use crate::engine::{Resource, RuleKind, Snapshot};
 use crate::policy::{self, Span, Spanned};
 use crate::request::{Access, Millis, RequestFields, permission};
 
-const MOST_LINES: usize = 12;
+pub(super) const MOST_LINES: usize = 12;
 
 /// An example, with the other policy's edited rules that concern it, and whether each names its caller.
 pub(super) struct Scene<'s, 'a> {
@@ -178,78 +176,4 @@ fn spells(written: &str, key: &str) -> bool {
     parts.is_some_and(|(kind, rest)| {
         rest.eq_ignore_ascii_case(name) && (kind.is_empty() || kind.ends_with([':', '/', ' ']))
     })
-}
-
-/// Where each interpreted statement is written. Most comparisons never ask.
-pub(super) struct Statements<'a> {
-    snapshots: [&'a Snapshot; 2],
-    places: OnceCell<HashMap<&'a Test, Vec<Place<'a>>>>,
-}
-
-pub(super) struct Place<'a> {
-    pub text: &'a str,
-    side: Side,
-    span: Span,
-}
-
-impl<'a> Statements<'a> {
-    pub(super) fn new(snapshots: [&'a Snapshot; 2]) -> Self {
-        Self { snapshots, places: OnceCell::new() }
-    }
-
-    pub(super) fn find(&self, test: &Test) -> &[Place<'a>] {
-        self.places.get_or_init(|| self.gather()).get(test).map_or(&[], Vec::as_slice)
-    }
-
-    pub(super) fn is_in_both(&self, test: &Test) -> bool {
-        Side::BOTH.iter().all(|side| self.find(test).iter().any(|place| place.side == *side))
-    }
-
-    pub(super) fn gap(&self, test: &Test) -> Gap {
-        let places = self.find(test);
-        let text = places.first().map_or("", |place| place.text);
-        let mut lines = Vec::new();
-        merge(
-            &mut lines,
-            places
-                .iter()
-                .take(MOST_LINES)
-                .map(|place| Line::at(self.snapshots[place.side as usize], place.side, place.span)),
-        );
-        Gap {
-            message: format!("`{}` could matter, and only the interpreter can judge it", super::shortened(text)),
-            lines,
-        }
-    }
-
-    #[expect(clippy::mutable_key_type, reason = "a regular expression's cache is no part of a test's hash")]
-    fn gather(&self) -> HashMap<&'a Test, Vec<Place<'a>>> {
-        let mut places = HashMap::<_, Vec<_>>::default();
-        for side in Side::BOTH {
-            let snapshot = self.snapshots[side as usize];
-            let rules = snapshot.resources.iter().flat_map(|resource| {
-                resource.bindings.iter().map(RuleKind::Binding).chain(resource.deny_rules.iter().map(RuleKind::Deny))
-            });
-            let rules = rules.chain(snapshot.boundaries.bindings.iter().map(RuleKind::Boundary));
-            let levels = snapshot.policy.config.access_levels.iter();
-            let of_levels =
-                levels.filter_map(|level| Some((snapshot.levels.get(&level.name)?, &level.custom.as_ref()?.expr)));
-            for (condition, written) in rules.filter_map(RuleKind::condition).chain(of_levels) {
-                let mut is_interpreted = false;
-                condition.visit(&mut |statement, _| is_interpreted |= matches!(statement.test, Test::Interpreted(_)));
-                let statements = if is_interpreted { condition.statements() } else { Vec::new() };
-                for (statement, bytes) in
-                    statements.into_iter().filter(|(statement, _)| matches!(statement.test, Test::Interpreted(_)))
-                {
-                    let text = condition.text().get(bytes.clone()).unwrap_or_default();
-                    places.entry(&statement.test).or_default().push(Place {
-                        text,
-                        side,
-                        span: snapshot.sources().within(&written.expression, bytes),
-                    });
-                }
-            }
-        }
-        places
-    }
 }

@@ -2,15 +2,16 @@
 
 use foldhash::HashMap;
 
-use super::blame::{self, Statements};
+use super::blame::{self, Scene};
 use super::guess::guess;
 use super::meaning::Meanings;
-use super::questions::{Plan, Question};
-use super::selection::ROUTE_NAME;
-use super::terms::Verdict;
+use super::questions::{Question, plan};
+use super::statements::Statements;
+use super::terms::{Term, Verdict};
+use super::wishes::Wishes;
 use super::{Change, Comparison, Direction, Gap, Side, unseen};
-use crate::analysis::solver::{Answer, Doubt, Field, Flag, Formula, Formulas, Search};
-use crate::condition::{Attribute, Test};
+use crate::analysis::solver::{Answer, Doubt, Formula, Formulas, Search, Support};
+use crate::condition::Test;
 use crate::engine::Snapshot;
 use crate::request::{Millis, RequestFields};
 
@@ -21,14 +22,17 @@ const HARD_QUESTIONS: u64 = 100;
 const MOST_EXAMPLES: usize = 10;
 const EXAMPLES_IN_ALL: usize = 200;
 
-pub(super) struct Inquest<'a> {
+struct Inquest<'a> {
     snapshots: [&'a Snapshot; 2],
     now: Millis,
     /// The work that one question may take.
     effort: u64,
+    most_examples: usize,
     formulas: Formulas,
     meanings: Meanings<'a>,
     verdicts: [Verdict<'a>; 2],
+    edited: [Vec<Term<'a>>; 2],
+    wishes: Wishes,
     search: Search,
     statements: Statements<'a>,
     /// Where each request stands among the changes.
@@ -36,63 +40,71 @@ pub(super) struct Inquest<'a> {
     comparison: Comparison,
 }
 
-/// What makes an example plain.
-struct Wishes {
-    ordered: Vec<Formula>,
-    not_past: Formula,
-    claims_nothing: Formula,
+/// One case of a question, as it is being answered.
+struct Asked<'q, 'a> {
+    question: &'q Question<'a>,
+    name: &'a str,
+    goals: Vec<Formula>,
+}
+
+pub(super) fn find(
+    snapshots: [&Snapshot; 2],
+    now: Millis,
+    effort: u64,
+    progress: &mut dyn FnMut(usize, usize),
+) -> Comparison {
+    let mut formulas = Formulas::new();
+    let mut meanings = Meanings::of(&mut formulas, snapshots);
+    let verdicts = Side::BOTH.map(|side| Verdict::of(&mut formulas, &mut meanings, side));
+    let (questions, edited) = plan(&mut formulas, &mut meanings, &verdicts);
+    let total: usize = questions.iter().map(|question| question.cases.len()).sum();
+    let mut inquest = Inquest {
+        snapshots,
+        now,
+        effort,
+        most_examples: (EXAMPLES_IN_ALL / total.max(1)).clamp(1, MOST_EXAMPLES),
+        wishes: Wishes::new(&mut formulas, now),
+        formulas,
+        meanings,
+        verdicts,
+        edited,
+        search: Search::new(now),
+        statements: Statements::new(snapshots),
+        listed: HashMap::default(),
+        comparison: Comparison::default(),
+    };
+    let left = total - inquest.answer_all(&questions, &mut |done| progress(done, total));
+    if left > 0 {
+        let message = format!("the work bound was reached with {left} of {total} questions left; raise --effort");
+        inquest.comparison.doubt(Gap { message, lines: Vec::new() });
+    }
+    let audiences = unseen::audiences_matter(&mut inquest.formulas, &inquest.meanings, &inquest.verdicts);
+    if inquest.search.solve(&inquest.formulas, &audiences, &[], effort) != Answer::Impossible {
+        inquest.comparison.doubt(unseen::audiences(snapshots));
+    }
+    inquest.comparison
 }
 
 impl<'a> Inquest<'a> {
-    pub(super) fn new(snapshots: [&'a Snapshot; 2], now: Millis, effort: u64) -> Self {
-        let mut formulas = Formulas::new();
-        let mut meanings = Meanings::of(&mut formulas, snapshots);
-        let verdicts = Side::BOTH.map(|side| Verdict::of(&mut formulas, &mut meanings, side));
-        let (search, statements) = (Search::new(now), Statements::new(snapshots));
-        Self {
-            snapshots,
-            now,
-            effort,
-            formulas,
-            meanings,
-            verdicts,
-            search,
-            statements,
-            listed: HashMap::default(),
-            comparison: Comparison::default(),
-        }
-    }
-
-    pub(super) fn run(mut self, progress: &mut dyn FnMut(usize, usize)) -> Comparison {
-        let plan = super::questions::plan(&mut self.formulas, &mut self.meanings, &self.verdicts);
-        let wishes = Wishes::new(&mut self.formulas, self.now);
-        let total: usize = plan.questions.iter().map(|question| question.cases.len()).sum();
-        let most_examples = (EXAMPLES_IN_ALL / total.max(1)).clamp(1, MOST_EXAMPLES);
+    /// Gives the number of cases that the work bound left time for.
+    fn answer_all(&mut self, questions: &[Question<'a>], progress: &mut dyn FnMut(usize)) -> usize {
         let mut done = 0;
-        'questions: for question in &plan.questions {
-            if question.cases.len() > 2 && self.is_harmless(question) {
-                done += question.cases.len();
-                continue;
-            }
-            for &(case, name) in &question.cases {
-                progress(done, total);
+        for question in questions {
+            for (index, &(case, name)) in question.cases.iter().enumerate() {
+                progress(done);
                 if self.search.work() > self.effort.saturating_mul(HARD_QUESTIONS) {
-                    let message = format!(
-                        "the work bound was reached with {} of {total} questions left; raise --effort",
-                        total - done
-                    );
-                    self.comparison.doubt(Gap { message, lines: Vec::new() });
-                    break 'questions;
+                    return done;
                 }
-                self.answer(&plan, question, (case, name), &wishes, most_examples);
+                if index == 0 && question.cases.len() > 2 && self.is_harmless(question) {
+                    done += question.cases.len();
+                    break;
+                }
+                let goals = self.goals(question, case);
+                self.answer(Asked { question, name, goals }, case);
                 done += 1;
             }
         }
-        let audiences = unseen::audiences_matter(&mut self.formulas, &self.meanings, &self.verdicts);
-        if self.search.solve(&self.formulas, &audiences, &[], self.effort) != Answer::Impossible {
-            self.comparison.doubt(unseen::audiences(self.snapshots));
-        }
-        self.comparison
+        done
     }
 
     /// One proof for all of a question's cases.
@@ -102,52 +114,46 @@ impl<'a> Inquest<'a> {
         self.search.solve(&self.formulas, &goals, &[], self.effort) == Answer::Impossible
     }
 
-    fn answer(
-        &mut self,
-        plan: &Plan<'a>,
-        question: &Question<'a>,
-        (case, name): (Formula, &str),
-        wishes: &Wishes,
-        most_examples: usize,
-    ) {
-        let mut goals = self.goals(question, case);
-        let edit = [&[case], &question.edit[..]].concat();
-        let message = match self.solve(question.direction, &mut goals, &wishes.ordered, self.effort) {
+    fn answer(&mut self, mut asked: Asked<'_, 'a>, case: Formula) {
+        // Ruling out a plain example can be harder than finding another.
+        let mut answer = self.solve(&mut asked, &self.wishes.ordered.clone(), self.effort / 4);
+        if answer == Answer::Undecided(Doubt::OutOfWork) {
+            answer = self.solve(&mut asked, &[self.wishes.not_past], self.effort - self.effort / 4);
+        }
+        let message = match answer {
             Answer::Impossible => return,
             Answer::Undecided(Doubt::OutOfWork) => "the work bound was reached; raise --effort".to_owned(),
             Answer::Undecided(Doubt::Attribute(name)) => {
                 format!("the tests on {name} could be neither met nor ruled out")
             }
             Answer::Found => {
-                let example = self.example(plan, question, name, &goals, wishes);
-                if self.doubt_statements(&edit, &goals, example.is_some()) || example.is_some() {
-                    return self.more_examples(plan, question, name, goals, wishes, example, most_examples);
+                let support = self.search.support(&self.formulas, &asked.goals);
+                let example = self.example(&asked, &support);
+                let mut assumed = support.assumed;
+                // Once an example is confirmed, an unchanged statement in some other rule no longer matters.
+                if example.is_some() && !assumed.is_empty() {
+                    let in_edit =
+                        self.search.support(&self.formulas, &[&[case], &asked.question.edit[..]].concat()).assumed;
+                    assumed.retain(|test| in_edit.contains(test) || !self.statements.is_in_both(test));
+                }
+                assumed.iter().for_each(|test| self.comparison.doubt(self.statements.gap(test)));
+                if example.is_some() || !assumed.is_empty() {
+                    return self.more_examples(asked, example);
                 }
                 "the engine did not confirm the example that was found".to_owned()
             }
         };
-        let lines = blame::lines(self.snapshots, question, name, None);
-        self.comparison.doubt(Gap { message, lines });
+        self.comparison.doubt(Gap { message, lines: blame::lines(self.snapshots, asked.question, asked.name, None) });
     }
 
     /// Examples for other people or resources, as plain as the first. They prove nothing more, so little is spent.
-    #[expect(clippy::too_many_arguments, reason = "it carries on where `answer` stopped")]
-    fn more_examples(
-        &mut self,
-        plan: &Plan<'a>,
-        question: &Question<'a>,
-        name: &str,
-        mut goals: Vec<Formula>,
-        wishes: &Wishes,
-        mut latest: Option<RequestFields>,
-        most_examples: usize,
-    ) {
-        goals
-            .extend(wishes.ordered.iter().filter(|wish| self.search.holds(&self.formulas, **wish)).collect::<Vec<_>>());
-        let claims_nothing = self.search.holds(&self.formulas, wishes.claims_nothing);
-        for _ in 1..most_examples {
-            let Some(request) = latest else { return };
-            let allowing = self.meanings.side(question.direction.allowing());
+    fn more_examples(&mut self, mut asked: Asked<'_, 'a>, mut latest: Option<RequestFields>) {
+        let wishes = self.wishes.ordered.clone();
+        asked.goals.extend(wishes.iter().filter(|wish| self.search.holds(&self.formulas, **wish)));
+        let claims_nothing = self.search.holds(&self.formulas, self.wishes.claims_nothing);
+        for _ in 1..self.most_examples {
+            let Some(request) = latest.take() else { return };
+            let allowing = self.meanings.side(asked.question.direction.allowing());
             let access = request.to_access(self.now).ok().and_then(Result::ok);
             let Some(resource) = access.and_then(|access| allowing.snapshot.select(&access)) else { return };
             // Anyone that the policies do not name stands for all who are left.
@@ -159,10 +165,11 @@ impl<'a> Inquest<'a> {
                 .as_deref()
                 .filter(is_named)
                 .map_or(Formula::TRUE, |name| self.formulas.caller_is(name));
-            goals.insert(0, !self.formulas.all([who, allowing.selection.selected[resource.id]]));
-            let is_found =
-                self.solve(question.direction, &mut goals, &wishes.ordered, self.effort / 100) == Answer::Found;
-            latest = if is_found { self.example(plan, question, name, &goals, wishes) } else { None };
+            asked.goals.insert(0, !self.formulas.all([who, allowing.selection.selected[resource.id]]));
+            if self.solve(&mut asked, &wishes, self.effort / 100) == Answer::Found {
+                let support = self.search.support(&self.formulas, &asked.goals);
+                latest = self.example(&asked, &support);
+            }
         }
     }
 
@@ -172,59 +179,39 @@ impl<'a> Inquest<'a> {
 
     /// The goals speak of the path as sent. A normal reading is a path too, so that loses no difference;
     /// but an example with a second reading needs that one allowed as well.
-    fn solve(&mut self, direction: Direction, goals: &mut Vec<Formula>, wishes: &[Formula], budget: u64) -> Answer {
-        let mut answer = self.search.solve(&self.formulas, goals, wishes, budget);
-        if answer == Answer::Found {
-            self.search.simplify(&self.formulas, goals, wishes);
+    fn solve(&mut self, asked: &mut Asked<'_, 'a>, wishes: &[Formula], budget: u64) -> Answer {
+        let answer = self.search.solve(&self.formulas, &asked.goals, wishes, budget);
+        if answer != Answer::Found {
+            return answer;
         }
-        if answer == Answer::Found && self.search.has_two_readings(&self.formulas) {
-            let on_both = self.formulas.on_normal_path(self.verdicts[direction.allowing() as usize].allowed);
-            if !goals.contains(&on_both) {
-                goals.push(on_both);
-                answer = self.solve(direction, goals, wishes, budget);
+        self.search.simplify(&self.formulas, &asked.goals, wishes);
+        if self.search.has_two_readings(&self.formulas) {
+            let on_both =
+                self.formulas.on_normal_path(self.verdicts[asked.question.direction.allowing() as usize].allowed);
+            if !asked.goals.contains(&on_both) {
+                asked.goals.push(on_both);
+                return self.solve(asked, wishes, budget);
             }
         }
         answer
     }
 
     /// Lists the search's candidate, or a guess near it, if the engine confirms it.
-    fn example(
-        &mut self,
-        plan: &Plan<'a>,
-        question: &Question<'a>,
-        name: &str,
-        goals: &[Formula],
-        wishes: &Wishes,
-    ) -> Option<RequestFields> {
-        let support = self.search.support(&self.formulas, goals);
-        let confirm = |request: &RequestFields| {
-            let change = Change::of(self.snapshots, request, self.now).ok().flatten();
-            change.filter(|change| change.direction == question.direction)
-        };
-        let mut request = self.search.request(&self.formulas);
-        if !support.needs_time {
-            request.time = None;
-        }
-        let mut change = confirm(&request).or_else(|| {
-            let readable = support.assumed.iter().filter_map(|test| match test {
-                Test::Interpreted(program) => Some((&**program, self.statements.find(test).first()?.text)),
-                _ => None,
-            });
-            confirm(&guess(&request, &readable.collect::<Vec<_>>(), |request| confirm(request).is_some())?)
-        })?;
+    fn example(&mut self, asked: &Asked<'_, 'a>, support: &Support) -> Option<RequestFields> {
+        let question = asked.question;
+        let mut change = self.confirmed(question.direction, support)?;
         let request = change.request.clone();
-        change.is_past = !self.search.holds(&self.formulas, wishes.not_past);
-        let rivals = plan.edited[question.side.other() as usize]
-            .iter()
-            .filter(|term| [term.scope, term.concerns].iter().all(|part| self.search.holds(&self.formulas, *part)));
-        let rivals: Vec<_> = rivals.collect();
-        let rivals: Vec<_> =
-            rivals.into_iter().map(|term| (*term, self.search.holds(&self.formulas, term.who))).collect();
+        let mut holds = |formula| self.search.holds(&self.formulas, formula);
+        change.is_past = !holds(self.wishes.not_past) && support.assumed.is_empty();
+        let others = self.edited[question.side.other() as usize].iter();
+        let rivals: Vec<_> = others
+            .filter_map(|term| (holds(term.scope) && holds(term.concerns)).then(|| (*term, holds(term.who))))
+            .collect();
         let lines = blame::lines(
             self.snapshots,
             question,
-            name,
-            Some(&blame::Scene { request: &request, now: self.now, rivals: &rivals }),
+            asked.name,
+            Some(&Scene { request: &request, now: self.now, rivals: &rivals }),
         );
         let changes = &mut self.comparison.changes;
         let index = *self.listed.entry(format!("{request:?}")).or_insert_with(|| {
@@ -235,50 +222,18 @@ impl<'a> Inquest<'a> {
         Some(request)
     }
 
-    /// Reports the interpreted statements that the answer hangs on, and tells whether there were any.
-    /// Once an example is confirmed, an unchanged statement in some other rule is not one of them.
-    fn doubt_statements(&mut self, edit: &[Formula], goals: &[Formula], is_confirmed: bool) -> bool {
-        let mut assumed = self.search.support(&self.formulas, goals).assumed;
-        if is_confirmed && !assumed.is_empty() {
-            let in_edit = self.search.support(&self.formulas, edit).assumed;
-            assumed.retain(|test| in_edit.contains(test) || !self.statements.is_in_both(test));
-        }
-        for test in &assumed {
-            self.comparison.doubt(self.statements.gap(test));
-        }
-        !assumed.is_empty()
-    }
-}
-
-impl Wishes {
-    fn new(formulas: &mut Formulas, now: Millis) -> Self {
-        let given = [
-            Field::Permission,
-            ROUTE_NAME,
-            Field::Attribute(Attribute::ResourceType),
-            Field::Attribute(Attribute::ResourceService),
-        ];
-        let [permission, resource, kind, service] = given.map(|field| formulas.flag(Flag::Given(field)));
-        let (web, destination) = (formulas.flag(Flag::Web), formulas.flag(Flag::Destination));
-        let mut none = |wanted: fn(&Flag) -> bool| {
-            let flags = formulas.flags(wanted);
-            !formulas.any(flags)
+    fn confirmed(&self, direction: Direction, support: &Support) -> Option<Change> {
+        let confirm = |request: &RequestFields| {
+            Change::of(self.snapshots, request, self.now).ok().flatten().filter(|change| change.direction == direction)
         };
-        let no_doubts = none(|flag| matches!(flag, Flag::GroupsUnknown | Flag::DomainUnverified));
-        let no_given_levels = none(|flag| matches!(flag, Flag::Level(_)));
-        let no_groups = none(|flag| matches!(flag, Flag::Group(_) | Flag::PoolGroup(_)));
-        let not_past = formulas.not_before(now);
-        let ordered = vec![
-            not_past,
-            !permission,
-            formulas.any([permission, !resource]),
-            formulas.all([!kind, !service]),
-            no_doubts,
-            no_given_levels,
-            no_groups,
-            formulas.any([permission, web, destination]),
-            formulas.any([!web, !destination]),
-        ];
-        Self { ordered, not_past, claims_nothing: formulas.all([no_doubts, no_groups]) }
+        let mut request = self.search.request(&self.formulas);
+        request.time = request.time.filter(|_| support.needs_time);
+        confirm(&request).or_else(|| {
+            let readable = support.assumed.iter().filter_map(|test| match test {
+                Test::Interpreted(program) => Some((&**program, self.statements.text(test))),
+                _ => None,
+            });
+            guess(&request, &readable.collect::<Vec<_>>(), confirm)
+        })
     }
 }

@@ -16,11 +16,11 @@ const MOST_WORDS: usize = 24;
 type Tweak = Box<dyn Fn(&mut RequestFields)>;
 
 /// Tries `request` with one and then two of its fields set after the statements, each given with its text.
-pub(super) fn guess(
+pub(super) fn guess<T>(
     request: &RequestFields,
     statements: &[(&Program, &str)],
-    mut works: impl FnMut(&RequestFields) -> bool,
-) -> Option<RequestFields> {
+    confirm: impl Fn(&RequestFields) -> Option<T>,
+) -> Option<T> {
     let mut tweaks = Vec::new();
     for (program, text) in statements {
         let words = words(text);
@@ -36,7 +36,7 @@ pub(super) fn guess(
         chosen.into_iter().for_each(|index| tweaks[index](&mut request));
         request
     });
-    tweaked.into_iter().find(|request| works(request))
+    tweaked.into_iter().find_map(|request| confirm(&request))
 }
 
 fn add_tweaks(input: &Input, words: &[String], tweaks: &mut Vec<Tweak>) {

@@ -12,11 +12,13 @@ mod questions;
 mod replay;
 mod report;
 mod selection;
+mod statements;
 mod supplied;
 mod terms;
 #[cfg(test)]
 mod tests;
 mod unseen;
+mod wishes;
 
 use serde::Serialize;
 
@@ -106,7 +108,7 @@ pub(crate) fn compare(
         [old, new].iter().map(|snapshot| snapshot.resources.len() + snapshot.members.iter().count()).sum();
     let mut comparison = std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().stack_size(STACK_BYTES + levels * STACK_BYTES_PER_LEVEL);
-        let running = thread.spawn_scoped(scope, || examples::Inquest::new([old, new], now, effort).run(progress));
+        let running = thread.spawn_scoped(scope, || examples::find([old, new], now, effort, progress));
         running.map(|running| running.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     })?;
     comparison.changes.sort_by_key(|change| change.direction == Direction::Loses);

@@ -42,12 +42,6 @@ pub(super) enum Cause<'a> {
     Ingredient(Ingredient),
 }
 
-pub(super) struct Plan<'a> {
-    pub questions: Vec<Question<'a>>,
-    /// By side, the rules without a twin.
-    pub edited: [Vec<Term<'a>>; 2],
-}
-
 /// A rule as written, in spellings that the two policies share.
 #[derive(PartialEq, Eq, Hash)]
 struct Wording<'a> {
@@ -72,7 +66,12 @@ struct Planner<'p, 'a> {
     questions: Vec<Question<'a>>,
 }
 
-pub(super) fn plan<'a>(formulas: &mut Formulas, meanings: &mut Meanings<'a>, verdicts: &[Verdict<'a>; 2]) -> Plan<'a> {
+/// Also gives, by side, the rules without a twin.
+pub(super) fn plan<'a>(
+    formulas: &mut Formulas,
+    meanings: &mut Meanings<'a>,
+    verdicts: &[Verdict<'a>; 2],
+) -> (Vec<Question<'a>>, [Vec<Term<'a>>; 2]) {
     let snapshots = Side::BOTH.map(|side| meanings.side(side).snapshot);
     let meaning = |term: &Term<'_>| (term.effect, term.scope, term.body);
     let changed = Side::BOTH.map(|side| {
@@ -99,7 +98,7 @@ pub(super) fn plan<'a>(formulas: &mut Formulas, meanings: &mut Meanings<'a>, ver
             planner.about_twins(side, effect, &alike);
         }
     }
-    Plan { questions: planner.questions, edited }
+    (planner.questions, edited)
 }
 
 impl<'a> Wording<'a> {

@@ -14,6 +14,8 @@ pub(crate) struct Formula(u32);
 
 pub(crate) struct Formulas {
     nodes: Vec<Rc<Node>>,
+    /// By node: it depends on the time, or on a statement that the solver cannot see into.
+    is_fickle: Vec<bool>,
     node_ids: HashMap<Rc<Node>, Formula>,
     variables: Vec<Rc<Variable>>,
     variable_ids: HashMap<Rc<Variable>, usize>,
@@ -65,6 +67,7 @@ impl Formulas {
         nodes.push(Rc::new(Node::All(SmallVec::new())));
         Self {
             nodes,
+            is_fickle: vec![false],
             node_ids: HashMap::with_capacity_and_hasher(28, Default::default()),
             variables: Vec::new(),
             variable_ids: HashMap::default(),
@@ -150,6 +153,10 @@ impl Formulas {
         &self.nodes[formula.index()]
     }
 
+    pub(super) fn is_fickle(&self, formula: Formula) -> bool {
+        self.is_fickle[formula.index()]
+    }
+
     pub(super) fn node_count(&self) -> usize {
         self.nodes.len()
     }
@@ -172,6 +179,12 @@ impl Formulas {
         }
         // Memory runs out long before the index does.
         let formula = Formula((self.nodes.len() << 1) as u32);
+        self.is_fickle.push(match &node {
+            Node::All(parts) => parts.iter().any(|part| self.is_fickle(*part)),
+            Node::Atom(variable, _) => {
+                matches!(self.variable(*variable), Variable::Time | Variable::Flag(Flag::Opaque(_)))
+            }
+        });
         let node = Rc::new(node);
         self.node_ids.insert(Rc::clone(&node), formula);
         self.nodes.push(node);

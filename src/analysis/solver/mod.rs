@@ -5,6 +5,7 @@
 
 mod caller;
 mod encode;
+mod entailment;
 mod formula;
 mod outlook;
 mod path;
@@ -21,6 +22,7 @@ pub(crate) use outlook::{Outlook, outlook};
 pub(crate) use search::{Answer, Doubt, Search};
 pub(crate) use text::Field;
 pub(crate) use variable::Flag;
+pub(crate) use witness::Support;
 
 /// Why a variable has no value to offer.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -55,21 +55,28 @@ impl Picker<'_> {
             return Err(worst);
         }
         let (start, end) = text::ends(self.sent).ok_or(Miss::Impossible)?;
-        let mut candidates = Vec::from_iter(self.continued(&sent));
-        if let Some(settled) = settled_start(start) {
-            let normal = self.rooted(CLEAN, self.normal, Some(&settled))?;
-            let rest = normal.get(settled.len()..).unwrap_or_default();
-            candidates.extend([[start, rest].concat(), format!("{start}/{rest}"), format!("{start};/{rest}")]);
+        let mut stems = vec![sent, format!("/{normal}"), normal];
+        let settled = settled_start(start);
+        let ending_alike = TextOp::Suffix(end.into());
+        for demands in [self.normal, &[self.normal, &[(&ending_alike, true)]].concat()] {
+            let normal = match self.rooted(CLEAN, demands, settled.as_deref()) {
+                Err(miss) if demands.len() == self.normal.len() => return Err(miss),
+                other => other.unwrap_or_default(),
+            };
+            // Unless the start is settled, dot segments lead from it to any normal reading.
+            let rest = normal.get(settled.as_ref().map_or(0, String::len)..).unwrap_or_default();
+            let back = "/..".repeat(start.matches('/').count());
+            stems.extend([
+                format!("{start}{rest}"),
+                format!("{start}/{rest}"),
+                format!("{start}x{back}{normal}"),
+                start.to_owned(),
+            ]);
         }
-        // Dot segments lead from any start to any normal reading.
-        let back = "/..".repeat(start.matches('/').count());
-        candidates.extend([
-            format!("{start}x{back}{normal}"),
-            format!("/{normal}"),
-            format!("{normal}x{end}"),
-            format!("{normal}{end}"),
-        ]);
-        candidates.into_iter().find(|raw| self.fits(raw)).ok_or(Miss::Unsure)
+        let tails = [String::new(), end.to_owned(), format!("x{end}"), format!("/x{end}")];
+        let mut candidates = stems.iter().flat_map(|stem| tails.iter().map(move |tail| format!("{stem}{tail}")));
+        let demands = self.sent;
+        candidates.find_map(|sent| meets(demands, &sent).then(|| self.continued(&sent).ok())?).ok_or(Miss::Unsure)
     }
 
     /// A path that reads as `sent`: that itself, or with more segments behind a parameter.

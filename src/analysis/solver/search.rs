@@ -5,12 +5,15 @@
 use smallvec::SmallVec;
 
 use super::Miss;
+use super::entailment::Entailment;
 use super::formula::{Formula, Formulas, Node};
 use super::variable::{self, Demand, Value, Variable};
 use crate::request::Millis;
 
 /// A conjunction up to this size is committed to whole, so that it contradicts its parts' negations at once.
 const SMALL: usize = 16;
+
+const BLIND_TRIES: u64 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Answer {
@@ -31,6 +34,7 @@ pub(crate) enum Doubt {
 pub(crate) struct Search {
     now: Millis,
     work: u64,
+    dead_ends: u64,
     doubt: Option<Doubt>,
     /// The candidate, by variable.
     slots: Vec<Slot>,
@@ -60,13 +64,14 @@ struct Commitment {
 }
 
 /// Indexes into `choices`, sorted.
-type Reasons = SmallVec<[u32; 4]>;
+pub(super) type Reasons = SmallVec<[u32; 4]>;
 
 impl Search {
     pub(crate) fn new(now: Millis) -> Self {
         Self {
             now,
             work: 0,
+            dead_ends: 0,
             doubt: None,
             slots: Vec::new(),
             moved: Vec::new(),
@@ -95,6 +100,7 @@ impl Search {
                     let Some(latest) = because.pop() else {
                         return self.doubt.map_or(Answer::Impossible, Answer::Undecided);
                     };
+                    self.dead_ends += 1;
                     let choice = self.undo(formulas, latest);
                     self.commit(formulas, !choice, because)
                 }
@@ -151,6 +157,10 @@ impl Search {
         &self.slots[variable].value
     }
 
+    pub(super) fn atoms(&self, variable: usize) -> &[Formula] {
+        &self.slots[variable].atoms
+    }
+
     /// The variables that may not have their plainest value.
     pub(super) fn moved(&self) -> &[usize] {
         &self.moved
@@ -178,7 +188,13 @@ impl Search {
             let mut open = parts.iter().filter(|part| self.position(**part).is_none());
             let (first, second) = (open.next().copied(), open.next());
             if let (Some(first), Some(_)) = (first, second) {
-                return self.choose(formulas, !first);
+                // Looking ahead costs a pass over the parts, so it waits until blind tries have failed.
+                let has_failed =
+                    self.dead_ends > BLIND_TRIES && parts.iter().any(|part| self.position(*part).is_some());
+                return match if has_failed { Entailment::new(self, formulas).first_open(parts) } else { Ok(first) } {
+                    Ok(part) => self.choose(formulas, !part),
+                    Err(more) => Err(sorted(because.into_iter().chain(more).collect())),
+                };
             }
             because.extend(parts.iter().filter_map(|part| self.committed(*part)).flatten().copied());
             return match first {
@@ -308,7 +324,7 @@ impl Search {
     fn reset(&mut self, formulas: &Formulas) {
         self.retain(formulas, |_| false);
         self.choices.clear();
-        self.doubt = None;
+        (self.doubt, self.dead_ends) = (None, 0);
         for variable in self.moved.clone() {
             self.set(variable, self.slots[variable].plainest.clone());
         }
@@ -332,13 +348,13 @@ impl Search {
     }
 
     /// Why the search holds this formula, if it does.
-    fn committed(&self, formula: Formula) -> Option<&Reasons> {
+    pub(super) fn committed(&self, formula: Formula) -> Option<&Reasons> {
         let commitment = &self.trail[self.position(formula)? as usize];
         (commitment.formula == formula).then_some(&commitment.because)
     }
 }
 
-fn sorted(mut reasons: Reasons) -> Reasons {
+pub(super) fn sorted(mut reasons: Reasons) -> Reasons {
     reasons.sort_unstable();
     reasons.dedup();
     reasons

@@ -99,6 +99,23 @@ impl Variable {
 }
 
 impl Predicate {
+    /// Whether every value that satisfies this gives `other` that outcome. It may fail to notice.
+    pub(super) fn implies(&self, other: &Self, outcome: bool) -> bool {
+        use TextOp::{OneOf, Prefix, Suffix};
+        match (self, other) {
+            (Self::Within(given), Self::Within(other)) => given.restricted(other, !outcome).is_empty(),
+            (Self::Text(given), Self::Text(other)) => match (given, other) {
+                (OneOf(texts), _) => texts.iter().all(|text| other.matches(text) == outcome),
+                (_, OneOf(texts)) => !outcome && !texts.iter().any(|text| given.matches(text)),
+                (Prefix(one), Prefix(another)) | (Suffix(one), Suffix(another)) => {
+                    other.matches(one) == outcome && (outcome || !given.matches(another))
+                }
+                _ => false,
+            },
+            _ => false,
+        }
+    }
+
     pub(super) fn holds(&self, value: &Value) -> bool {
         match (self, value) {
             (Self::Raised, Value::Flag(flag)) => *flag,

@@ -92,14 +92,10 @@ impl Walk<'_> {
     fn cost(&mut self, formula: Formula) -> Cost {
         let formulas = self.formulas;
         let parts = match formulas.node(formula) {
+            _ if !formulas.is_fickle(formula) => return Cost::Nothing,
             Node::All(parts) => parts,
-            Node::Atom(variable, _) => {
-                return match formulas.variable(*variable) {
-                    Variable::Time => Cost::Time,
-                    Variable::Flag(Flag::Opaque(_)) => Cost::Assumption,
-                    _ => Cost::Nothing,
-                };
-            }
+            Node::Atom(variable, _) if *formulas.variable(*variable) == Variable::Time => return Cost::Time,
+            Node::Atom(..) => return Cost::Assumption,
         };
         if let Some(known) = self.cheapest.get(&formula) {
             return *known;
@@ -112,6 +108,12 @@ impl Walk<'_> {
     }
 
     fn cheapest_failure(&mut self, parts: &[Formula]) -> Option<(Cost, Formula)> {
+        let formulas = self.formulas;
+        if let Some(&part) =
+            parts.iter().find(|part| !formulas.is_fickle(**part) && !self.search.holds(formulas, **part))
+        {
+            return Some((Cost::Nothing, !part));
+        }
         let mut best = None;
         for &part in parts {
             if !self.search.holds(self.formulas, part) {

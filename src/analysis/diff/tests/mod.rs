@@ -26,7 +26,7 @@ fn access(request: &RequestFields) -> Access<'static> {
 fn hold_to_brute_force(seeds: Range<u64>, interprets: bool) -> (usize, usize) {
     let requests = Dice(1).several(1500..=1500, |dice| RequestFields::from_json(&pairs::request(dice)).unwrap());
     let mut requests: Vec<_> = requests.into_iter().map(|request| (access(&request), request)).collect();
-    let (mut seen, mut proved) = (0, 0);
+    let (mut seen, mut proved, mut at_limit) = (0, 0, 0);
     for seed in seeds {
         let (mut author, dice) = (Author::new(seed, interprets), &mut Dice(seed));
         let mut text = author.write();
@@ -41,7 +41,10 @@ fn hold_to_brute_force(seeds: Range<u64>, interprets: bool) -> (usize, usize) {
             let new = snapshot(&text);
             let comparison = compare(&old, &new, NOW, EFFORT, &mut |_, _| {}).unwrap();
             let context = |comparison: &Comparison| format!("seed {seed}, edit {edit}\n{before}\n{text}\n{comparison}");
-            let is_excused = |message: &str| interprets && message.contains("interpreter");
+            // The one known limit: a few mixes of tests that only a path with two readings could pass.
+            let is_limit = |message: &str| message.contains("tests on request.path");
+            at_limit += usize::from(comparison.gaps.iter().any(|gap| is_limit(&gap.message)));
+            let is_excused = |message: &str| is_limit(message) || (interprets && message.contains("interpreter"));
             assert!(comparison.gaps.iter().all(|gap| is_excused(&gap.message)), "{}", context(&comparison));
             for change in &comparison.changes {
                 let written = RequestFields::from_json(&serde_json::to_value(&change.request).unwrap()).unwrap();
@@ -67,12 +70,15 @@ fn hold_to_brute_force(seeds: Range<u64>, interprets: bool) -> (usize, usize) {
             (old, verdicts) = (new, after);
         }
     }
+    assert!(at_limit * 1000 <= proved, "{at_limit} pairs are incomplete over their paths");
     (seen, proved)
 }
 
-/// `IAMGATE_DIFF_SEEDS=5000` makes a long run.
+/// `IAMGATE_DIFF_SEEDS=100..1000` makes a long run.
 fn seeds(usual: u64) -> Range<u64> {
-    0..std::env::var("IAMGATE_DIFF_SEEDS").map_or(usual, |count| count.parse().unwrap())
+    let Ok(range) = std::env::var("IAMGATE_DIFF_SEEDS") else { return 0..usual };
+    let (first, end) = range.split_once("..").unwrap();
+    first.parse().unwrap()..end.parse().unwrap()
 }
 
 #[test]
