@@ -200,7 +200,7 @@ fn each_kind_of_edit_names_who_and_the_line() {
         (
             "[wiki.example.com]",
             "[wiki.example.com]\n    tags: {1/env: prod}",
-            vec![format!("-user:ana@~ {wiki}"), format!("-user:someone@~ [eng@~] {wiki}")],
+            vec![format!("-user:ana@~ {wiki}")],
             "1/env: prod",
         ),
         (
@@ -220,7 +220,13 @@ fn each_kind_of_edit_names_who_and_the_line() {
             "organizations/1]}]}",
             "folders/2]}]}",
             vec!["-user:di@~ https://shop.~/ 10.0.0.1".to_owned()],
-            "principalAccessBoundaryPolicies/home",
+            "folders/2]}]}",
+        ),
+        (
+            "role: roles/clerk",
+            "role: roles/iap.httpsResourceAccessor",
+            vec!["+user:cy@~ https://shop.~/".to_owned()],
+            "role: roles/clerk",
         ),
     ] {
         let report = compared(&edited_shop(from, to), "old", "new");
@@ -228,6 +234,21 @@ fn each_kind_of_edit_names_who_and_the_line() {
         assert!(expected.iter().all(|change| sketch(&report).contains(change)), "{to}: {:?}", sketch(&report));
         assert!(report["changes"][0]["lines"].to_string().contains(line), "{to}: {report}");
     }
+}
+
+#[test]
+fn a_new_exception_to_a_deny_rule_is_the_line_shown() {
+    let old = SHOP.replace("1/env: dev", "1/env: prod");
+    let new = old.replace(
+        "[user:bo@example.com]",
+        "\n                - user:bo@example.com\n                - user:ana@example.com",
+    );
+    let report = compared(Sandbox::new().write("old/iamgate.yaml", old).write("new/iamgate.yaml", new), "old", "new");
+    assert_eq!(sketch(&report), ["+user:ana@~ https://wiki.~/"]);
+    assert_eq!(
+        report["changes"][0]["lines"][1],
+        json!({"policy": "new", "file": "new/iamgate.yaml", "line": 33, "text": "- user:ana@example.com"})
+    );
 }
 
 #[test]

@@ -13,11 +13,17 @@ use crate::request::{Access, Millis, RequestFields, permission};
 
 pub(super) const MOST_LINES: usize = 12;
 
-/// An example, with the other policy's edited rules that concern it, and whether each names its caller.
+/// An example, with the other policy's edited rules that cover its resource.
 pub(super) struct Scene<'s, 'a> {
     pub request: &'s RequestFields,
     pub now: Millis,
-    pub rivals: &'s [(Term<'a>, bool)],
+    pub rivals: &'s [Rival<'a>],
+}
+
+pub(super) struct Rival<'a> {
+    pub term: Term<'a>,
+    pub names_caller: bool,
+    pub concerns_request: bool,
 }
 
 /// `name` is the member or permission of the question's case.
@@ -33,7 +39,7 @@ pub(super) fn lines(
         let (snapshot, other) = (snapshots[side as usize], snapshots[side.other() as usize]);
         let selected = access.as_ref().and_then(|access| snapshot.select(access));
         let spans = match &question.cause {
-            Cause::Rule(term) => of_rule(term, name, side == question.side, scene.map_or(&[], |scene| scene.rivals)),
+            Cause::Rule(term) => of_rule(snapshot, term, name, side == question.side, scene),
             Cause::Scope => access
                 .as_ref()
                 .zip(selected)
@@ -65,22 +71,50 @@ pub(super) fn merge(lines: &mut Vec<Line>, more: impl IntoIterator<Item = Line>)
     }
 }
 
-/// The narrowest part of a rule that sets it apart from its nearest rival, or the same part of that rival.
-fn of_rule(term: &Term<'_>, member: &str, is_own_side: bool, rivals: &[(Term<'_>, bool)]) -> Vec<Span> {
-    let alike = || rivals.iter().filter(|(rival, _)| rival.effect == term.effect);
-    let condition =
-        |term: &Term<'_>| term.rule.condition().map_or(term.rule.span(), |(_, written)| written.expression.span);
-    if let Some((rival, _)) = alike().find(|(rival, names_caller)| *names_caller && rival.when != term.when) {
-        return vec![condition(if is_own_side { term } else { rival })];
-    }
-    let listed = match term.rule {
-        RuleKind::Binding(binding) => &binding.written.members[..],
-        RuleKind::Deny(rule) => &rule.written.deny_rule.denied_principals[..],
-        RuleKind::Boundary(_) => &[],
+/// The part of a rule that sets it apart from its nearest rival, or the same part of that rival.
+fn of_rule(
+    snapshot: &Snapshot,
+    term: &Term<'_>,
+    member: &str,
+    is_own_side: bool,
+    scene: Option<&Scene<'_, '_>>,
+) -> Vec<Span> {
+    let rivals = || scene.into_iter().flat_map(|scene| scene.rivals).filter(|rival| rival.term.effect == term.effect);
+    let shown = |rival: &Rival<'_>, part: &dyn Fn(RuleKind<'_>) -> Span| {
+        vec![part(if is_own_side { term.rule } else { rival.term.rule })]
     };
-    let is_member_edit = alike().any(|(rival, names_caller)| !names_caller && rival.when == term.when);
-    let member = find_member(listed, member).filter(|_| is_member_edit);
-    Vec::from_iter(is_own_side.then(|| member.unwrap_or(term.rule.span())))
+    let mut spans = if let Some(rival) = rivals().find(|rival| rival.names_caller && rival.concerns_request) {
+        shown(rival, &|rule| rule.condition().map_or(rule.span(), |(_, written)| written.expression.span))
+    } else if let Some(rival) = rivals().find(|rival| rival.names_caller && rival.term.when == term.when) {
+        let caller = scene.and_then(|scene| scene.request.principal.as_deref()).unwrap_or_default();
+        shown(rival, &|rule| match rule {
+            RuleKind::Binding(binding) => binding.written.role.span,
+            RuleKind::Deny(deny) => {
+                find_member(&deny.written.deny_rule.exception_principals, caller).unwrap_or(rule.span())
+            }
+            RuleKind::Boundary(_) => rule.span(),
+        })
+    } else {
+        let listed = match term.rule {
+            RuleKind::Binding(binding) => &binding.written.members[..],
+            RuleKind::Deny(rule) => &rule.written.deny_rule.denied_principals[..],
+            RuleKind::Boundary(_) => &[],
+        };
+        let is_member_edit = rivals().any(|rival| rival.concerns_request && rival.term.when == term.when);
+        let member = find_member(listed, member).filter(|_| is_member_edit);
+        Vec::from_iter(is_own_side.then(|| member.unwrap_or(term.rule.span())))
+    };
+    if let RuleKind::Boundary(binding) = term.rule {
+        let policy = snapshot
+            .policy
+            .config
+            .boundary_policies
+            .iter()
+            .find(|policy| policy.name.value == binding.written.policy.value);
+        let rules = policy.and_then(|policy| policy.details.as_ref()).into_iter().flat_map(|details| &details.rules);
+        spans.extend(rules.map(|rule| rule.resources.span));
+    }
+    spans
 }
 
 /// What leads the request to its resource, and each link upwards that the other policy lacks.

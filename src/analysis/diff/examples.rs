@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::blame::{self, Scene};
+use super::blame::{self, Rival, Scene};
 use super::guess::guess;
 use super::meaning::Meanings;
 use super::questions::{Question, plan};
@@ -45,6 +45,8 @@ struct Asked<'q, 'a> {
     question: &'q Question<'a>,
     name: &'a str,
     goals: Vec<Formula>,
+/// Goals that only steer which example is found, so that the example does not rest on them.
+steering: Vec<Formula>,
 }
 
 pub(super) fn find(
@@ -100,7 +102,7 @@ impl<'a> Inquest<'a> {
                     break;
                 }
                 let goals = self.goals(question, case);
-                self.answer(Asked { question, name, goals }, case);
+                self.answer(Asked { question, name, goals, steering: Vec::new() }, case);
                 done += 1;
             }
         }
@@ -149,7 +151,7 @@ impl<'a> Inquest<'a> {
     /// Examples for other people or resources, as plain as the first. They prove nothing more, so little is spent.
     fn more_examples(&mut self, mut asked: Asked<'_, 'a>, mut latest: Option<RequestFields>) {
         let wishes = self.wishes.ordered.clone();
-        asked.goals.extend(wishes.iter().filter(|wish| self.search.holds(&self.formulas, **wish)));
+        asked.steering.extend(wishes.iter().filter(|wish| self.search.holds(&self.formulas, **wish)));
         let claims_nothing = self.search.holds(&self.formulas, self.wishes.claims_nothing);
         for _ in 1..self.most_examples {
             let Some(request) = latest.take() else { return };
@@ -165,7 +167,7 @@ impl<'a> Inquest<'a> {
                 .as_deref()
                 .filter(is_named)
                 .map_or(Formula::TRUE, |name| self.formulas.caller_is(name));
-            asked.goals.insert(0, !self.formulas.all([who, allowing.selection.selected[resource.id]]));
+            asked.steering.push(!self.formulas.all([who, allowing.selection.selected[resource.id]]));
             if self.solve(&mut asked, &wishes, self.effort / 100) == Answer::Found {
                 let support = self.search.support(&self.formulas, &asked.goals);
                 latest = self.example(&asked, &support);
@@ -180,11 +182,12 @@ impl<'a> Inquest<'a> {
     /// The goals speak of the path as sent. A normal reading is a path too, so that loses no difference;
     /// but an example with a second reading needs that one allowed as well.
     fn solve(&mut self, asked: &mut Asked<'_, 'a>, wishes: &[Formula], budget: u64) -> Answer {
-        let answer = self.search.solve(&self.formulas, &asked.goals, wishes, budget);
+        let goals = [&asked.steering[..], &asked.goals].concat();
+let answer = self.search.solve(&self.formulas, &goals, wishes, budget);
         if answer != Answer::Found {
             return answer;
         }
-        self.search.simplify(&self.formulas, &asked.goals, wishes);
+        self.search.simplify(&self.formulas, &goals, wishes);
         if self.search.has_two_readings(&self.formulas) {
             let on_both =
                 self.formulas.on_normal_path(self.verdicts[asked.question.direction.allowing() as usize].allowed);
@@ -205,7 +208,13 @@ impl<'a> Inquest<'a> {
         change.is_past = !holds(self.wishes.not_past) && support.assumed.is_empty();
         let others = self.edited[question.side.other() as usize].iter();
         let rivals: Vec<_> = others
-            .filter_map(|term| (holds(term.scope) && holds(term.concerns)).then(|| (*term, holds(term.who))))
+            .filter_map(|term| {
+                holds(term.scope).then(|| Rival {
+                    term: *term,
+                    names_caller: holds(term.who),
+                    concerns_request: holds(term.concerns),
+                })
+            })
             .collect();
         let lines = blame::lines(
             self.snapshots,
