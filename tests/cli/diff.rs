@@ -339,6 +339,28 @@ fn what_no_request_can_show_leaves_it_incomplete() {
     }
 }
 
+#[test]
+fn a_change_in_who_may_ask_for_a_grant_leaves_it_incomplete() {
+    let entitlement = "{name: fix, resource: projects/shop, eligible: [group:oncall], approvers: [user:cy@example.com], \
+                       roles: [{role: roles/clerk}], maxDuration: 1h}";
+    let old = format!("{SHOP}entitlements: [{entitlement}]\n")
+        .replace("groups:\n", "groups:\n  oncall: [user:on@example.com]\n");
+    for (from, to, matters) in [
+        ("[user:on@example.com]", "[user:off@example.com]", true),
+        (" approvers: [user:cy@example.com],", "", true),
+        ("{role: roles/clerk}", "{role: roles/iap.admin}", true),
+        ("1h", "2h", true),
+        ("1h", "60m", false),
+    ] {
+        let report = compared(
+            Sandbox::new().write("old/iamgate.yaml", &old).write("new/iamgate.yaml", old.replace(from, to)),
+            "old",
+            "new",
+        );
+        assert_eq!((sketch(&report).len(), report["reasons"].to_string().contains("grant")), (0, matters), "{to}");
+    }
+}
+
 /// Twelve pigeons never fit in eleven holes, which takes a search like ours very long to show.
 #[test]
 fn the_work_bound_ends_in_incomplete() {

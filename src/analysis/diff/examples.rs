@@ -45,8 +45,8 @@ struct Asked<'q, 'a> {
     question: &'q Question<'a>,
     name: &'a str,
     goals: Vec<Formula>,
-/// Goals that only steer which example is found, so that the example does not rest on them.
-steering: Vec<Formula>,
+    /// Goals that only steer which example is found, so that the example does not rest on them.
+    steering: Vec<Formula>,
 }
 
 pub(super) fn find(
@@ -81,8 +81,13 @@ pub(super) fn find(
         inquest.comparison.doubt(Gap { message, lines: Vec::new() });
     }
     let audiences = unseen::audiences_matter(&mut inquest.formulas, &inquest.meanings, &inquest.verdicts);
-    if inquest.search.solve(&inquest.formulas, &audiences, &[], effort) != Answer::Impossible {
-        inquest.comparison.doubt(unseen::audiences(snapshots));
+    let audiences = (inquest.formulas.all(audiences), unseen::audiences(snapshots));
+    for (matters, gap) in
+        unseen::entitlements(&mut inquest.formulas, &mut inquest.meanings).into_iter().chain([audiences])
+    {
+        if inquest.search.solve(&inquest.formulas, &[matters], &[], effort) != Answer::Impossible {
+            inquest.comparison.doubt(gap);
+        }
     }
     inquest.comparison
 }
@@ -183,7 +188,7 @@ impl<'a> Inquest<'a> {
     /// but an example with a second reading needs that one allowed as well.
     fn solve(&mut self, asked: &mut Asked<'_, 'a>, wishes: &[Formula], budget: u64) -> Answer {
         let goals = [&asked.steering[..], &asked.goals].concat();
-let answer = self.search.solve(&self.formulas, &goals, wishes, budget);
+        let answer = self.search.solve(&self.formulas, &goals, wishes, budget);
         if answer != Answer::Found {
             return answer;
         }
