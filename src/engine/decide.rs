@@ -4,7 +4,7 @@ use super::decision::{Decision, Reason, Rule, RuleKind};
 use super::members::{MemberId, Membership};
 use super::model::{Binding, BoundaryBinding, DenyRule, Permission, Resource, RoleId, Snapshot};
 use crate::condition::{Condition, Facts, ResourceFacts, Truth};
-use crate::request::Access;
+use crate::request::{Access, Web};
 
 /// One access to one resource, with all that its rules are judged against.
 pub(crate) struct Inquiry<'s, 'a> {
@@ -30,6 +30,7 @@ impl Snapshot {
             (Reason::Granted, _) => 200,
             (_, false) => 403,
             _ if access.is_connect => 407,
+            _ if self.identity().login_url.is_some() && access.web.as_ref().is_some_and(Web::is_navigation) => 302,
             _ => 401,
         };
         Decision { reason, status, resource, rule: rule.map(|kind| Rule { kind, sources: self.sources() }) }

@@ -27,7 +27,7 @@ pub enum Reason {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Decision<'a> {
     pub reason: Reason,
-    /// 200, 400, 401, 403 or 407.
+    /// 200, 302, 400, 401, 403 or 407.
     pub status: u16,
     pub resource: Option<&'a Resource>,
     pub rule: Option<Rule<'a>>,

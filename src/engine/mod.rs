@@ -13,6 +13,6 @@ mod tests;
 
 pub(crate) use decide::{Inquiry, resource_facts};
 pub use decision::Reason;
-pub(crate) use decision::{Decision, Rule, RuleKind};
+pub(crate) use decision::{Decision, RuleKind};
 pub(crate) use explain::Explanation;
 pub(crate) use model::{Resource, Snapshot};

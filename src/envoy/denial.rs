@@ -96,15 +96,6 @@ impl Default for DenialPage {
     }
 }
 
-/// Whether an `Accept` header names HTML. `*/*` does not: that is what programs send.
-pub(super) fn accepts_html(accept: &str) -> bool {
-    accept.split(',').any(|range| {
-        let mut parts = range.split(';').map(str::trim_ascii);
-        parts.next().is_some_and(|kind| kind.eq_ignore_ascii_case("text/html"))
-            && !parts.any(|part| part.strip_prefix("q=").is_some_and(|weight| weight.parse() == Ok(0.0)))
-    })
-}
-
 fn write_escaped(text: &str, out: &mut Vec<u8>) {
     for byte in text.bytes() {
         match byte {

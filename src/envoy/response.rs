@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use tonic::Code;
 
-use super::denial::{self, Denial};
+use super::denial::Denial;
 use super::wire::Writer;
 use super::{Check, DenialPage, Judgement};
 use crate::engine::Snapshot;
 use crate::identity::Asserter;
-use crate::request::Access;
+use crate::request::{Access, accepts_html};
 
 const EMAIL: &str = "x-goog-authenticated-user-email";
 const USER_ID: &str = "x-goog-authenticated-user-id";
@@ -95,22 +95,16 @@ impl Reply<'_> {
 
     fn write_denial(&self, out: &mut Writer<'_>) -> u16 {
         let http = self.check.and_then(|check| check.http.as_ref());
-        let header = |name| self.check.and_then(|check| check.header(name));
         let mut accepted = self.check.into_iter().flat_map(Check::header_entries);
-        let is_browser =
-            accepted.any(|(name, value)| name.eq_ignore_ascii_case("accept") && denial::accepts_html(value));
-        // A script cannot follow a redirect to a sign-in page.
-        let is_navigation = is_browser
-            && http.is_some_and(|http| http.method == "GET")
-            && !header("x-requested-with").is_some_and(|by| by.eq_ignore_ascii_case("XMLHttpRequest"));
-        let login_url = self.snapshot.identity().login_url.as_deref().filter(|_| is_navigation);
+        let is_browser = accepted.any(|(name, value)| name.eq_ignore_ascii_case("accept") && accepts_html(value));
+        let login_url = self.snapshot.identity().login_url.as_deref();
         let challenge = match self.judgement.rejection {
             Some(_) => r#"Bearer realm="iamgate", error="invalid_token""#,
             None => r#"Bearer realm="iamgate""#,
         };
         let (status, code, advice) = match (self.judgement.decision.status, login_url) {
-            (401, Some(url)) => (302, Code::Unauthenticated, Some(("location", url))),
-            (401, None) => (401, Code::Unauthenticated, Some(("www-authenticate", challenge))),
+            (302, Some(url)) => (302, Code::Unauthenticated, Some(("location", url))),
+            (401, _) => (401, Code::Unauthenticated, Some(("www-authenticate", challenge))),
             (407, _) => (407, Code::Unauthenticated, Some(("proxy-authenticate", challenge))),
             (400, _) => (400, Code::InvalidArgument, None),
             _ => (403, Code::PermissionDenied, None),

@@ -31,7 +31,7 @@ pub(crate) use identity::{Identity, Issuer, KeySource, SPIFFE_ID, domain, each, 
 pub(crate) use level::{AccessLevel, BasicLevel, Combining, DevicePolicy, LevelCondition};
 pub(crate) use node::Node;
 pub(crate) use reader::{Document, Reader};
-pub(crate) use source::{Location, Source, Sources, Span, Spanned, Style, Verbatim};
+pub(crate) use source::{Source, Sources, Span, Spanned, Style, Verbatim};
 pub(crate) use value::{Ignored, Note, OneOrMore, Read, Table};
 
 use reader::Exported;

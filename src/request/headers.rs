@@ -34,10 +34,6 @@ impl<'a> Headers<'a> {
         Some(joined)
     }
 
-    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().map(|(name, _)| name.as_ref())
-    }
-
     pub(crate) fn joined(&self, keep: impl Fn(&str) -> bool) -> BTreeMap<String, String> {
         let mut joined = BTreeMap::<String, String>::new();
         for (name, value) in self.0.iter().filter(|(name, _)| keep(name)) {
@@ -53,4 +49,13 @@ impl<'a> Headers<'a> {
         let owned = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
         Headers(self.0.into_iter().map(|(name, value)| (owned(name), owned(value))).collect())
     }
+}
+
+/// Whether an `Accept` header names HTML. `*/*` does not: that is what programs send.
+pub(crate) fn accepts_html(accept: &str) -> bool {
+    accept.split(',').any(|range| {
+        let mut parts = range.split(';').map(str::trim_ascii);
+        parts.next().is_some_and(|kind| kind.eq_ignore_ascii_case("text/html"))
+            && !parts.any(|part| part.strip_prefix("q=").is_some_and(|weight| weight.parse() == Ok(0.0)))
+    })
 }

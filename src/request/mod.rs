@@ -6,19 +6,22 @@ mod fields;
 mod headers;
 pub(crate) mod host;
 mod json;
+pub(crate) mod keys;
 pub(crate) mod path;
 pub(crate) mod permission;
+mod principal;
 
 use std::borrow::Cow;
 use std::fmt;
 use std::net::IpAddr;
 
-pub(crate) use caller::{Caller, Claimed, MemberKey, Principal, fold_address, group_name, keys, split_pool};
+pub(crate) use caller::{Caller, Claimed, MemberKey};
 pub(crate) use claims::Claims;
 pub(crate) use fields::{AttributeValue, RequestFields, format_time};
-pub(crate) use headers::Headers;
+pub(crate) use headers::{Headers, accepts_html};
 pub(crate) use json::{parse_json, refuse_repeated_keys};
 pub(crate) use path::PathReadings;
+pub(crate) use principal::{Principal, fold_address, group_name, split_pool};
 
 pub(crate) type JsonMap = serde_json::Map<String, serde_json::Value>;
 
@@ -117,6 +120,13 @@ impl<'a> Web<'a> {
             method: method.into(),
             headers,
         })
+    }
+
+    /// Whether a person is opening a page. A script could not follow a redirect to a sign-in page.
+    pub(crate) fn is_navigation(&self) -> bool {
+        self.method == "GET"
+            && self.headers.get("accept").is_some_and(|accept| accepts_html(&accept))
+            && !self.headers.get("x-requested-with").is_some_and(|by| by.eq_ignore_ascii_case("XMLHttpRequest"))
     }
 
     fn into_owned(self) -> Web<'static> {

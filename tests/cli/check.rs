@@ -87,6 +87,20 @@ fn an_explanation_in_json_has_a_step_for_each_reading_of_the_path() {
 }
 
 #[test]
+fn an_anonymous_caller_gets_the_status_that_the_server_would_give() {
+    let sandbox = Sandbox::new();
+    let identity = "{loginUrl: /login, issuers: [{issuer: 'https://login.example.com', audiences: [a]}]}";
+    sandbox.write("iamgate.yaml", format!("version: 1\nidentity: {identity}"));
+    for (flags, status) in [
+        (["--url", "https://a/", "--header", "accept: text/html"], 302),
+        (["--url", "https://a/", "--header", "accept: */*"], 401),
+        (["--destination", "a:22", "--method", "CONNECT"], 407),
+    ] {
+        assert_eq!(sandbox.run(&[&["check", "--json", "--policy", "."][..], &flags].concat()).json()["status"], status);
+    }
+}
+
+#[test]
 fn every_field_of_a_request_has_a_flag() {
     let flags = [
         ["--principal", "user:ana@example.com"],

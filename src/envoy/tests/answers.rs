@@ -19,6 +19,7 @@ use crate::envoy::{DenialPage, answer};
 use crate::identity::testing::{NOW, Provider, authenticator};
 use crate::load::load;
 use crate::policy::Disk;
+use crate::request::accepts_html;
 
 const POLICY: &str = r#"
 version: 1
