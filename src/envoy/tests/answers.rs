@@ -14,7 +14,7 @@ use serde_json::json;
 
 use super::peer;
 use crate::engine::Snapshot;
-use crate::envoy::denial::{Denial, accepts_html};
+use crate::envoy::denial::Denial;
 use crate::envoy::{DenialPage, answer};
 use crate::identity::testing::{NOW, Provider, authenticator};
 use crate::load::load;
