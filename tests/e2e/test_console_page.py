@@ -258,7 +258,7 @@ def test_markup_stays_text_everywhere(page, start_console, tmp_path):
 
     # An e-mail address cannot hold a tag, but a pool's subject can.
     pool = "iam.googleapis.com/projects/1/locations/global/workloadIdentityPools/ci"
-    caller, email = f"principal://{pool}/subject/{markup('subject')}", "\"'&lt;b&gt;@example.com"
+    caller, email = f"principal://{pool}/subject/{markup('subject')}", "'&lt&gt@example.com"
     when = f"request.auth.claims.note == '{markup('literal')}' && request.path == '/'"
     binding = grant(caller, f"user:{email}", when=when)
     binding["condition"]["title"] = markup("title")

@@ -156,4 +156,7 @@ def test_a_mistake_in_an_entitlement_is_an_error(tmp_path, changes, cause):
 def test_blank_approvers_do_not_waive_approval(tmp_path, value):
     config = entitled(tmp_path, entitlement(approvers="HERE")) / "iamgate.yaml"
     write(config, config.read_text().replace("HERE", value))
-    assert "approvers is empty" in check(tmp_path).stderr
+    done = check(tmp_path)
+    assert done.returncode == 2
+    assert "expected a list" in done.stderr
+    assert "approvers:" in done.stderr
