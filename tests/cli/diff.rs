@@ -361,6 +361,23 @@ fn a_change_in_who_may_ask_for_a_grant_leaves_it_incomplete() {
     }
 }
 
+/// Trying the resources one by one would take many times the effort given here.
+#[test]
+fn an_edit_among_many_resources_is_little_work() {
+    let granted = |member: &str| allow(&[binding(WEB, member, "")]);
+    let app = |number| json!({"name": format!("o/{number}"), "hosts": [format!("{number}.example.com")], "allowPolicy": granted(&format!("user:{number}@example.com"))});
+    let rule = json!({"deniedPrincipals": ["allUsers"], "deniedPermissions": ["iap.googleapis.com/*.*"], "denialCondition": {"expression": "!resource.hasTagKey('1/live')"}});
+    let mut old: Vec<_> = (0..1000).map(app).collect();
+    old.push(json!({"name": "o", "hosts": ["*"], "tags": {"1/live": "yes"}, "allowPolicy": granted(ANA), "denyPolicies": [{"rules": [{"denyRule": rule}]}]}));
+    let sandbox = Sandbox::new();
+    sandbox.write_json("old/iamgate.yaml", &json!({"version": 1, "resources": old}));
+    old.push(app(1000));
+    sandbox.write_json("new/iamgate.yaml", &json!({"version": 1, "resources": old}));
+    let report = sandbox.run(&["diff", "old", "new", "--json", "--effort", "2"]).json();
+    assert_eq!(sketch(&report), ["+user:1000@~ https://1000.~/"]);
+    assert_eq!(report["complete"], true, "{report}");
+}
+
 /// Twelve pigeons never fit in eleven holes, which takes a search like ours very long to show.
 #[test]
 fn the_work_bound_ends_in_incomplete() {

@@ -212,15 +212,13 @@ impl<'a> Inquest<'a> {
         let mut holds = |formula| self.search.holds(&self.formulas, formula);
         change.is_past = !holds(self.wishes.not_past) && support.assumed.is_empty();
         let others = self.edited[question.side.other() as usize].iter();
-        let rivals: Vec<_> = others
-            .filter_map(|term| {
-                holds(term.scope).then(|| Rival {
-                    term: *term,
-                    names_caller: holds(term.who),
-                    concerns_request: holds(term.concerns),
-                })
-            })
-            .collect();
+        let covering: Vec<_> = others.filter(|term| holds(term.scope)).collect();
+        let rival = |term: &Term<'a>| Rival {
+            term: *term,
+            names_caller: holds(term.who),
+            concerns_request: holds(term.concerns),
+        };
+        let rivals: Vec<_> = covering.into_iter().map(rival).collect();
         let lines = blame::lines(
             self.snapshots,
             question,

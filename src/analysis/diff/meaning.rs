@@ -151,8 +151,7 @@ impl<'a> Meanings<'a> {
                 formulas.rails(supplied.present, matches)
             }
             Test::Tag(tag) => {
-                let tagged = snapshot.resources.iter().filter(|resource| tag.matches(&resource.tags));
-                Rails::certain(formulas.any(tagged.map(|resource| meaning.selection.selected[resource.id])))
+                Rails::certain(meaning.selection.any_of(formulas, |id| tag.matches(&snapshot.resources[id].tags)))
             }
             Test::Level(name) if let Some(level) = snapshot.levels.get(name) => {
                 let (given, computed) = (formulas.test(test).holds, self.condition(formulas, side, Some(level)));

@@ -22,19 +22,30 @@ pub(super) struct Selection {
     pub selected: Vec<Formula>,
     /// To it or to a descendant.
     pub within: Vec<Formula>,
+    /// Each resource with its parent, parents first.
+    top_down: Vec<(ResourceId, Option<ResourceId>)>,
 }
 
 /// The ways to each resource.
-struct Ways(Vec<Vec<Formula>>);
+struct Ways<'a> {
+    snapshot: &'a Snapshot,
+    depths: Vec<usize>,
+    to: Vec<Vec<Formula>>,
+    /// Whole wildcards, each with the lowest resource that has everything it covers within it. They say nothing
+    /// new, but spare the search from working that out name by name.
+    shortcuts: Vec<(ResourceId, Formula)>,
+}
 
 impl Selection {
     pub(super) fn of(formulas: &mut Formulas, snapshot: &Snapshot) -> Self {
         let count = snapshot.resources.len();
         if snapshot.policy.is_bare {
             let (never, always) = (vec![Formula::FALSE; count], vec![Formula::TRUE; count]);
-            return Self { matched: never.clone(), itself: never, selected: always.clone(), within: always };
+            let top_down = (0..count).map(|id| (id, None)).collect();
+            return Self { matched: never.clone(), itself: never, selected: always.clone(), within: always, top_down };
         }
-        let mut ways = Ways(vec![Vec::new(); count]);
+        let depths = snapshot.resources.iter().map(|resource| snapshot.lineage(resource).count()).collect();
+        let mut ways = Ways { snapshot, depths, to: vec![Vec::new(); count], shortcuts: Vec::new() };
         let is_routed = formulas.flag(Flag::Given(ROUTE_NAME));
         if snapshot.selectors.by_workload {
             ways.by_workload(formulas, &snapshot.selectors, !is_routed);
@@ -55,22 +66,69 @@ impl Selection {
         ways.below_names(formulas, &names, is_routed);
         let selected = ways.gather(formulas);
 
+        for (id, shortcut) in ways.shortcuts {
+            ways.to[id].push(shortcut);
+        }
         let mut deepest_first: Vec<_> = snapshot.resources.iter().collect();
-        deepest_first.sort_by_cached_key(|resource| std::cmp::Reverse(snapshot.lineage(resource).count()));
+        deepest_first.sort_by_key(|resource| std::cmp::Reverse(ways.depths[resource.id]));
+        let top_down = deepest_first.iter().rev().map(|resource| (resource.id, resource.parent)).collect();
         let mut within = selected.clone();
         for resource in deepest_first {
-            within[resource.id] = formulas.any(ways.0[resource.id].drain(..));
+            within[resource.id] = formulas.any(ways.to[resource.id].drain(..));
             if let Some(parent) = resource.parent {
-                ways.0[parent].push(within[resource.id]);
+                ways.to[parent].push(within[resource.id]);
             }
         }
-        Self { matched, itself, selected, within }
+        Self { matched, itself, selected, within, top_down }
+    }
+
+    /// The request comes to a resource that `wanted` accepts. It is written as subtrees less their exceptions,
+    /// which keeps it small for whatever is inherited.
+    pub(super) fn any_of(&self, formulas: &mut Formulas, wanted: impl Fn(ResourceId) -> bool) -> Formula {
+        let mut tops = vec![None; self.within.len()];
+        let mut exceptions = BTreeMap::<ResourceId, Vec<Formula>>::new();
+        for &(id, parent) in &self.top_down {
+            match (parent.and_then(|parent| tops[parent]), wanted(id)) {
+                (Some(top), true) => tops[id] = Some(top),
+                (Some(top), false) => exceptions.entry(top).or_default().push(self.within[id]),
+                (None, true) => {
+                    tops[id] = Some(id);
+                    exceptions.insert(id, Vec::new());
+                }
+                (None, false) => {}
+            }
+        }
+        let subtrees = exceptions.into_iter().map(|(top, exceptions)| {
+            let is_excepted = formulas.any(exceptions);
+            formulas.all([self.within[top], !is_excepted])
+        });
+        let subtrees: Vec<_> = subtrees.collect();
+        formulas.any(subtrees)
     }
 }
 
-impl Ways {
+impl Ways<'_> {
     fn add(&mut self, formulas: &mut Formulas, id: ResourceId, parts: impl IntoIterator<Item = Formula>) {
-        self.0[id].push(formulas.all(parts));
+        self.to[id].push(formulas.all(parts));
+    }
+
+    /// Notes that `whole` always comes to one of `owners`. Gives their lowest common ancestor.
+    fn add_shortcut(
+        &mut self,
+        whole: Formula,
+        owners: impl IntoIterator<Item = Option<ResourceId>>,
+    ) -> Option<ResourceId> {
+        let common = |one: Option<ResourceId>, other: Option<ResourceId>| {
+            let (mut one, mut other) = (one?, other?);
+            while one != other {
+                let deeper = if self.depths[one] > self.depths[other] { &mut one } else { &mut other };
+                *deeper = self.snapshot.resources[*deeper].parent?;
+            }
+            Some(one)
+        };
+        let top = owners.into_iter().reduce(common)??;
+        self.shortcuts.push((top, whole));
+        Some(top)
     }
 
     /// Each resource's ways so far, as one.
@@ -80,7 +138,7 @@ impl Ways {
             ways.push(any);
             any
         };
-        self.0.iter_mut().map(gather).collect()
+        self.to.iter_mut().map(gather).collect()
     }
 
     fn by_workload(&mut self, formulas: &mut Formulas, selectors: &Selectors, applies: Formula) {
@@ -106,6 +164,12 @@ impl Ways {
             lost.entry(wider(host)).or_default().push(is_it);
             self.add(formulas, *id, [applies, is_it]);
         }
+        let mut narrower = BTreeMap::<Option<&str>, Vec<Option<ResourceId>>>::new();
+        for (name, id) in selectors.hosts.iter().chain(&selectors.host_suffixes) {
+            for pattern in std::iter::successors(Some(wider(name)), |pattern| pattern.map(wider)) {
+                narrower.entry(pattern).or_default().push(Some(*id));
+            }
+        }
         let mut patterns = Vec::new();
         for (suffix, id) in sorted(&selectors.host_suffixes) {
             let fits = formulas.text(HOST, TextOp::Suffix(suffix.as_str().into()));
@@ -115,6 +179,9 @@ impl Ways {
         for (pattern, fits, id) in patterns.into_iter().chain(selectors.any_host.map(|id| (None, Formula::TRUE, id))) {
             let is_lost = formulas.any(lost.remove(&pattern).unwrap_or_default());
             self.add(formulas, id, [applies, fits, !is_lost]);
+            if let Some(owners) = narrower.remove(&pattern) {
+                self.add_shortcut(formulas.all([applies, fits]), owners.into_iter().chain([Some(id)]));
+            }
         }
     }
 
@@ -137,7 +204,9 @@ impl Ways {
             }
             taken.push(takes);
         }
-        self.by_port(formulas, &selectors.any_destination, [applies, Formula::TRUE], taken);
+        let whole = self.by_port(formulas, &selectors.any_destination, [applies, Formula::TRUE], taken);
+        let places = selectors.names.values().chain(selectors.networks.values()).chain([&selectors.any_destination]);
+        self.add_shortcut(whole, places.flat_map(Ports::values).map(|id| Some(*id)));
     }
 
     /// Adds the ways through one place, but for what it has `lost` to narrower ones. Gives all that it would take.
@@ -158,11 +227,19 @@ impl Ways {
 
     fn below_names(&mut self, formulas: &mut Formulas, names: &BTreeMap<&String, &ResourceId>, is_routed: Formula) {
         let mut lost = BTreeMap::<&str, Vec<Formula>>::new();
+        let mut longer = BTreeMap::<&str, Vec<Option<ResourceId>>>::new();
         let declared: foldhash::HashSet<&str> = names.keys().map(|name| name.as_str()).collect();
         // A name sorts after its prefixes, so it is seen before them.
         for (name, id) in names.iter().rev() {
             let is_below = formulas.text(ROUTE_NAME, TextOp::Prefix(format!("{name}/").into()));
+            let top = match longer.remove(name.as_str()) {
+                Some(owners) => {
+                    self.add_shortcut(formulas.all([is_routed, is_below]), owners.into_iter().chain([Some(**id)]))
+                }
+                None => Some(**id),
+            };
             if let Some(prefix) = name_and_prefixes(name).skip(1).find(|prefix| declared.contains(prefix)) {
+                longer.entry(prefix).or_default().push(top);
                 lost.entry(prefix).or_default().extend([formulas.equals(ROUTE_NAME, name), is_below]);
             }
             let is_lost = formulas.any(lost.remove(name.as_str()).unwrap_or_default());

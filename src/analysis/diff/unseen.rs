@@ -7,8 +7,8 @@ use super::supplied::differ_by_key;
 use super::terms::Verdict;
 use super::{Gap, Line, Side, blame};
 use crate::analysis::solver::{Formula, Formulas};
-use crate::engine::Snapshot;
 use crate::engine::model::Entitlement;
+use crate::engine::{Resource, Snapshot};
 use crate::policy::{Identity, Issuer, KeySource, Span};
 
 pub(super) fn identity(snapshots: [&Snapshot; 2]) -> Option<Gap> {
@@ -42,12 +42,19 @@ pub(super) fn audiences_matter(
 ) -> [Formula; 3] {
     let [old, new] = Side::BOTH.map(|side| {
         let meaning = meanings.side(side);
+        let resources = &meaning.snapshot.resources;
         let mut wanted = BTreeMap::<BTreeSet<&String>, Vec<Formula>>::new();
-        for resource in meaning.snapshot.resources.iter().filter(|resource| !resource.audiences.is_empty()) {
-            wanted
-                .entry(resource.audiences.iter().collect())
-                .or_default()
-                .push(meaning.selection.selected[resource.id]);
+        // Each list holds within its resource, except within the descendants that have their own.
+        let has_own = |resource: &&Resource| resource.written.audiences.is_some();
+        let mut overridden = vec![Vec::new(); resources.len()];
+        for resource in resources.iter().filter(has_own) {
+            if let Some(above) = meaning.snapshot.lineage(resource).skip(1).find(has_own) {
+                overridden[above.id].push(meaning.selection.within[resource.id]);
+            }
+        }
+        for resource in resources.iter().filter(has_own) {
+            let holds = [meaning.selection.within[resource.id], !formulas.any(overridden[resource.id].drain(..))];
+            wanted.entry(resource.audiences.iter().collect()).or_default().push(formulas.all(holds));
         }
         wanted.into_iter().map(|(audiences, when)| (audiences, formulas.any(when))).collect()
     });

@@ -6,18 +6,21 @@ use foldhash::HashMap;
 use super::formula::{Formula, Formulas, Node};
 use super::search::{Reasons, Search, sorted};
 
-/// How many of a variable's atoms are tried as the premise for another.
+/// How many atoms, and how many large conjunctions, are tried as the premise of a formula.
 const PREMISES: usize = 32;
 
 pub(super) struct Entailment<'a> {
     search: &'a mut Search,
     formulas: &'a Formulas,
+    /// The large conjunctions that the search holds, whose parts it has not committed to one by one.
+    wholes: Vec<(&'a [Formula], Reasons)>,
     known: HashMap<Formula, Option<Reasons>>,
 }
 
 impl<'a> Entailment<'a> {
     pub(super) fn new(search: &'a mut Search, formulas: &'a Formulas) -> Self {
-        Self { search, formulas, known: HashMap::default() }
+        let wholes = search.unopened(formulas, PREMISES);
+        Self { search, formulas, wholes, known: HashMap::default() }
     }
 
     /// The first of the parts that may yet be false. If none may, the error says why.
@@ -39,6 +42,9 @@ impl<'a> Entailment<'a> {
         }
         if !self.search.holds(self.formulas, formula) || self.search.committed(!formula).is_some() {
             return None;
+        }
+        if let Some((_, because)) = self.wholes.iter().find(|(parts, _)| parts.binary_search(&formula).is_ok()) {
+            return Some(because.clone());
         }
         let formulas = self.formulas;
         let parts = match formulas.node(formula) {

@@ -157,6 +157,17 @@ impl Search {
         &self.slots[variable].value
     }
 
+    /// The parts of the latest committed conjunctions that are not [`SMALL`].
+    pub(super) fn unopened<'a>(&mut self, formulas: &'a Formulas, most: usize) -> Vec<(&'a [Formula], Reasons)> {
+        self.work += self.trail.len() as u64;
+        let large =
+            self.trail.iter().rev().filter_map(|Commitment { formula, because }| match formulas.node(*formula) {
+                Node::All(parts) if formula.is_positive() && parts.len() > SMALL => Some((&parts[..], because.clone())),
+                _ => None,
+            });
+        large.take(most).collect()
+    }
+
     pub(super) fn atoms(&self, variable: usize) -> &[Formula] {
         &self.slots[variable].atoms
     }
