@@ -180,6 +180,12 @@ pub(crate) fn logical_operators(text: &str) -> usize {
     tokens(text).filter(|token| matches!(token.kind, TokLogicalAnd | TokLogicalOr | TokExclamation)).count()
 }
 
+/// How many macros and calls of `matches` the text has: what can make a short condition costly.
+pub(crate) fn loops_and_patterns(text: &str) -> usize {
+    const COSTLY: [&str; 7] = ["matches", "all", "exists", "exists_one", "existsOne", "map", "filter"];
+    tokens(text).filter(|token| text.get(token.start..token.end).is_some_and(|name| COSTLY.contains(&name))).count()
+}
+
 /// The names in the text outside strings, with the bytes of each: `request.path.startsWith`, `has`.
 pub(crate) fn names(text: &str) -> Vec<(String, Range<usize>)> {
     let mut names: Vec<(String, Range<usize>)> = Vec::new();

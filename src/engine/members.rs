@@ -82,6 +82,13 @@ impl Members {
         membership
     }
 
+    /// The membership of someone known only by the keys that they had.
+    pub(crate) fn of_keys<'a>(&self, keys: impl Iterator<Item = &'a String>) -> Membership {
+        let mut membership = Membership::default();
+        self.spread(keys.filter_map(|key| self.id(key)).chain([MemberId::EVERYONE]), &mut membership);
+        Membership { certain: membership.found.len(), ..membership }
+    }
+
     pub(super) fn intern(&mut self, key: &str) -> MemberId {
         self.id(key).unwrap_or_else(|| {
             let id = MemberId(u32::try_from(self.nodes.len()).unwrap_or(u32::MAX));

@@ -140,7 +140,10 @@ pub(crate) struct BoundaryBinding {
 /// The headers and claims that some condition reads.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Reads {
+    /// Those that are named.
     pub headers: Keys,
+    /// Some condition goes through all the headers.
+    pub every_header: bool,
     pub claims: Keys,
 }
 
@@ -174,7 +177,14 @@ impl Snapshot {
 
     /// The access as a request that replays, without the headers and claims that nothing reads.
     pub(crate) fn loggable(&self, access: &Access<'_>) -> RequestFields {
-        RequestFields::of(access, |name| self.reads.headers.includes(name), |name| self.reads.claims.includes(name))
+        let Reads { headers, every_header, claims } = &self.reads;
+        let mut fields =
+            RequestFields::of(access, |name| *every_header || headers.includes(name), |name| claims.includes(name));
+        // Any header may hold a secret, so one that no condition names is only shown to have been there.
+        for (_, value) in fields.headers.iter_mut().flatten().filter(|(name, _)| !headers.includes(name)) {
+            "[withheld]".clone_into(value);
+        }
+        fields
     }
 
     /// Each condition of a binding, deny rule or level. Boundary conditions read only the principal.

@@ -101,7 +101,11 @@ impl Authenticator {
             }
             self.cache.remove(token);
         }
-        let unverified = Unverified::parse(token)?;
+        let Some(unverified) = Unverified::parse(token) else {
+            // Passed over, it would leave its bearer with the rights of the peer that relays it.
+            let is_ours = self.issuers.iter().any(|(issuer, _)| Unverified::mentions(token, &issuer.issuer));
+            return is_ours.then_some(Err(Rejection { cause: TokenFailure::Malformed, fetch: None }));
+        };
         let named = unverified.issuer()?;
         let (index, (issuer, ring)) =
             self.issuers.iter().enumerate().find(|(_, (issuer, _))| issuer.issuer == named)?;
@@ -179,8 +183,8 @@ fn same_rules(one: &Issuer, other: &Issuer) -> bool {
 }
 
 fn bearer(value: &str) -> Option<&str> {
-    let (scheme, token) = value.trim_ascii().split_at_checked("bearer ".len())?;
-    scheme.eq_ignore_ascii_case("bearer ").then(|| token.trim_ascii_start())
+    let (scheme, token) = value.trim_ascii().split_at_checked("bearer".len())?;
+    (scheme.eq_ignore_ascii_case("bearer") && token.starts_with([' ', '\t'])).then(|| token.trim_ascii_start())
 }
 
 /// Envoy joins two HTTP/1.1 `Cookie` headers with a comma, which no JWT contains.

@@ -40,6 +40,9 @@ impl KeyFetcher {
 
     async fn get(&self, url: &str, may_be_plain: bool) -> Result<Value, String> {
         let uri = secure_uri(url, may_be_plain)?;
+        // Errors are shown in `/status`, and a password or a query may be a secret.
+        let authority = uri.authority().and_then(|authority| authority.as_str().rsplit('@').next());
+        let url = format!("{}://{}{}", uri.scheme_str().unwrap_or_default(), authority.unwrap_or_default(), uri.path());
         let body = self.client.send(&uri, None).await.map_err(|error| format!("{url}: {error}"))?;
         serde_json::from_slice(&body).map_err(|error| format!("{url}: the answer is not JSON: {error}"))
     }

@@ -32,6 +32,13 @@ impl<'a> Unverified<'a> {
         Some(Self { header, signed, signature, payload, claims })
     }
 
+    /// Whether text that [`Self::parse`] could not read still has the three parts of a JWT, and this issuer in them.
+    pub(super) fn mentions(token: &str, issuer: &str) -> bool {
+        let [_, payload, _] = token.splitn(4, '.').collect::<Vec<_>>()[..] else { return false };
+        let payload = BASE64_URL_SAFE_NO_PAD.decode(payload.trim_end_matches('=')).unwrap_or_default();
+        String::from_utf8_lossy(&payload).replace("\\/", "/").contains(&format!("\"{issuer}\""))
+    }
+
     pub(super) fn issuer(&self) -> Option<&str> {
         self.claims.get("iss")?.as_str()
     }

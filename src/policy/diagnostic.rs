@@ -130,7 +130,10 @@ impl Diagnostic {
         let label = self.code.map_or("error".to_owned(), |code| format!("warning[{code}]"));
         let mut text =
             format!("{}: {}: {}\n", printable(&location.to_string()), paint(colour, &label), printable(&self.message));
-        let line = sources.get(self.span.file).map(|source| source.line(location.line)).unwrap_or_default();
+        let line = sources
+            .get(self.span.file)
+            .filter(|source| !source.is_secret)
+            .map_or("", |source| source.line(location.line));
         if !line.trim().is_empty() {
             let skipped = location.column.saturating_sub(CONTEXT + 1);
             let shown: String = line.chars().skip(skipped).take(2 * CONTEXT).collect();

@@ -38,6 +38,9 @@ pub(crate) struct Grant {
     pub requester: String,
     /// Other names of the requester, none of which may approve.
     pub requester_aliases: Vec<String>,
+    /// The members that the requester's token made them, to ask again at approval whether they are eligible.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub requester_is: Vec<String>,
     pub justification: String,
     pub duration_seconds: u32,
     pub request_time: Time,

@@ -99,7 +99,10 @@ pub(crate) struct KeyFile(KeySource);
 
 impl Read for KeyFile {
     fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
-        let (keys, _) = reader.follow(node)?;
+        let followed = reader.follow(node);
+        let path = reader.resolve(node.text()?.trim());
+        reader.sources.keep_secret(&path);
+        let (keys, _) = followed?;
         Some(Self(KeySource::File { document: keys.to_json(), span: keys.span }))
     }
 

@@ -44,6 +44,8 @@ pub(crate) struct Verbatim {
 pub(crate) struct Source {
     pub path: PathBuf,
     pub text: String,
+    /// It may hold key material, so no message quotes it.
+    pub is_secret: bool,
     line_starts: Vec<u32>,
 }
 
@@ -100,8 +102,12 @@ impl Sources {
     pub(crate) fn add(&mut self, path: &Path, text: String) -> u32 {
         let starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
         let line_starts = starts.map(|at| u32::try_from(at).unwrap_or(u32::MAX)).collect();
-        self.0.push(Source { path: path.to_owned(), text, line_starts });
+        self.0.push(Source { path: path.to_owned(), text, is_secret: false, line_starts });
         u32::try_from(self.0.len() - 1).unwrap_or(u32::MAX)
+    }
+
+    pub(super) fn keep_secret(&mut self, path: &Path) {
+        self.0.iter_mut().filter(|source| source.path == path).for_each(|source| source.is_secret = true);
     }
 
     pub(crate) fn get(&self, file: u32) -> Option<&Source> {

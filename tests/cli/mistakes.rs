@@ -329,3 +329,13 @@ fn what_is_likely_wrong_but_safe_is_a_warning() {
         );
     }
 }
+
+#[test]
+fn a_message_about_a_key_set_does_not_quote_it() {
+    for keys in [r#"{"keys": [{"kty": "oct", "k": "hunter2"}]}"#, r#"{"keys": [{"k": "hunter2",}]}"#] {
+        let sandbox = Sandbox::new();
+        sandbox.write("iamgate.yaml", with_issuer("audiences: [a], jwksFile: keys.json")).write("keys.json", keys);
+        let stderr = sandbox.run(&["check", "--policy", "."]).stderr;
+        assert!(stderr.contains("keys.json:1:") && !stderr.contains("hunter2"), "{stderr}");
+    }
+}

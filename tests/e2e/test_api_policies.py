@@ -197,3 +197,19 @@ def test_the_api_is_served_over_mutual_tls(serve, tmp_path):
     assert iamgate(*trusting, "--cert", client.certificate, "--key", client.key).returncode == 0
     assert iamgate(*trusting).returncode == 2
     assert "UnknownIssuer" in iamgate(*listing).stderr
+
+
+def test_a_write_cannot_pile_up_costly_conditions(root):
+    costly = [grant(BO, when=f"request.path.matches('^/{number}/')") for number in range(17)]
+    root.add(WIKI, *costly[:16])
+    with refused("INVALID_ARGUMENT: a write may leave at most 16"):
+        root.add(WIKI, costly[16])
+
+
+def test_audit_configs_alone_can_be_written_at_any_version(root):
+    assert root.set(WIKI, {}, "auditConfigs")["bindings"] == [DOCS]
+
+
+def test_rest_takes_the_version_from_the_query(root):
+    reply = root.rest(f"/v1/{WIKI}:getIamPolicy?options.requestedPolicyVersion=3")
+    assert reply.json()["bindings"] == [DOCS]

@@ -209,5 +209,11 @@ def test_a_token_replaces_the_peer_even_when_it_fails(server):
         assert matched(server, failing, peer=BACKUP) == set()
 
 
+def test_a_token_that_cannot_be_read_also_replaces_the_peer(server):
+    after_a_tab = {"authorization": bearer(exp=1)["authorization"].replace(" ", "\t")}
+    for unreadable in (bearer(name="\ud800"), bearer(name="x" * 140_000), after_a_tab):
+        assert matched(server, unreadable, peer=BACKUP) == set()
+
+
 def test_an_apps_own_bearer_leaves_the_peer_as_the_caller(server):
     assert "backup" in matched(server, {"authorization": "Bearer opaque"}, peer=BACKUP)

@@ -254,3 +254,12 @@ def test_a_stuck_disk_holds_up_neither_checks_nor_the_exit(serve, policy, log):
 
 def test_a_log_that_cannot_be_opened_is_fatal(policy, tmp_path):
     assert "absent" in refusal(policy, "--decision-log", tmp_path / "absent" / "decisions.log")
+
+
+def test_going_through_all_headers_logs_only_the_values_that_are_named(serve, tmp_path, log):
+    when = "request.headers.exists(name, name == 'x-team' && request.headers[name] == 'red')"
+    server = serve(write_policy(tmp_path, app(grant("allUsers", when))), "--decision-log", log)
+    assert server.verdict(web_check("/", {"x-team": "red", "x-api-key": "hunter2"})) == 200
+    until(lambda: log.read_text().endswith("\n"))
+    headers = json.loads(log.read_text())["request"]["headers"]
+    assert headers == {"x-team": "red", "x-api-key": "[withheld]"}

@@ -219,3 +219,15 @@ def test_the_command_reaches_a_unix_socket_and_says_what_is_missing(serve, tmp_p
         done = iamgate("grant", "list", *flags)
         assert done.returncode == 2
         assert cause in done.stderr
+
+
+def test_a_request_is_approved_only_while_its_requester_is_eligible(serve_api, tmp_path):
+    server = serve_api(
+        entitled(tmp_path, entitlement(eligible=["group:eng@example.com", "group:a"]))
+    )
+    listed = server.client("mia").grant("request", "ssh")
+    claimed = server.client("cy", groups=["a"]).grant("request", "ssh")
+    entitled(tmp_path, entitlement(eligible=["group:a"]))
+    with refused("FAILED_PRECONDITION: user:mia@example.com is no longer eligible"):
+        server.client("ann").grant("approve", listed["id"])
+    assert server.client("ann").grant("approve", claimed["id"])["state"] == "ACTIVE"

@@ -30,7 +30,8 @@ impl<'a> Replay<'a> {
             Keys::Only(names) => names.iter().all(|name| old.includes(name)),
             Keys::All => old == new,
         };
-        let lacks_fields = is_from_log && !(is_kept(&old.headers, &new.headers) && is_kept(&old.claims, &new.claims));
+        let has_headers = is_kept(&old.headers, &new.headers) && (old.every_header || !new.every_header);
+        let lacks_fields = is_from_log && !(has_headers && is_kept(&old.claims, &new.claims));
         let messages = [
             (unread > 0).then(|| format!("{unread} of the lines could not be read")),
             lacks_fields.then(|| {

@@ -170,6 +170,10 @@ fn note_test(test: &Test, reads: &mut Reads) {
         Test::Interpreted(program) => {
             for input in program.inputs() {
                 match input {
+                    Input::Attribute(Attribute::Headers, Keys::All) => {
+                        reads.every_header = true;
+                        program.string_literals().into_iter().for_each(|name| reads.headers.add(&Keys::one(name)));
+                    }
                     Input::Attribute(attribute, keys) => note_attribute(*attribute, keys, reads),
                     Input::Test(test) => note_test(test, reads),
                     Input::Level(_) | Input::Api => {}

@@ -97,6 +97,7 @@ impl Operation for RequestGrantRequest {
                 roles: entitlement.roles.iter().map(|role| role.terms.clone()).collect(),
                 requester: session.name().to_owned(),
                 requester_aliases: aliases(session.caller()),
+                requester_is: session.own_members(),
                 justification: justification.clone(),
                 duration_seconds,
                 request_time: Time(session.time),
@@ -130,6 +131,9 @@ impl Operation for ApproveGrantRequest {
                 return Err(Status::permission_denied(message));
             }
             check_state(&grant, session.time, &[GrantState::Pending])?;
+            if !session.is_still_eligible(&grant) {
+                return Err(Status::failed_precondition(format!("{} is no longer eligible", grant.requester)));
+            }
             activate(&mut grant, session.time);
             Ok(Grant { approver: Some(session.name().to_owned()), reason: reason.clone(), ..grant })
         })
@@ -176,6 +180,19 @@ impl Operation for RevokeGrantRequest {
 impl Session {
     fn may_request(&self, entitlement: &Entitlement) -> bool {
         self.is_listed(&entitlement.eligible, &self.snapshot().resources[entitlement.resource], REQUEST)
+    }
+
+    /// What the caller's token makes them, as far as the policy names it.
+    fn own_members(&self) -> Vec<String> {
+        let named = self.caller().keys().iter().filter(|key| self.snapshot().members.id(key).is_some());
+        named.map(|key| key.to_string()).collect()
+    }
+
+    fn is_still_eligible(&self, grant: &Grant) -> bool {
+        let membership = self.snapshot().members.of_keys(grant.requester_is.iter().chain([&grant.requester]));
+        self.snapshot()
+            .entitlement(&grant.entitlement)
+            .is_some_and(|it| membership.certainly_in(&it.eligible).is_some())
     }
 
     fn may_approve(&self, entitlement: &Entitlement) -> bool {

@@ -12,11 +12,13 @@ use super::proto::google::iam::v1::{
 };
 use super::transaction::Transaction;
 use super::{Operation, clip, document};
+use crate::condition::syntax;
 use crate::engine::Resource;
 use crate::policy::Report;
 use crate::request::permission;
 
 const LONGEST_NAME: usize = 1024;
+const MOST_LOOPS_AND_PATTERNS: usize = 16;
 const MOST_PERMISSIONS: usize = 1000;
 const MOST_ERRORS_TOLD: usize = 3;
 const MOST_ROLES_LOGGED: usize = 50;
@@ -181,7 +183,18 @@ impl Write {
     }
 
     fn check_against(&self, old: &Policy) -> Result<(), Status> {
-        if document::has_conditions(old) && self.policy.version != 3 {
+        // Each may cost megabytes to hold and milliseconds to run, on a server that other resources share.
+        let costly = |policy: &Policy| -> usize {
+            let conditions = policy.bindings.iter().filter_map(|binding| binding.condition.as_ref());
+            conditions.map(|condition| syntax::loops_and_patterns(&condition.expression)).sum()
+        };
+        if costly(&self.policy) > MOST_LOOPS_AND_PATTERNS.max(costly(old)) {
+            return Err(Status::invalid_argument(format!(
+                "a write may leave at most {MOST_LOOPS_AND_PATTERNS} macros and uses of matches in a policy; \
+                 use startsWith or `in`, or edit the file"
+            )));
+        }
+        if self.sets_bindings && document::has_conditions(old) && self.policy.version != 3 {
             return Err(Status::invalid_argument(
                 "this policy has conditions, which a write of an older version would drop; read and write version 3",
             ));

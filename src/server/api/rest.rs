@@ -32,7 +32,11 @@ impl Api {
         let on = head.extensions;
         match (head.method, name, verb, name.strip_prefix("grants/")) {
             (Method::POST, _, "getIamPolicy", _) => {
-                self.reply(on, fields.with("resource", name).read::<GetIamPolicyRequest>()).await
+                self.reply(
+                    on,
+                    fields.with("resource", name).with_version(head.uri.query()).read::<GetIamPolicyRequest>(),
+                )
+                .await
             }
             (Method::POST, _, "setIamPolicy", _) => {
                 self.reply(on, fields.with("resource", name).read::<SetIamPolicyRequest>()).await
@@ -72,14 +76,26 @@ impl Api {
 }
 
 impl Fields {
-    /// Adds a field that the path gives. The body may only repeat it.
-    fn with(self, field: &str, value: &str) -> Self {
+    /// Adds a field that the URL gives. The body may only repeat it.
+    fn with(self, field: &str, value: impl Into<Value>) -> Self {
+        let value = value.into();
         Self(self.0.and_then(|mut body| {
-            match body.as_object_mut().and_then(|body| body.insert(field.to_owned(), value.into())) {
-                Some(other) if other != value => Err(format!("the body names another {field} than the path")),
+            match body.as_object_mut().and_then(|body| body.insert(field.to_owned(), value.clone())) {
+                Some(other) if other != value => Err(format!("the body names another {field} than the URL")),
                 _ => Ok(body),
             }
         }))
+    }
+
+    /// Google's clients for some services send the version in the query.
+    fn with_version(self, query: Option<&str>) -> Self {
+        let mut parameters = query.into_iter().flat_map(|query| query.split('&'));
+        match parameters.find_map(|parameter| parameter.strip_prefix("options.requestedPolicyVersion=")) {
+            Some(version) => {
+                self.with("options", json!({"requestedPolicyVersion": version.parse::<i32>().unwrap_or(-1)}))
+            }
+            None => self,
+        }
     }
 
     fn read<T: FromJson>(self) -> Result<T, Status> {

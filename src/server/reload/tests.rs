@@ -167,3 +167,14 @@ fn the_reloader_frees_an_old_value_and_not_its_last_reader() {
     text.tick(false);
     assert!(old.upgrade().is_none());
 }
+
+#[test]
+fn a_reader_does_not_hold_up_a_reload() {
+    let (directory, main) = directory();
+    let text = open(directory.path());
+    let _pager = File::open(&main).unwrap();
+    fs::write(&main, "two").unwrap();
+    // To inotify, setting the time alone is a write that nobody closes.
+    File::open(&main).unwrap().set_modified(std::time::SystemTime::now()).unwrap();
+    tick_until(&text, || *text.get() == "two");
+}

@@ -3,7 +3,7 @@
 //! Linux offers two views, and each covers the other's blind spot. `/proc` shows only processes of our user and
 //! container, but shows them whenever they began. inotify sees every local writer, but only once we are watching.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap};
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -26,13 +26,23 @@ pub(super) struct Writers {
     in_use: Arc<Mutex<HashMap<PathBuf, Usage>>>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct Usage {
     /// Readers too: an event does not tell what a file was opened for.
     descriptors: u32,
     /// The last write, unless a writer has closed the file since.
     written: Option<Instant>,
 }
+
+/// How many descriptors of a file `/proc` shows.
+#[derive(Clone, Copy, Default)]
+struct Open {
+    readers: u32,
+    writers: u32,
+}
+
+/// By device and inode.
+type OpenFiles = HashMap<(u64, u64), Open>;
 
 impl Writers {
     pub(super) fn new() -> Self {
@@ -76,15 +86,21 @@ impl Writers {
         if files.is_empty() {
             return Vec::new();
         }
-        let open = open_for_writing();
-        let is_open = |path: &Path| fs::metadata(path).is_ok_and(|file| open.contains(&(file.dev(), file.ino())));
+        let open = open_files();
+        let is_open = |path: &Path| open_as(path, &open).writers > 0;
         files.iter().copied().filter(|path| is_open(path) || self.has_seen_writing(path)).collect()
     }
 
     pub(super) fn has_seen_writing(&self, path: &Path) -> bool {
-        let is_any_written = lock(&self.in_use).values().any(Usage::is_unfinished);
-        is_any_written
-            && path.canonicalize().is_ok_and(|real| lock(&self.in_use).get(&real).is_some_and(Usage::is_unfinished))
+        if !lock(&self.in_use).values().any(Usage::is_unfinished) {
+            return false;
+        }
+        let usage = path.canonicalize().ok().and_then(|real| lock(&self.in_use).get(&real).copied());
+        // Someone who only reads the file, as a pager does, must not hold up a revocation.
+        usage.filter(Usage::is_unfinished).is_some_and(|usage| {
+            Usage { descriptors: usage.descriptors.saturating_sub(open_as(path, &open_files()).readers), ..usage }
+                .is_unfinished()
+        })
     }
 }
 
@@ -146,17 +162,24 @@ fn note(event: &Event, in_use: &mut HashMap<PathBuf, Usage>) {
     }
 }
 
-/// The device and inode of each file that a visible process holds open for writing.
-fn open_for_writing() -> HashSet<(u64, u64)> {
+fn open_as(path: &Path, open: &OpenFiles) -> Open {
+    fs::metadata(path).ok().and_then(|file| open.get(&(file.dev(), file.ino())).copied()).unwrap_or_default()
+}
+
+/// The files that visible processes hold open.
+fn open_files() -> OpenFiles {
     const WRITABLE: u32 = 0o200;
     let entries = |directory: PathBuf| fs::read_dir(directory).into_iter().flatten().flatten();
-    entries("/proc".into())
+    let links = entries("/proc".into())
         .filter(|process| process.file_name().as_encoded_bytes().iter().all(u8::is_ascii_digit))
         .flat_map(|process| entries(process.path().join("fd")))
-        // Sockets and pipes have no path. The link's own mode is the mode that the file was opened in.
-        .filter(|link| fs::read_link(link.path()).is_ok_and(|target| target.is_absolute()))
-        .filter(|link| link.metadata().is_ok_and(|link| link.mode() & WRITABLE != 0))
-        .filter_map(|link| fs::metadata(link.path()).ok())
-        .map(|file| (file.dev(), file.ino()))
-        .collect()
+        // Sockets and pipes have no path.
+        .filter(|link| fs::read_link(link.path()).is_ok_and(|target| target.is_absolute()));
+    let mut open = OpenFiles::new();
+    // The link's own mode is the mode that the file was opened in.
+    for (link, file) in links.filter_map(|link| link.metadata().ok().zip(fs::metadata(link.path()).ok())) {
+        let counts = open.entry((file.dev(), file.ino())).or_default();
+        *if link.mode() & WRITABLE == 0 { &mut counts.readers } else { &mut counts.writers } += 1;
+    }
+    open
 }
