@@ -1,5 +1,7 @@
 //! What unit tests share: seeded chance, and policies that need no disk.
 
+#![cfg_attr(fuzzing, allow(dead_code, reason = "the fuzz targets use only the files"))]
+
 use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};

@@ -55,6 +55,12 @@ pub(crate) fn tokens(text: &str) -> impl Iterator<Item = Token> {
         .take(text.len() + 1)
         .take_while(|token| token.kind != TokenKind::TokEnd)
         .filter(|token| !matches!(token.kind, TokenKind::TokWhitespace | TokenKind::TokComment))
+        // The lexer takes a character that it does not know one byte at a time.
+        .map(|token| Token {
+            start: text.floor_char_boundary(token.start),
+            end: text.ceil_char_boundary(token.end),
+            ..token
+        })
 }
 
 fn bracket_step(token: &Token) -> isize {
