@@ -258,7 +258,7 @@ def test_a_log_that_cannot_be_opened_is_fatal(policy, tmp_path):
 
 def test_going_through_all_headers_logs_only_the_values_that_are_named(serve, tmp_path, log):
     when = "request.headers.exists(name, name == 'x-team' && request.headers[name] == 'red')"
-    server = serve(write_policy(tmp_path, app(grant("allUsers", when))), "--decision-log", log)
+    server = serve(write_policy(tmp_path, app(grant("allUsers", when=when))), "--decision-log", log)
     assert server.verdict(web_check("/", {"x-team": "red", "x-api-key": "hunter2"})) == 200
     until(lambda: log.read_text().endswith("\n"))
     headers = json.loads(log.read_text())["request"]["headers"]
