@@ -5,6 +5,7 @@ use std::sync::Arc;
 use ipnetwork::IpNetwork;
 use serde_json::Value;
 use smallvec::SmallVec;
+use smol_str::SmolStr;
 
 use super::time::{Part, Zone};
 use super::{Attribute, Facts, Input, Keys, Program, Tag, Truth};
@@ -32,12 +33,13 @@ pub(crate) enum Test {
     Interpreted(Arc<Program>),
 }
 
+/// Short text is held inline: in a large policy, each pointer to follow is a cache miss.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum TextOp {
     /// Sorted.
-    OneOf(Box<[Box<str>]>),
-    Prefix(Box<str>),
-    Suffix(Box<str>),
+    OneOf(SmallVec<[SmolStr; 1]>),
+    Prefix(SmolStr),
+    Suffix(SmolStr),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -145,23 +147,23 @@ impl Test {
 
 impl TextOp {
     pub(crate) fn one_of<'a>(texts: impl IntoIterator<Item = &'a str>) -> Self {
-        let mut texts: Vec<Box<str>> = texts.into_iter().map(Box::from).collect();
+        let mut texts: SmallVec<[SmolStr; 1]> = texts.into_iter().map(SmolStr::new).collect();
         texts.sort_unstable();
-        Self::OneOf(texts.into())
+        Self::OneOf(texts)
     }
 
     pub(crate) fn matches(&self, text: &str) -> bool {
         match self {
-            Self::OneOf(texts) => match texts.as_ref() {
-                [only] => only.as_ref() == text,
-                texts => texts.binary_search_by(|other| other.as_ref().cmp(text)).is_ok(),
+            Self::OneOf(texts) => match texts.as_slice() {
+                [only] => only.as_str() == text,
+                texts => texts.binary_search_by(|other| other.as_str().cmp(text)).is_ok(),
             },
-            Self::Prefix(prefix) => text.starts_with(prefix.as_ref()),
-            Self::Suffix(suffix) => text.ends_with(suffix.as_ref()),
+            Self::Prefix(prefix) => text.starts_with(prefix.as_str()),
+            Self::Suffix(suffix) => text.ends_with(suffix.as_str()),
         }
     }
 
-    pub(crate) fn literals(&self) -> &[Box<str>] {
+    pub(crate) fn literals(&self) -> &[SmolStr] {
         match self {
             Self::OneOf(texts) => texts,
             Self::Prefix(text) | Self::Suffix(text) => std::slice::from_ref(text),

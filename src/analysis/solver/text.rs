@@ -1,5 +1,7 @@
 //! Picks a string by equality, prefix and suffix, among those that a request can really carry.
 
+use smol_str::SmolStr;
+
 use super::Miss;
 use crate::condition::{Attribute, TextOp};
 use crate::request::{self, Address, Principal, host, permission};
@@ -182,7 +184,7 @@ pub(super) fn pick(language: Language, demands: &[Demand<'_>], work: &mut u64) -
 }
 
 /// The shortest of the lists that the string must be in.
-pub(super) fn shortest_list<'a>(demands: &[Demand<'a>]) -> Option<&'a [Box<str>]> {
+pub(super) fn shortest_list<'a>(demands: &[Demand<'a>]) -> Option<&'a [SmolStr]> {
     let lists = demands.iter().filter(|(op, wanted)| *wanted && matches!(op, TextOp::OneOf(_)));
     lists.map(|(op, _)| op.literals()).min_by_key(|list| list.len())
 }

@@ -57,7 +57,9 @@ impl Compiler<'_> {
         let condition = self.condition(written, Place::BoundaryBinding, Purpose::Restrict)?;
         let mut literals = Vec::new();
         condition.visit(&mut |statement, _| match &statement.test {
-            Test::Text(Attribute::PrincipalSubject, op) => literals.extend(op.literals().iter().map(AsRef::as_ref)),
+            Test::Text(Attribute::PrincipalSubject, op) => {
+                literals.extend(op.literals().iter().map(|text| text.as_str()))
+            }
             Test::Interpreted(program) => literals.extend(program.string_literals()),
             _ => {}
         });

@@ -219,11 +219,21 @@ impl LoadStatus {
 pub(super) fn start(subjects: Vec<Arc<dyn Reload>>) -> io::Result<mpsc::SyncSender<()>> {
     let (force, forced) = mpsc::sync_channel(1);
     thread::Builder::new().name("reload".to_owned()).stack_size(STACK_BYTES).spawn(move || {
+        give_way_to_checks();
         while let signal @ (Ok(()) | Err(RecvTimeoutError::Timeout)) = forced.recv_timeout(TICK) {
             subjects.iter().for_each(|subject| subject.tick(signal.is_ok()));
         }
     })?;
     Ok(force)
+}
+
+/// On a core that it shares with checks, a load still gets about a tenth, so traffic cannot put off a revocation.
+fn give_way_to_checks() {
+    // Only on Linux does a thread have a priority of its own.
+    #[cfg(target_os = "linux")]
+    if let Err(error) = rustix::process::nice(10) {
+        tracing::debug!(%error, "reloads run at normal priority");
+    }
 }
 
 /// Reads and parses a file that a flag names, with errors that name both.
