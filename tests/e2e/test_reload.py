@@ -103,11 +103,11 @@ def test_a_file_that_is_written_under_another_name_is_noticed(serve, tmp_path, l
 def test_a_file_that_the_new_policy_names_is_awaited_and_then_watched(serve, tmp_path):
     policy = layout(tmp_path / "policy")
     server = serve(policy)
-    write_policy(policy, app(allowPolicy="../shared/new/allow.json"))
+    write_policy(policy, app(allowPolicy="../common/new/allow.json"))
     assert "allow.json" in str(until(lambda: server.status()["lastError"]))
     assert open_paths(server) == ["/a"]
     for path in ("/b", "/c"):
-        write(tmp_path / "shared" / "new" / "allow.json", only(path))
+        write(tmp_path / "common" / "new" / "allow.json", only(path))
         until_open(server, path)
 
 
