@@ -13,7 +13,7 @@ use client::{Answer, Connection};
 
 const EXAMPLES: &str = "\
 Examples:
-  export IAMGATE_API=https://iamgate.example.com:9193 IAMGATE_TOKEN=…
+  export IAMGATE_API_URL=https://iamgate.example.com:9193 IAMGATE_TOKEN=…
   iamgate grant entitlements
   iamgate grant request prod-ssh --duration 30m --justification 'Disk full on db-2'
   iamgate grant approve 5c1f0e7a9b3d2c48
@@ -38,6 +38,7 @@ enum Action {
     Entitlements,
     /// Ask for an entitlement's roles
     Request {
+        /// Its name, as `iamgate grant entitlements` lists it
         entitlement: String,
         /// Such as 90s, 30m or 2h [default: the entitlement's longest]
         #[arg(long, value_parser = seconds)]
@@ -86,6 +87,9 @@ pub(super) fn run(options: Options) -> Outcome {
         Action::Revoke(verdict) => on_grant("revoke", verdict),
     };
     let Answer { status, document } = options.connection.call(&path, body).map_err(|error| printable(&error))?;
+    if !status.is_success() && !document["error"]["status"].is_string() {
+        return Err(format!("the answer ({status}) is not the API's; is this the server's --api port?").into());
+    }
     let mut output = io::stdout().lock();
     if options.json {
         writeln!(output, "{document}")?;

@@ -88,9 +88,10 @@ impl RequestFlags {
             pairs("attribute", &self.attribute, &['='], Value::from)?.map(typed::<AttributeValue>).transpose();
         let headers = pairs("header", &self.header, &[':', '='], Value::from)?.map(typed::<String>).transpose();
         let json_or_text = |text: &str| parse_json(text).unwrap_or_else(|_| text.into());
+        let bare = |group: &String| group.strip_prefix("group:").unwrap_or(group).to_owned();
         Ok(RequestFields {
             principal: self.principal.or(base.principal),
-            groups: list("group", self.group)?.or(base.groups),
+            groups: list("group", self.group)?.map(|names| names.iter().map(bare).collect()).or(base.groups),
             groups_unknown: self.groups_unknown.then_some(true).or(base.groups_unknown),
             domain_unverified: self.domain_unverified.then_some(true).or(base.domain_unverified),
             attributes: attributes.map_err(|error| format!("--attribute: {error}"))?.or(base.attributes),

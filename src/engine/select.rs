@@ -72,6 +72,9 @@ impl Selectors {
         if pattern == "*" {
             return Ok(self.any_host.replace(id));
         }
+        if pattern.contains('/') {
+            return Err("a host has no scheme and no path".to_owned());
+        }
         let name = pattern.strip_prefix("*.").unwrap_or(pattern);
         let normal = host::normalise(name).map_err(|cause| cause.to_string())?;
         if name.contains(':') && !name.ends_with(']') {

@@ -145,7 +145,7 @@ impl State {
         drain: Drain,
     ) -> Result<Listener, String> {
         let listener = Listener::bind(address, tls, drain)
-            .map_err(|error| format!("cannot listen on --{name} {address}: {error}"))?;
+            .map_err(|error| format!("cannot listen on {address} (--{name}): {error}"))?;
         tracing::info!(flag = name, address = %listener.address(), tls = listener.is_tls(), "listening");
         lock(&self.listeners).insert(name, listener.address().to_string());
         Ok(listener)

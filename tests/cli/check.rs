@@ -78,7 +78,7 @@ fn an_explanation_in_json_has_a_step_for_each_reading_of_the_path() {
     let steps = explanation["steps"].as_array().unwrap();
     let outline: Vec<_> = steps.iter().map(|step| json!([step["stage"], step["path"], step["passed"]])).collect();
     assert_eq!(outline[3..], [json!(["allow", "/docs/../admin", true]), json!(["allow", "/admin", false])]);
-    let nearest = &steps[4]["rules"][0];
+    let nearest = steps[4]["rules"].as_array().unwrap().last().unwrap();
     assert_eq!((&nearest["line"], &nearest["failed"]), (&json!(3), &json!(["condition"])));
     assert_eq!(
         nearest["condition"]["statements"][0]["reads"][0],
@@ -98,6 +98,18 @@ fn an_anonymous_caller_gets_the_status_that_the_server_would_give() {
     ] {
         assert_eq!(sandbox.run(&[&["check", "--json", "--policy", "."][..], &flags].concat()).json()["status"], status);
     }
+}
+
+#[test]
+fn a_binding_for_the_same_path_is_closer_than_the_callers_own_for_another() {
+    let bindings =
+        [binding(WEB, "allUsers", "request.path == '/'"), binding(WEB, "group:admins", "request.path == '/admin'")];
+    let sandbox = Sandbox::new();
+    sandbox.write_json("allow.json", &allow(&bindings));
+    let visit = ["check", "--policy", "allow.json", "--principal", "user:bo@example.com", "--url", "https://a/admin"];
+    let explanation = sandbox.run(&[&visit[..], &["--explain", "--json"]].concat()).json();
+    assert_eq!(explanation["steps"][2]["rules"][0]["failed"], json!(["member"]));
+    assert_eq!(sandbox.run(&[&visit[..], &["--group", "group:admins"]].concat()).status, 0);
 }
 
 #[test]

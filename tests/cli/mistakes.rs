@@ -123,6 +123,7 @@ fn mistakes_in_resources_and_identity() {
         (second("destinations: ['10.0.0.0/8:22']"), "'10.", "is also on projects/a"),
         (second("workloads: ['spiffe://td/a']"), "'spiffe", "is also on projects/a"),
         (config("hosts: ['a.example.com:8443']", ""), "'a.ex", "without its port"),
+        (config("hosts: ['https://a.example.com']", ""), "'https", "no scheme"),
         (config("hosts: ['a*.example.com']", ""), "'a*", "is not a host"),
         (config("destinations: [10.0.0.1/8]", ""), "10.", "host bits"),
         (config("allowPolicy: gone.json", ""), "gone.json", "cannot read gone.json"),

@@ -32,7 +32,7 @@ type Fault = Box<dyn Error>;
 #[command(next_help_heading = "Connection")]
 pub(super) struct Connection {
     /// The server's --api: https://HOST:PORT, or without TLS HOST:PORT or unix:PATH
-    #[arg(long, global = true, env = "IAMGATE_API", value_name = "ADDRESS")]
+    #[arg(long, global = true, env = "IAMGATE_API_URL", value_name = "ADDRESS")]
     api: Option<String>,
     /// Your token. Others can see a command line, so prefer the variable or --token-file
     #[arg(long, global = true, env = "IAMGATE_TOKEN", hide_env_values = true, value_name = "JWT")]
@@ -62,7 +62,7 @@ pub(super) struct Answer {
 impl Connection {
     /// A POST of `body`, or without it a GET.
     pub(super) fn call(&self, path: &str, body: Option<Value>) -> Result<Answer, String> {
-        let address = self.api.as_deref().ok_or("say where the server is, with --api or IAMGATE_API")?;
+        let address = self.api.as_deref().ok_or("say where the server is, with --api or IAMGATE_API_URL")?;
         let request = Request::builder()
             .method(if body.is_some() { Method::POST } else { Method::GET })
             .uri(path)
@@ -99,7 +99,9 @@ impl Connection {
         let host = authority.host().trim_matches(['[', ']']);
         let connect = |default_port| TcpStream::connect((host, authority.port_u16().unwrap_or(default_port)));
         if scheme == "https" {
-            let stream = self.tls()?.connect(ServerName::try_from(host.to_owned())?, connect(443).await?).await?;
+            let handshake = self.tls()?.connect(ServerName::try_from(host.to_owned())?, connect(443).await?).await;
+            let stream =
+                handshake.map_err(|error| format!("TLS failed (does the server have --tls-cert?): {error}"))?;
             return exchange(stream, authority.as_str(), request).await;
         }
         let stream = connect(80).await?;

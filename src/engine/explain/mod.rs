@@ -4,12 +4,13 @@ mod report;
 mod text;
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
 pub(crate) use report::{ConditionReport, Explanation, Part, Reading, RuleReport, Stage, StatementReport, Step};
 
 use super::members::MemberId;
 use super::{Decision, Inquiry, Reason, Resource, RuleKind, Snapshot};
-use crate::condition::{Condition, Facts, Test, Truth};
+use crate::condition::{Attribute, Condition, Facts, Number, Test, Truth};
 use crate::request::{Access, Malformed, keys, permission};
 
 const MOST_NEAR_MISSES: usize = 6;
@@ -183,7 +184,9 @@ impl<'s> Inquiry<'s, '_> {
             candidates.retain(is_near);
         }
         candidates.sort_by_cached_key(|candidate| {
-            (candidate.failed.len(), candidate.failed.first().copied(), Reverse(self.support(candidate.rule)))
+            let (is_elsewhere, support) = self.closeness(candidate.rule);
+            let first = candidate.failed.first().copied();
+            (candidate.failed.len(), is_elsewhere, first > Some(Part::Exception), Reverse(support), first)
         });
         candidates.truncate(if passed { MOST_NEAR_MISSES_WHEN_PASSED } else { MOST_NEAR_MISSES });
         let flagged = decided
@@ -194,15 +197,22 @@ impl<'s> Inquiry<'s, '_> {
         Step { stage, path: None, passed, summary, omitted: total - rules.len(), rules }
     }
 
-    /// How many statements of the rule's condition went its way.
-    fn support(&self, rule: RuleKind<'_>) -> usize {
-        let mut count = 0;
-        if let Some((condition, _)) = rule.condition() {
-            condition.visit(&mut |statement, is_negated| {
-                count += usize::from(statement.test.evaluate(&self.facts).as_bool() == Some(!is_negated))
-            });
-        }
-        count
+    /// Whether the rule is about another host, path or destination, and how many of its statements went its way.
+    fn closeness(&self, rule: RuleKind<'_>) -> (bool, usize) {
+        let Some((condition, _)) = rule.condition() else { return (false, 0) };
+        let (mut places, mut support) = (BTreeMap::<Attribute, bool>::new(), 0);
+        condition.visit(&mut |statement, is_negated| {
+            let helps = statement.test.evaluate(&self.facts).as_bool() == Some(!is_negated);
+            support += usize::from(helps);
+            let place = match statement.test {
+                Test::Text(place @ (Attribute::Host | Attribute::Path | Attribute::DestinationHost), _)
+                | Test::Address(place @ Attribute::DestinationIp, _) => place,
+                Test::Number(Number::Port, _) => Attribute::DestinationPort,
+                _ => return,
+            };
+            *places.entry(place).or_default() |= helps;
+        });
+        (condition.evaluate(&self.facts) != Truth::True && places.values().any(|is_met| !is_met), support)
     }
 
     fn report(&self, candidate: &Candidate<'_>, decided: bool) -> RuleReport {
