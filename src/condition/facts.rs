@@ -62,6 +62,7 @@ impl Levels {
 
 impl<'a> Facts<'a> {
     /// Facts with the path as it was sent.
+    #[inline]
     pub(crate) fn new(access: &'a Access<'a>, resource: ResourceFacts<'a>, levels: &'a Levels) -> Self {
         let path = access.web.as_ref().map(|web| web.path.as_sent());
         Self {
@@ -75,9 +76,9 @@ impl<'a> Facts<'a> {
     }
 
     /// Each reading of the path. One `None` where there is no path.
-    pub(crate) fn paths(&self) -> impl Iterator<Item = Option<&'a str>> + use<'a> {
-        let as_sent = self.access.web.as_ref().map(|web| web.path.as_sent());
-        std::iter::once(as_sent).chain(self.second_path().map(Some))
+    pub(crate) fn paths(&self) -> impl Iterator<Item = Option<&'a str>> + Clone + use<'a> {
+        let (as_sent, second) = (self.access.web.as_ref().map(|web| web.path.as_sent()), self.second_path());
+        [as_sent, second].into_iter().take(1 + usize::from(second.is_some()))
     }
 
     /// The normal reading of the path, where that is another one.

@@ -24,7 +24,7 @@ pub(crate) enum Test {
     Text(Attribute, TextOp),
     Header(Box<(String, TextOp)>),
     Number(Number, Ranges),
-    Address(Attribute, Box<[IpNetwork]>),
+    Address(Attribute, SmallVec<[IpNetwork; 1]>),
     Tag(Box<TagTest>),
     Level(Box<str>),
     /// The caller is one of these principals, as a basic access level lists them.

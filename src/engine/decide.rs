@@ -36,6 +36,7 @@ impl Snapshot {
         Decision { reason, status, resource, rule: rule.map(|kind| Rule { kind, sources: self.sources() }) }
     }
 
+    #[inline(always)]
     pub(crate) fn inquire<'s: 'a, 'a>(&'s self, resource: &'s Resource, access: &'a Access<'a>) -> Inquiry<'s, 'a> {
         // A name that only hangs below the resource is not of its type, and keeps its own name.
         let below = access.route.resource.as_deref().filter(|name| !self.resource_ids.contains_key(*name));
@@ -56,8 +57,10 @@ impl Snapshot {
             }
             None => Some(Permission::TUNNEL),
         };
-        let (membership, facts) = (self.members.of(&access.caller), Facts::new(access, described, &self.levels));
-        Inquiry { snapshot: self, resource, permission, membership, facts }
+        let (membership, facts) = (Membership::default(), Facts::new(access, described, &self.levels));
+        let mut inquiry = Inquiry { snapshot: self, resource, permission, membership, facts };
+        self.members.fill(&mut inquiry.membership, &access.caller);
+        inquiry
     }
 
     /// The names of the access levels that the request meets.
@@ -90,14 +93,15 @@ impl<'s> Inquiry<'s, '_> {
         if let Some(binding) = self.excluding_boundary() {
             return (Reason::OutsideBoundary, Some(RuleKind::Boundary(binding)));
         }
-        for path in self.facts.paths() {
+        let paths = self.facts.paths();
+        for path in paths.clone() {
             self.facts.path = path;
             if let Some(rule) = self.denying_rule() {
                 return (Reason::DeniedByRule, Some(RuleKind::Deny(rule)));
             }
         }
         let mut verdict = (Reason::NoBinding, None);
-        for path in self.facts.paths() {
+        for path in paths {
             self.facts.path = path;
             let Some(binding) = self.granting_binding() else { return (Reason::NoBinding, None) };
             verdict = (Reason::Granted, Some(RuleKind::Binding(binding)));
@@ -124,7 +128,7 @@ impl<'s> Inquiry<'s, '_> {
 
     pub(super) fn denying_rule(&self) -> Option<&'s DenyRule> {
         let applies = |rule: &DenyRule| self.concerns(rule) && self.truth(&rule.condition) != Truth::False;
-        let mut lineage = self.snapshot.lineage(self.resource);
+        let mut lineage = self.snapshot.lineage(self.resource).filter(|resource| !resource.deny_rules.is_empty());
         lineage.find_map(|resource| resource.deny_index.find(&resource.deny_rules, &self.membership, applies))
     }
 

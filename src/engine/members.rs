@@ -72,20 +72,32 @@ impl Members {
     }
 
     pub(crate) fn of(&self, caller: &Caller) -> Membership {
-        let mut membership = Membership { groups_unknown: caller.groups_unknown(), ..Membership::default() };
-        let known = caller.keys().iter().filter_map(|key| self.ids.get(key).copied());
-        self.spread(known.chain([MemberId::EVERYONE]), &mut membership);
-        membership.certain = membership.found.len();
-        if let Some(key) = caller.doubtful_key() {
-            self.spread(self.id(key), &mut membership);
-        }
+        let mut membership = Membership::default();
+        self.fill(&mut membership, caller);
         membership
+    }
+
+    /// In place, since moving a `Membership` is a tenth of a decision's time.
+    pub(super) fn fill(&self, membership: &mut Membership, caller: &Caller) {
+        for key in caller.keys() {
+            if let Some(id) = self.ids.get(key) {
+                membership.add(*id);
+            }
+        }
+        membership.add(MemberId::EVERYONE);
+        self.add_containers(membership, 0);
+        (membership.certain, membership.groups_unknown) = (membership.found.len(), caller.groups_unknown());
+        if let Some(id) = caller.doubtful_key().and_then(|key| self.id(key)) {
+            membership.add(id);
+            self.add_containers(membership, membership.certain);
+        }
     }
 
     /// The membership of someone known only by the keys that they had.
     pub(crate) fn of_keys<'a>(&self, keys: impl Iterator<Item = &'a String>) -> Membership {
         let mut membership = Membership::default();
-        self.spread(keys.filter_map(|key| self.id(key)).chain([MemberId::EVERYONE]), &mut membership);
+        keys.filter_map(|key| self.id(key)).chain([MemberId::EVERYONE]).for_each(|id| membership.add(id));
+        self.add_containers(&mut membership, 0);
         Membership { certain: membership.found.len(), ..membership }
     }
 
@@ -113,10 +125,8 @@ impl Members {
         }
     }
 
-    /// Adds the members and all that contain them. Groups may form cycles.
-    fn spread(&self, start: impl IntoIterator<Item = MemberId>, membership: &mut Membership) {
-        let mut next = membership.found.len();
-        start.into_iter().for_each(|id| membership.add(id));
+    /// Adds all that contain the members from position `next` on. Groups may form cycles.
+    fn add_containers(&self, membership: &mut Membership, mut next: usize) {
         while let Some(&id) = membership.found.get(next) {
             self.get(id).containers.iter().for_each(|container| membership.add(*container));
             next += 1;
@@ -145,17 +155,21 @@ impl Membership {
         self.found.iter().copied().find(|id| list.contains(*id)).or_else(|| self.groups_unknown.then(through_group)?)
     }
 
+    #[inline]
     fn add(&mut self, id: MemberId) {
-        if self.seen.is_none() && self.found.len() == FEW {
-            self.seen = Some(self.found.iter().copied().collect());
-        }
-        let is_new = match &mut self.seen {
-            Some(seen) => seen.insert(id),
-            None => !self.found.contains(&id),
+        let is_new = if self.found.len() < FEW {
+            self.found.iter().all(|found| *found != id)
+        } else {
+            self.is_new_among_many(id)
         };
         if is_new {
             self.found.push(id);
         }
+    }
+
+    #[cold]
+    fn is_new_among_many(&mut self, id: MemberId) -> bool {
+        self.seen.get_or_insert_with(|| self.found.iter().copied().collect()).insert(id)
     }
 }
 

@@ -29,6 +29,7 @@ impl<'a> PathReadings<'a> {
     }
 
     /// The path as sent, cut at its first `;`.
+    #[inline]
     pub(crate) fn as_sent(&self) -> &str {
         match self.normal {
             None => &self.raw,
@@ -37,6 +38,7 @@ impl<'a> PathReadings<'a> {
     }
 
     /// The normal reading, when it differs from [`Self::as_sent`].
+    #[inline]
     pub(crate) fn second(&self) -> Option<&str> {
         self.normal.as_deref().filter(|normal| *normal != self.as_sent())
     }

@@ -257,3 +257,14 @@ fn an_export_is_read_in_each_of_its_forms() {
         assert_eq!(Sandbox::new().write("export", &text).reasons("export", &visits), ["granted", "no_binding"], "{text}");
     }
 }
+
+#[test]
+fn a_caller_in_many_groups_is_in_all_that_hold_them() {
+    let ring = (0..100).map(|number| (format!("g{number}"), json!([format!("group:g{}", (number + 1) % 100)])));
+    let sandbox = organization(
+        json!({"allowPolicy": allow(&[binding(WEB, "group:g1", "")])}),
+        json!({"groups": ring.collect::<Value>()}),
+    );
+    let visit = |group: &str| json!({"principal": "user:ana@example.com", "groups": [group], "url": "https://a/"});
+    assert_eq!(sandbox.reasons(".", &[visit("g0"), visit("other")]), ["granted", "no_binding"]);
+}
