@@ -112,7 +112,7 @@ def compare(bench: Bench, workload: Hosts) -> dict[tuple[str, Traffic], float]:
                 bench, stack, command, workload, [ALLOWED, DENIED]
             ).items()
         }
-        return {key: median(samples) for key, samples in bench.interleave(7, timers).items()}
+        return {key: median(samples) for key, samples in bench.interleave(21, timers).items()}
 
 
 def scale(bench: Bench, kind: type[Workload]) -> dict[tuple[int, Traffic], float]:
@@ -126,7 +126,7 @@ def scale(bench: Bench, kind: type[Workload]) -> dict[tuple[int, Traffic], float
         timers = {
             (size, traffic): by_size[size][traffic] for traffic in TRAFFIC for size in bench.sizes
         }
-        return {key: median(samples) for key, samples in bench.interleave(5, timers).items()}
+        return {key: median(samples) for key, samples in bench.interleave(21, timers).items()}
 
 
 def stopwatch(
@@ -138,6 +138,6 @@ def stopwatch(
     process.read_line()
 
     def seconds_each(index: int) -> float:
-        return float(process.ask(f"{index} 0.1")) / 1e9
+        return float(process.ask(f"{index} 0.05")) / 1e9
 
     return {traffic: partial(seconds_each, index) for index, traffic in enumerate(kinds)}

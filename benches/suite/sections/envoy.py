@@ -39,7 +39,7 @@ def run(bench: Bench) -> Findings:
         drives = {
             name: partial(drive, bench, setup, counts[name]) for name, setup in setups.items()
         }
-        speeds = {name: Speed.of(samples) for name, samples in bench.interleave(5, drives).items()}
+        speeds = {name: Speed.of(samples) for name, samples in bench.interleave(7, drives).items()}
 
         half = speeds[BASELINE].rate / 2
         paced = {
@@ -48,7 +48,7 @@ def run(bench: Bench) -> Findings:
         }
         p99 = {
             name: median(sample.p99 for sample in samples)
-            for name, samples in bench.interleave(5, paced).items()
+            for name, samples in bench.interleave(15, paced).items()
         }
 
     rows = [
