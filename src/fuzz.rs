@@ -22,7 +22,7 @@ type Target = fn(&[u8]);
 
 #[cfg_attr(not(fuzzing), expect(unreachable_pub, reason = "exported only to the fuzzer"))]
 pub const TARGETS: [(&str, Target); 5] =
-    [("check", check), ("target", target), ("token", token), ("condition", condition), ("policy", policy)];
+    [("check", check), ("path", path_and_host), ("token", token), ("condition", condition), ("policy", policy)];
 
 struct Gate {
     key: SigningKey,
@@ -79,7 +79,7 @@ fn check(message: &[u8]) {
 }
 
 /// A host has one spelling, and a path that both readings keep under `/a/` stays there for any back end.
-fn target(text: &[u8]) {
+fn path_and_host(text: &[u8]) {
     let Ok(text) = std::str::from_utf8(text) else { return };
     if let Ok(normal) = host::normalise(text) {
         assert_eq!(host::normalise(&normal).unwrap(), normal);
