@@ -59,9 +59,9 @@ class Speed:
 
 
 @contextmanager
-def idle(cores: set[int]) -> Iterator[Server]:
+def idle(cores: set[int], *flags: str) -> Iterator[Server]:
     [port] = processes.free_ports(1)
-    with processes.start([tools.WIRE, "idle", f"127.0.0.1:{port}"], cores) as process:
+    with processes.start([tools.WIRE, "idle", f"127.0.0.1:{port}", *flags], cores) as process:
         process.wait_until(lambda: processes.accepts(port))
         yield Server(process, port)
 

@@ -16,6 +16,7 @@ from ..proxy import Visit
 from ..servers import Sample, Server, Speed
 
 BASELINE = "ext_authz to the do-nothing server"
+SAME_ANSWER = "the same, sending iamgate's headers and metadata"
 OWN = {size: f"ext_authz to iamgate, {size:,} bindings" for size in (100, 10_000)}
 
 
@@ -44,7 +45,7 @@ def run(bench: Bench) -> Findings:
         half = speeds[BASELINE].rate / 2
         paced = {
             name: partial(drive, bench, setups[name], int(half * seconds), half)
-            for name in [BASELINE, *OWN.values()]
+            for name in [BASELINE, SAME_ANSWER, *OWN.values()]
         }
         p99 = {
             name: median(sample.p99 for sample in samples)
@@ -96,10 +97,10 @@ def start_all(bench: Bench, stack: ExitStack) -> dict[str, Setup]:
     for workload in map(Hosts, OWN):
         envoy = enter(proxy.envoy(bench, [proxy.rbac_filter(workload)]))
         setups[f"RBAC filter, {workload.size:,} policies"] = Setup(envoy, workload)
-    idle = enter(servers.idle(bench.spare_core))
-    setups[BASELINE] = Setup(
-        enter(proxy.envoy(bench, ext_authz, idle)), Hosts(100), idle, denies=False
-    )
+    for name, flags in ((BASELINE, []), (SAME_ANSWER, ["--with-identity"])):
+        idle = enter(servers.idle(bench.spare_core, *flags))
+        envoy = enter(proxy.envoy(bench, ext_authz, idle))
+        setups[name] = Setup(envoy, Hosts(100), idle, denies=False)
     for size, name in OWN.items():
         server = enter(servers.iamgate(bench.policy(Hosts(size)), bench.spare_core))
         setups[name] = Setup(enter(proxy.envoy(bench, ext_authz, server)), Hosts(size), server)

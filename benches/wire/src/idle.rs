@@ -2,19 +2,55 @@
 
 use std::net::SocketAddr;
 
+use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
+use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption};
 use envoy_types::pb::envoy::service::auth::v3::authorization_server::{Authorization, AuthorizationServer};
-use envoy_types::pb::envoy::service::auth::v3::{CheckRequest, CheckResponse};
+use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
+use envoy_types::pb::envoy::service::auth::v3::{CheckRequest, CheckResponse, OkHttpResponse};
+use envoy_types::pb::google::protobuf::value::Kind;
+use envoy_types::pb::google::protobuf::{Struct, Value};
 use tonic::{Request, Response, Status, transport::Server};
 
-struct Idle;
+struct Idle(CheckResponse);
 
 #[tonic::async_trait]
 impl Authorization for Idle {
     async fn check(&self, _: Request<CheckRequest>) -> Result<Response<CheckResponse>, Status> {
-        Ok(Response::new(CheckResponse { status: Some(Default::default()), ..Default::default() }))
+        Ok(Response::new(self.0.clone()))
     }
 }
 
-pub(crate) async fn serve(address: SocketAddr) -> crate::Result<()> {
-    Ok(Server::builder().add_service(AuthorizationServer::new(Idle)).serve(address).await?)
+pub(crate) async fn serve(address: SocketAddr, with_identity: bool) -> crate::Result<()> {
+    let bare = CheckResponse { status: Some(Default::default()), ..Default::default() };
+    let answer = if with_identity { add_identity(bare) } else { bare };
+    Ok(Server::builder().add_service(AuthorizationServer::new(Idle(answer))).serve(address).await?)
+}
+
+/// The headers and metadata of iamgate's allow, to tell what they alone cost Envoy.
+fn add_identity(answer: CheckResponse) -> CheckResponse {
+    let header = |(key, value): (&str, &str)| HeaderValueOption {
+        header: Some(HeaderValue { key: key.into(), value: value.into(), ..Default::default() }),
+        append_action: HeaderAppendAction::OverwriteIfExistsOrAdd.into(),
+        ..Default::default()
+    };
+    let headers = [
+        ("x-goog-authenticated-user-email", "accounts.google.com:user9@example.com"),
+        ("x-goog-authenticated-user-id", "accounts.google.com:9"),
+    ];
+    let metadata = [
+        ("principal", "user:user9@example.com"),
+        ("resource", "projects/bench/iap_web/compute/services/app"),
+        ("reason", "granted"),
+        ("version", "0123456789abcdef"),
+    ];
+    let field = |(key, text): (&str, &str)| (key.into(), Value { kind: Some(Kind::StringValue(text.into())) });
+    CheckResponse {
+        http_response: Some(HttpResponse::OkResponse(OkHttpResponse {
+            headers: headers.map(header).into(),
+            headers_to_remove: vec!["x-goog-iap-jwt-assertion".into()],
+            ..Default::default()
+        })),
+        dynamic_metadata: Some(Struct { fields: metadata.into_iter().map(field).collect() }),
+        ..answer
+    }
 }
