@@ -4,6 +4,7 @@ use super::decision::{Decision, Reason, Rule, RuleKind};
 use super::members::{MemberId, Membership};
 use super::model::{Binding, BoundaryBinding, DenyRule, Permission, Resource, RoleId, Snapshot};
 use crate::condition::{Condition, Facts, ResourceFacts, Truth};
+use crate::request::permission::IAP_SERVICE;
 use crate::request::{Access, Web};
 
 /// One access to one resource, with all that its rules are judged against.
@@ -79,7 +80,7 @@ pub(crate) fn resource_facts<'a>(access: &'a Access<'_>) -> ResourceFacts<'a> {
     ResourceFacts {
         name: access.route.resource.as_deref(),
         kind: access.route.resource_type.as_deref().or(kind),
-        service: access.route.resource_service.as_deref().or(kind.map(|_| "iap.googleapis.com")),
+        service: access.route.resource_service.as_deref().or(kind.map(|_| IAP_SERVICE)),
         tags: &[],
     }
 }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+pub(crate) const IAP_SERVICE: &str = "iap.googleapis.com";
 pub(crate) const WEB: &str = "iap.googleapis.com/webServiceVersions.accessViaIAP";
 pub(crate) const TUNNEL: &str = "iap.googleapis.com/tunnelInstances.accessViaIAP";
 pub(crate) const DESTINATION_GROUP: &str = "iap.googleapis.com/tunnelDestGroups.accessViaIAP";

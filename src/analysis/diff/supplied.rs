@@ -8,6 +8,7 @@ use crate::analysis::solver::{Field, Flag, Formula, Formulas};
 use crate::condition::{Attribute, TextOp};
 use crate::engine::{Resource, Snapshot};
 use crate::request::permission;
+use crate::request::permission::IAP_SERVICE;
 
 pub(super) struct Supplied {
     /// When it is the route's string.
@@ -42,7 +43,7 @@ impl Supplied {
 
     pub(super) fn service(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
         let (web, tunnel) = web_and_tunnel(formulas);
-        let defaults = [("iap.googleapis.com", formulas.any([web, tunnel]))];
+        let defaults = [(IAP_SERVICE, formulas.any([web, tunnel]))];
         let declared = declared(snapshot, &selection.selected, |resource| &resource.service);
         Self::new(formulas, Field::Attribute(Attribute::ResourceService), &declared, &defaults)
     }

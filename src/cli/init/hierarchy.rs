@@ -9,9 +9,9 @@ use super::assets::Asset;
 use super::draft::Draft;
 use crate::engine::select::name_and_prefixes;
 use crate::policy::printable;
+use crate::request::permission::IAP_SERVICE;
 
 const RESOURCE_MANAGER: &str = "cloudresourcemanager.googleapis.com";
-const IAP: &str = "iap.googleapis.com";
 const LONGEST_FILE_STEM: usize = 100;
 
 #[derive(Default)]
@@ -34,7 +34,9 @@ pub(super) fn resources(mut assets: Vec<Asset>, draft: &mut Draft) -> Result<Str
     let mut hierarchy = Hierarchy::default();
     assets.iter().try_for_each(|asset| hierarchy.add_ancestors(asset)).map_err(|error| printable(&error))?;
     // The order of an export's lines is arbitrary, and must not settle who keeps a contested name.
-    assets.sort_by(|one, other| (one.service != IAP, &one.service).cmp(&(other.service != IAP, &other.service)));
+    assets.sort_by(|one, other| {
+        (one.service != IAP_SERVICE, &one.service).cmp(&(other.service != IAP_SERVICE, &other.service))
+    });
     assets.into_iter().try_for_each(|asset| hierarchy.add(asset)).map_err(|error| printable(&error))?;
     hierarchy.add_aliases();
     hierarchy.nest();
@@ -164,18 +166,18 @@ impl Hierarchy {
 
 impl Resource {
     fn is_guarded(&self) -> bool {
-        self.asset.as_ref().is_some_and(|asset| asset.service == IAP)
+        self.asset.as_ref().is_some_and(|asset| asset.service == IAP_SERVICE)
     }
 }
 
 /// IAP's type and service follow from each request. Its hosts are the user's to give: a guess could open a door.
 fn description(name: &str, asset: &Asset) -> Vec<String> {
     match asset.service.as_str() {
-        IAP if name.contains("/services/") => vec!["# hosts: [app.example.com]".to_owned()],
-        IAP if name.contains("/instances/") || name.contains("/destGroups/") => {
+        IAP_SERVICE if name.contains("/services/") => vec!["# hosts: [app.example.com]".to_owned()],
+        IAP_SERVICE if name.contains("/instances/") || name.contains("/destGroups/") => {
             vec!["# destinations: [10.0.0.5]".to_owned()]
         }
-        IAP | RESOURCE_MANAGER => Vec::new(),
+        IAP_SERVICE | RESOURCE_MANAGER => Vec::new(),
         service => {
             let kind = asset.kind.as_deref().map(|kind| format!("type: {}", scalar(kind)));
             kind.into_iter().chain([format!("service: {}", scalar(service))]).collect()

@@ -66,8 +66,7 @@ impl Compiler<'_> {
         let meant =
             |text: &str| fold_address(text.trim().trim_start_matches("user:").trim_start_matches("serviceAccount:"));
         if let Some(text) = literals.into_iter().find(|text| text.contains('@') && meant(text) != *text) {
-            let at = condition.text().find(text).map_or(0..condition.text().len(), |at| at..at + text.len());
-            let span = self.sources.within(&written.expression, at);
+            let span = self.span_of(text, written);
             let message = format!("no person or service account has the subject {text:?}");
             // A pool's subject keeps its case.
             let has_pool = self.identity.issuers.iter().any(|issuer| issuer.pool.is_some());

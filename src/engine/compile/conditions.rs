@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::Compiler;
 use crate::condition::{Attribute, Condition, Input, Keys, Place, Statement, Test};
 use crate::engine::model::Reads;
-use crate::policy::{Expr, did_you_mean};
+use crate::policy::{Expr, Span, did_you_mean};
 
 /// What a condition does when a name in it is not declared, and so never matches.
 #[derive(Clone, Copy, PartialEq)]
@@ -62,8 +62,7 @@ impl Compiler<'_> {
         });
         // Errors sort first.
         for (is_warning, (kind, text)) in missing.into_iter().take(MOST_NAMES_REPORTED) {
-            let at = condition.text().find(text).map_or(0..condition.text().len(), |at| at..at + text.len());
-            let span = self.sources.within(&written.expression, at);
+            let span = self.span_of(text, written);
             let message = match kind {
                 Kind::Level if !is_warning && purpose == Purpose::Grant => {
                     format!("the access level {text} is not declared, so negating its test would always grant")
@@ -93,6 +92,13 @@ impl Compiler<'_> {
                 });
             }
         }
+    }
+
+    /// Where some text first stands in a condition; the whole expression if it is spelt with escapes.
+    pub(super) fn span_of(&self, text: &str, written: &Expr) -> Span {
+        let expression = &written.expression;
+        let bytes = expression.text.find(text).map_or(0..expression.text.len(), |at| at..at + text.len());
+        self.sources.within(expression, bytes)
     }
 
     fn is_declared(&self, (kind, text): Name<'_>) -> bool {

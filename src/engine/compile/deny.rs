@@ -10,8 +10,7 @@ use crate::engine::members::MemberId;
 use crate::engine::model::{DeniedPermissions, DenyRule};
 use crate::policy::{self, DenyConditions, PolicyRule, Spanned};
 use crate::request::permission;
-
-const IAP_SERVICE: &str = "iap.googleapis.com";
+use crate::request::permission::IAP_SERVICE;
 
 impl Compiler<'_> {
     pub(super) fn deny_policies(&mut self) {

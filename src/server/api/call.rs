@@ -14,11 +14,11 @@ use super::audit::Entry;
 use crate::engine::members::MemberList;
 use crate::engine::{Reason, Resource, Snapshot};
 use crate::identity::{Verified, peer};
+use crate::request::permission::IAP_SERVICE;
 use crate::request::{Access, Caller, Context, Headers, JsonMap, Millis, Route};
 use crate::server::live::Live;
 use crate::server::now;
 
-const IAP: &str = "iap.googleapis.com";
 const MODIFIED_ROLES: &str = "iam.googleapis.com/modifiedGrantsByRole";
 
 pub(super) struct Call<'a> {
@@ -145,7 +145,7 @@ impl Session {
             time: self.time,
             route: Route {
                 resource: Some(name.into()),
-                resource_type: kind.map(|kind| format!("{IAP}/{}", kind.type_name).into()),
+                resource_type: kind.map(|kind| format!("{IAP_SERVICE}/{}", kind.type_name).into()),
                 resource_service: None,
                 permission: Some(permission.into()),
             },
@@ -153,12 +153,12 @@ impl Session {
             ..Access::default()
         };
         let resource = self.snapshot().select(&access).filter(|found| fits(found))?;
-        access.route.resource_service = resource.service.is_none().then_some(IAP.into());
+        access.route.resource_service = resource.service.is_none().then_some(IAP_SERVICE.into());
         Some(self.snapshot().decide_on(Some(resource), &access).reason)
     }
 
     fn policy_permission(&self, name: &str, verb: &str) -> String {
-        format!("{IAP}/{}.{verb}", self.kind(name).map_or("web", |kind| kind.collection))
+        format!("{IAP_SERVICE}/{}.{verb}", self.kind(name).map_or("web", |kind| kind.collection))
     }
 
     /// An alias must not let the caller choose the permission.
