@@ -7,8 +7,7 @@ use serde_json::json;
 
 use super::request::RequestFlags;
 use super::{Failure, Outcome};
-use crate::condition::{Condition, Facts, Levels, Mistake, Place, Truth};
-use crate::engine::resource_facts;
+use crate::condition::{Condition, Facts, Levels, Mistake, Place, ResourceFacts, Truth};
 use crate::policy::{Diagnostics, Sources, Span, printable};
 use crate::request::Access;
 
@@ -51,7 +50,7 @@ pub(super) fn run(options: Options) -> Outcome {
 /// The readings of the path are joined as by `&&`.
 fn evaluate(condition: &Condition, access: &Access<'_>) -> Result<bool, String> {
     let levels = Levels::default();
-    let mut facts = Facts::new(access, resource_facts(access), &levels);
+    let mut facts = Facts::new(access, ResourceFacts::default(), &levels);
     let mut value = Ok(true);
     for path in facts.paths() {
         facts.path = path;

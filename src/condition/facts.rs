@@ -6,9 +6,11 @@ use std::net::IpAddr;
 use foldhash::HashMap;
 use serde_json::Value;
 use smallvec::SmallVec;
+use smol_str::SmolStr;
 
 use super::time::Zone;
 use super::{Attribute, Condition, Keys, Truth};
+use crate::request::permission::IAP_SERVICE;
 use crate::request::{Access, JsonMap, Millis, format_time};
 
 pub(crate) struct Facts<'a> {
@@ -22,6 +24,7 @@ pub(crate) struct Facts<'a> {
     last_offset: Cell<(Zone, Millis)>,
 }
 
+/// What the policy declares of the resource. [`Facts::text`] weighs it against what the route says.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct ResourceFacts<'a> {
     pub name: Option<&'a str>,
@@ -32,10 +35,10 @@ pub(crate) struct ResourceFacts<'a> {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Tag {
-    pub key: String,
-    pub value: String,
-    pub key_id: Option<String>,
-    pub value_id: Option<String>,
+    pub key: SmolStr,
+    pub value: SmolStr,
+    pub key_id: Option<SmolStr>,
+    pub value_id: Option<SmolStr>,
 }
 
 /// The declared access levels. Whoever builds it refuses cycles.
@@ -86,21 +89,24 @@ impl<'a> Facts<'a> {
         self.access.web.as_ref()?.path.second()
     }
 
+    #[inline(always)]
     pub(crate) fn text(&self, attribute: Attribute) -> Option<&'a str> {
         let access = self.access;
         match attribute {
             Attribute::Host => Some(&access.web.as_ref()?.host),
             Attribute::Path => self.path,
             Attribute::Method => Some(&access.web.as_ref()?.method),
-            Attribute::ClientId => {
-                let claims = access.caller.claims()?;
-                claims.get("azp").or_else(|| claims.get("client_id"))?.as_str()
-            }
+            Attribute::ClientId => self.client_id(),
             Attribute::DestinationHost => access.destination_host(),
             Attribute::RegionCode => access.context.region_code.as_deref(),
-            Attribute::ResourceName => self.resource.name,
-            Attribute::ResourceType => self.resource.kind,
-            Attribute::ResourceService => self.resource.service,
+            Attribute::ResourceName => self.resource.name.or(access.route.resource.as_deref()),
+            Attribute::ResourceType => {
+                access.route.resource_type.as_deref().or(self.resource.kind).or(iap_type(access))
+            }
+            Attribute::ResourceService => {
+                let named = access.route.resource_service.as_deref().or(self.resource.service);
+                named.or(iap_type(access).and(Some(IAP_SERVICE)))
+            }
             Attribute::PrincipalType => access.caller.principal().type_name(),
             Attribute::PrincipalSubject => access.caller.principal().subject(),
             Attribute::ForwardingRuleScheme => access.context.forwarding_rule_scheme.as_deref(),
@@ -201,9 +207,23 @@ impl<'a> Facts<'a> {
         declared.chain(given.map(|name| Some(name.as_str())))
     }
 
+    #[inline(never)]
+    fn client_id(&self) -> Option<&'a str> {
+        let claims = self.access.caller.claims()?;
+        claims.get("azp").or_else(|| claims.get("client_id"))?.as_str()
+    }
+
     fn account_id(&self) -> Option<&'a str> {
         self.access.caller.principal().email()?;
         self.access.caller.claims()?.get("sub")?.as_str()
+    }
+}
+
+fn iap_type(access: &Access<'_>) -> Option<&'static str> {
+    match (&access.web, &access.destination) {
+        (Some(_), _) => Some("iap.googleapis.com/WebServiceVersion"),
+        (None, Some(_)) => Some("iap.googleapis.com/TunnelInstance"),
+        (None, None) => None,
     }
 }
 

@@ -16,6 +16,7 @@ pub(crate) mod syntax;
 mod tests;
 pub(crate) mod time;
 
+use std::borrow::Cow;
 use std::ops::{Not, Range};
 use std::sync::Arc;
 
@@ -23,6 +24,9 @@ pub(crate) use attribute::Attribute;
 pub(crate) use facts::{Facts, Levels, ResourceFacts, Tag};
 pub(crate) use interpret::{Input, Keys, Program};
 pub(crate) use statement::{DeviceTest, Number, Ranges, Statement, TagTest, Test, TextOp, version_of};
+
+/// A longer condition is shared by the bindings that have it, not copied into each.
+const LONGEST_INLINE: usize = 256;
 
 /// CEL's three outcomes. `Unknown` is its error: the condition cannot be evaluated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize)]
@@ -49,7 +53,14 @@ pub(crate) enum Place<'a> {
 #[derive(Clone, Debug)]
 pub(crate) struct Condition {
     text: Arc<str>,
-    logic: Logic,
+    body: Body,
+}
+
+#[derive(Clone, Debug)]
+enum Body {
+    /// The usual `A && B`, held inline: in a large policy, each pointer to follow is a cache miss.
+    Both([Logic; 2]),
+    Other(Logic),
 }
 
 #[derive(Clone, Debug)]
@@ -73,12 +84,17 @@ impl Condition {
     pub(crate) fn compile(text: &str, place: Place<'_>) -> Result<Self, Vec<Mistake>> {
         let tree = syntax::parse(text).map_err(|mistake| vec![mistake])?;
         check::check(text, &tree, place)?;
-        Ok(Self { text: text.into(), logic: lower::lower(&tree, place, functions::budget_of_each_statement(&tree)) })
+        Ok(Self::assemble(text, lower::lower(&tree, place, functions::budget_of_each_statement(&tree))))
     }
 
     /// A condition built from typed tests. `text` must hold the same statements in the same order.
-    pub(crate) fn assemble(text: String, logic: Logic) -> Self {
-        Self { text: text.into(), logic }
+    pub(crate) fn assemble(text: impl Into<Arc<str>>, logic: Logic) -> Self {
+        let text = text.into();
+        let pair = match &logic {
+            Logic::All(parts) if text.len() <= LONGEST_INLINE => parts.as_array().cloned(),
+            _ => None,
+        };
+        Self { text, body: pair.map_or(Body::Other(logic), Body::Both) }
     }
 
     pub(crate) fn text(&self) -> &str {
@@ -89,17 +105,30 @@ impl Condition {
         Arc::clone(&self.text)
     }
 
-    pub(crate) fn logic(&self) -> &Logic {
-        &self.logic
+    /// May allocate, which [`Self::conjuncts`] never does.
+    pub(crate) fn logic(&self) -> Cow<'_, Logic> {
+        match &self.body {
+            Body::Both(parts) => Cow::Owned(Logic::All(parts.as_slice().into())),
+            Body::Other(logic) => Cow::Borrowed(logic),
+        }
+    }
+
+    /// The parts that must all hold.
+    pub(crate) fn conjuncts(&self) -> &[Logic] {
+        match &self.body {
+            Body::Both(parts) => parts,
+            Body::Other(Logic::All(parts)) => parts,
+            Body::Other(logic) => std::slice::from_ref(logic),
+        }
     }
 
     pub(crate) fn evaluate(&self, facts: &Facts<'_>) -> Truth {
-        self.logic.evaluate(facts)
+        evaluate_until(Truth::False, self.conjuncts(), facts)
     }
 
     /// Visits the statements in source order. The flag tells whether one counts when it is false.
     pub(crate) fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Statement, bool)) {
-        self.logic.visit(false, visitor);
+        self.conjuncts().iter().for_each(|part| part.visit(false, visitor));
     }
 
     /// The statements in source order, each with the bytes it was written in.
@@ -121,22 +150,15 @@ pub(crate) fn interpret_whole(text: &str, place: Place<'_>, facts: &Facts<'_>) -
 }
 
 impl Logic {
+    /// Inlined, so that only nested logic costs a call. It therefore recurses only through [`evaluate_until`].
+    #[inline(always)]
     fn evaluate(&self, facts: &Facts<'_>) -> Truth {
-        let (parts, deciding) = match self {
-            Self::Statement(statement) => return statement.evaluate(facts),
-            Self::Not(inner) => return !inner.evaluate(facts),
-            Self::All(parts) => (parts, Truth::False),
-            Self::Any(parts) => (parts, Truth::True),
-        };
-        let mut otherwise = !deciding;
-        for part in parts.iter() {
-            match part.evaluate(facts) {
-                Truth::Unknown => otherwise = Truth::Unknown,
-                truth if truth == deciding => return deciding,
-                _ => {}
-            }
+        match self {
+            Self::Statement(statement) => statement.evaluate(facts),
+            Self::Not(inner) => !evaluate_until(Truth::False, std::slice::from_ref(inner), facts),
+            Self::All(parts) => evaluate_until(Truth::False, parts, facts),
+            Self::Any(parts) => evaluate_until(Truth::True, parts, facts),
         }
-        otherwise
     }
 
     fn visit<'a>(&'a self, negated: bool, visitor: &mut impl FnMut(&'a Statement, bool)) {
@@ -146,6 +168,19 @@ impl Logic {
             Self::All(parts) | Self::Any(parts) => parts.iter().for_each(|part| part.visit(negated, visitor)),
         }
     }
+}
+
+/// The parts joined by `&&` if one that is false decides, by `||` if one that is true does.
+fn evaluate_until(deciding: Truth, parts: &[Logic], facts: &Facts<'_>) -> Truth {
+    let mut otherwise = !deciding;
+    for part in parts {
+        match part.evaluate(facts) {
+            Truth::Unknown => otherwise = Truth::Unknown,
+            truth if truth == deciding => return deciding,
+            _ => {}
+        }
+    }
+    otherwise
 }
 
 impl From<Test> for Logic {

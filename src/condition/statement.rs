@@ -69,8 +69,15 @@ pub(crate) enum DeviceTest {
 }
 
 impl Statement {
+    #[inline(always)]
     pub(crate) fn evaluate(&self, facts: &Facts<'_>) -> Truth {
-        let truth = self.test.evaluate(facts);
+        let truth = match &self.test {
+            // The commonest tests, without a call.
+            Test::Text(attribute @ (Attribute::Host | Attribute::Path), op) => {
+                facts.text(*attribute).map(|text| op.matches(text)).into()
+            }
+            other => other.evaluate(facts),
+        };
         if self.negated { !truth } else { truth }
     }
 
@@ -152,6 +159,7 @@ impl TextOp {
         Self::OneOf(texts)
     }
 
+    #[inline(always)]
     pub(crate) fn matches(&self, text: &str) -> bool {
         match self {
             Self::OneOf(texts) => match texts.as_slice() {
@@ -203,13 +211,13 @@ impl TagTest {
 
     pub(crate) fn matches(&self, tags: &[Tag]) -> bool {
         tags.iter().any(|tag| {
-            let value = if self.by_id { tag.value_id.as_ref() } else { Some(&tag.value) };
-            self.has_key_of(tag) && (self.value.is_none() || self.value.as_ref() == value)
+            let value = if self.by_id { tag.value_id.as_deref() } else { Some(tag.value.as_str()) };
+            self.has_key_of(tag) && (self.value.is_none() || self.value.as_deref() == value)
         })
     }
 
     fn has_key_of(&self, tag: &Tag) -> bool {
-        if self.by_id { tag.key_id.as_ref() == Some(&self.key) } else { tag.key == self.key }
+        if self.by_id { tag.key_id.as_deref() == Some(&self.key) } else { tag.key == self.key }
     }
 }
 

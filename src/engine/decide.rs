@@ -4,7 +4,6 @@ use super::decision::{Decision, Reason, Rule, RuleKind};
 use super::members::{MemberId, Membership};
 use super::model::{Binding, BoundaryBinding, DenyRule, Permission, Resource, RoleId, Snapshot};
 use crate::condition::{Condition, Facts, ResourceFacts, Truth};
-use crate::request::permission::IAP_SERVICE;
 use crate::request::{Access, Web};
 
 /// One access to one resource, with all that its rules are judged against.
@@ -13,7 +12,7 @@ pub(crate) struct Inquiry<'s, 'a> {
     pub resource: &'s Resource,
     /// Absent when the request is neither web nor tunnel and nothing names one. No role has it.
     pub permission: Option<Permission<'a>>,
-    pub membership: Membership,
+    pub membership: &'a Membership,
     pub facts: Facts<'a>,
 }
 
@@ -24,8 +23,10 @@ impl Snapshot {
 
     /// `resource` is what [`Self::select`] gave for this access.
     pub(crate) fn decide_on<'s>(&'s self, resource: Option<&'s Resource>, access: &Access<'_>) -> Decision<'s> {
-        let (reason, rule) =
-            resource.map_or((Reason::UnknownResource, None), |resource| self.inquire(resource, access).judge());
+        let (reason, rule) = match resource {
+            Some(resource) => self.inquire(resource, access, &self.members.of(&access.caller)).judge(),
+            None => (Reason::UnknownResource, None),
+        };
         let could_sign_in = access.caller.is_anonymous() && !self.identity().issuers.is_empty();
         let status = match (reason, could_sign_in) {
             (Reason::Granted, _) => 200,
@@ -37,18 +38,23 @@ impl Snapshot {
         Decision { reason, status, resource, rule: rule.map(|kind| Rule { kind, sources: self.sources() }) }
     }
 
+    /// `membership` is that of the access's caller.
     #[inline(always)]
-    pub(crate) fn inquire<'s: 'a, 'a>(&'s self, resource: &'s Resource, access: &'a Access<'a>) -> Inquiry<'s, 'a> {
+    pub(crate) fn inquire<'s: 'a, 'a>(
+        &'s self,
+        resource: &'s Resource,
+        access: &'a Access<'a>,
+        membership: &'a Membership,
+    ) -> Inquiry<'s, 'a> {
         // A name that only hangs below the resource is not of its type, and keeps its own name.
         let below = access.route.resource.as_deref().filter(|name| !self.resource_ids.contains_key(*name));
-        let mut described = resource_facts(access);
-        if below.is_none() && !self.policy.is_bare {
-            described.name = Some(&resource.name);
-            described.kind = access.route.resource_type.as_deref().or(resource.kind.as_deref()).or(described.kind);
-        }
-        described.service =
-            access.route.resource_service.as_deref().or(resource.service.as_deref()).or(described.service);
-        described.tags = &resource.tags;
+        let is_declared = below.is_none() && !self.policy.is_bare;
+        let described = ResourceFacts {
+            name: is_declared.then_some(&resource.name),
+            kind: resource.kind.as_deref().filter(|_| is_declared),
+            service: resource.service.as_deref(),
+            tags: &resource.tags,
+        };
         let permission = match access.route.permission.as_deref().or(resource.permission.as_deref()) {
             Some(named) => Some(Permission::new(named)),
             None if access.web.is_some() => Some(Permission::WEB),
@@ -58,10 +64,7 @@ impl Snapshot {
             }
             None => Some(Permission::TUNNEL),
         };
-        let (membership, facts) = (Membership::default(), Facts::new(access, described, &self.levels));
-        let mut inquiry = Inquiry { snapshot: self, resource, permission, membership, facts };
-        self.members.fill(&mut inquiry.membership, &access.caller);
-        inquiry
+        Inquiry { snapshot: self, resource, permission, membership, facts: Facts::new(access, described, &self.levels) }
     }
 
     /// The names of the access levels that the request meets.
@@ -70,51 +73,44 @@ impl Snapshot {
     }
 }
 
-/// What the request itself says of its resource.
-pub(crate) fn resource_facts<'a>(access: &'a Access<'_>) -> ResourceFacts<'a> {
-    let kind = match (&access.web, &access.destination) {
-        (Some(_), _) => Some("iap.googleapis.com/WebServiceVersion"),
-        (None, Some(_)) => Some("iap.googleapis.com/TunnelInstance"),
-        (None, None) => None,
-    };
-    ResourceFacts {
-        name: access.route.resource.as_deref(),
-        kind: access.route.resource_type.as_deref().or(kind),
-        service: access.route.resource_service.as_deref().or(kind.map(|_| IAP_SERVICE)),
-        tags: &[],
-    }
-}
-
 pub(super) fn is_destination_group(name: &str) -> bool {
     name.contains("/destGroups/")
 }
 
-impl<'s> Inquiry<'s, '_> {
+impl<'s, 'a> Inquiry<'s, 'a> {
     fn judge(&mut self) -> (Reason, Option<RuleKind<'s>>) {
         if let Some(binding) = self.excluding_boundary() {
             return (Reason::OutsideBoundary, Some(RuleKind::Boundary(binding)));
         }
-        let paths = self.facts.paths();
-        for path in paths.clone() {
-            self.facts.path = path;
-            if let Some(rule) = self.denying_rule() {
-                return (Reason::DeniedByRule, Some(RuleKind::Deny(rule)));
-            }
+        // Each reading of the path must pass, and a denial of either comes before a missing grant.
+        let (as_sent, second) = (self.facts.path, self.facts.second_path());
+        let mut denying = self.reading(as_sent).denying_rule();
+        if denying.is_none() && second.is_some() {
+            denying = self.reading(second).denying_rule();
         }
-        let mut verdict = (Reason::NoBinding, None);
-        for path in paths {
-            self.facts.path = path;
-            let Some(binding) = self.granting_binding() else { return (Reason::NoBinding, None) };
-            verdict = (Reason::Granted, Some(RuleKind::Binding(binding)));
+        if let Some(rule) = denying {
+            return (Reason::DeniedByRule, Some(RuleKind::Deny(rule)));
         }
-        verdict
+        let mut granting = self.reading(as_sent).granting_binding();
+        if granting.is_some() && second.is_some() {
+            granting = self.reading(second).granting_binding();
+        }
+        granting.map_or((Reason::NoBinding, None), |binding| (Reason::Granted, Some(RuleKind::Binding(binding))))
+    }
+
+    fn reading(&mut self, path: Option<&'a str>) -> &Self {
+        self.facts.path = path;
+        self
     }
 
     /// Boundaries are a union, so only one that the caller is certainly under can make up for the others.
     pub(super) fn excluding_boundary(&self) -> Option<&'s BoundaryBinding> {
         let boundaries = &self.snapshot.boundaries;
+        if boundaries.bindings.is_empty() {
+            return None;
+        }
         let mut excluding = None;
-        let admitting = boundaries.index.find(&boundaries.bindings, &self.membership, |binding| {
+        let admitting = boundaries.index.find(&boundaries.bindings, self.membership, |binding| {
             if self.bounded_as(binding).is_none() || self.truth(&binding.condition) == Truth::False {
                 return false;
             }
@@ -127,18 +123,22 @@ impl<'s> Inquiry<'s, '_> {
         excluding.filter(|_| admitting.is_none())
     }
 
+    #[inline(always)]
     pub(super) fn denying_rule(&self) -> Option<&'s DenyRule> {
+        if self.resource.deny_rules.is_empty() && self.resource.denying_ancestor.is_none() {
+            return None;
+        }
         let applies = |rule: &DenyRule| self.concerns(rule) && self.truth(&rule.condition) != Truth::False;
-        let mut lineage = self.snapshot.lineage(self.resource).filter(|resource| !resource.deny_rules.is_empty());
-        lineage.find_map(|resource| resource.deny_index.find(&resource.deny_rules, &self.membership, applies))
+        let mut lineage = self.snapshot.lineage_by(self.resource, |resource| resource.denying_ancestor);
+        lineage.find_map(|resource| resource.deny_index.find(&resource.deny_rules, self.membership, applies))
     }
 
     pub(super) fn granting_binding(&self) -> Option<&'s Binding> {
         let grants = |binding: &Binding| self.offers(binding) && self.truth(&binding.condition) == Truth::True;
-        self.snapshot.lineage(self.resource).find_map(|resource| {
+        self.snapshot.lineage_by(self.resource, |resource| resource.granting_ancestor).find_map(|resource| {
             resource.binding_index.find(
                 &resource.bindings,
-                &self.membership,
+                self.membership,
                 &self.facts,
                 |role| self.role_fits(role),
                 grants,
@@ -147,6 +147,7 @@ impl<'s> Inquiry<'s, '_> {
     }
 
     /// Whether only the binding's condition is left to ask.
+    #[inline(always)]
     pub(crate) fn offers(&self, binding: &Binding) -> bool {
         self.role_fits(binding.role) && self.membership.certainly_in(&binding.members).is_some()
     }
@@ -170,6 +171,7 @@ impl<'s> Inquiry<'s, '_> {
         self.permission.is_some_and(|permission| rule.permissions.has(permission))
     }
 
+    #[inline(always)]
     pub(super) fn role_fits(&self, role: RoleId) -> bool {
         self.permission.is_some_and(|permission| self.snapshot.roles[role].has(permission))
     }

@@ -1,12 +1,13 @@
 //! Every member that a policy names, and which of them contain which.
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
+use hashbrown::HashTable;
 use smallvec::SmallVec;
 
 use crate::request::{Caller, MemberKey, keys};
 
 /// Up to this many, searching a list is quicker than hashing.
-const FEW: usize = 16;
+const FEW: usize = if cfg!(test) { 4 } else { 16 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct MemberId(u32);
@@ -17,7 +18,10 @@ pub(crate) struct MemberList(SmallVec<[MemberId; 4]>);
 
 #[derive(Debug)]
 pub(crate) struct Members {
-    ids: HashMap<MemberKey, MemberId>,
+    /// By [`MemberKey::hash_of`] their keys.
+    ids: HashTable<MemberId>,
+    /// Bit `hash % 64` is set for each key. Most of a caller's keys are in no policy, and this says so sooner.
+    hash_bits: u64,
     nodes: Vec<Member>,
 }
 
@@ -37,7 +41,7 @@ pub(crate) struct Membership {
     /// The certain ones, then the doubtful ones.
     found: SmallVec<[MemberId; FEW]>,
     /// The same, once there are many.
-    seen: Option<HashSet<MemberId>>,
+    seen: Option<Box<HashSet<MemberId>>>,
     certain: usize,
     groups_unknown: bool,
 }
@@ -52,7 +56,7 @@ impl MemberId {
 
 impl Default for Members {
     fn default() -> Self {
-        let mut members = Self { ids: HashMap::default(), nodes: Vec::new() };
+        let mut members = Self { ids: HashTable::new(), hash_bits: 0, nodes: Vec::new() };
         members.intern(keys::EVERYONE);
         members
     }
@@ -60,7 +64,15 @@ impl Default for Members {
 
 impl Members {
     pub(crate) fn id(&self, key: &str) -> Option<MemberId> {
-        self.ids.get(&MemberKey::new(key)).copied()
+        self.find(MemberKey::hash_of(key), key)
+    }
+
+    #[inline(always)]
+    fn find(&self, hash: u64, key: &str) -> Option<MemberId> {
+        if (self.hash_bits >> (hash % 64)) & 1 == 0 {
+            return None;
+        }
+        self.ids.find(hash, |id| *self.get(*id).key == *key).copied()
     }
 
     pub(crate) fn get(&self, id: MemberId) -> &Member {
@@ -71,17 +83,17 @@ impl Members {
         (0..).map(MemberId).zip(&self.nodes)
     }
 
+    #[inline(always)]
     pub(crate) fn of(&self, caller: &Caller) -> Membership {
         let mut membership = Membership::default();
         self.fill(&mut membership, caller);
         membership
     }
 
-    /// In place, since moving a `Membership` is a tenth of a decision's time.
-    pub(super) fn fill(&self, membership: &mut Membership, caller: &Caller) {
+    fn fill(&self, membership: &mut Membership, caller: &Caller) {
         for key in caller.keys() {
-            if let Some(id) = self.ids.get(key) {
-                membership.add(*id);
+            if let Some(id) = self.find(key.hash(), key) {
+                membership.add(id);
             }
         }
         membership.add(MemberId::EVERYONE);
@@ -105,7 +117,9 @@ impl Members {
         self.id(key).unwrap_or_else(|| {
             let id = MemberId(u32::try_from(self.nodes.len()).unwrap_or(u32::MAX));
             self.nodes.push(Member { key: key.into(), containers: SmallVec::new(), is_through_group: is_group(key) });
-            self.ids.insert(MemberKey::new(key), id);
+            let hash = MemberKey::hash_of(key);
+            self.hash_bits |= 1 << (hash % 64);
+            self.ids.insert_unique(hash, id, |id| MemberKey::hash_of(&self.nodes[id.index()].key));
             id
         })
     }
@@ -126,6 +140,7 @@ impl Members {
     }
 
     /// Adds all that contain the members from position `next` on. Groups may form cycles.
+    #[inline(always)]
     fn add_containers(&self, membership: &mut Membership, mut next: usize) {
         while let Some(&id) = membership.found.get(next) {
             self.get(id).containers.iter().for_each(|container| membership.add(*container));
@@ -145,6 +160,7 @@ impl Membership {
         (!self.groups_unknown).then_some(&self.found)
     }
 
+    #[inline(always)]
     pub(crate) fn certainly_in(&self, list: &MemberList) -> Option<MemberId> {
         self.certain().iter().copied().find(|id| list.contains(*id))
     }
@@ -155,7 +171,7 @@ impl Membership {
         self.found.iter().copied().find(|id| list.contains(*id)).or_else(|| self.groups_unknown.then(through_group)?)
     }
 
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, id: MemberId) {
         let is_new = if self.found.len() < FEW {
             self.found.iter().all(|found| *found != id)
@@ -169,13 +185,16 @@ impl Membership {
 
     #[cold]
     fn is_new_among_many(&mut self, id: MemberId) -> bool {
-        self.seen.get_or_insert_with(|| self.found.iter().copied().collect()).insert(id)
+        self.seen.get_or_insert_with(|| Box::new(self.found.iter().copied().collect())).insert(id)
     }
 }
 
 impl MemberList {
     pub(crate) fn contains(&self, id: MemberId) -> bool {
-        self.0.binary_search(&id).is_ok()
+        match self.0.as_slice() {
+            [only] => *only == id,
+            ids => ids.binary_search(&id).is_ok(),
+        }
     }
 
     pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = MemberId> {

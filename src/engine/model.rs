@@ -57,6 +57,9 @@ pub(crate) struct Resource {
     pub written: Arc<policy::Resource>,
     pub(super) binding_index: BindingIndex,
     pub(super) deny_index: ByMember,
+    /// The nearest ancestors with bindings, and with deny rules: a decision need not read those between.
+    pub(super) granting_ancestor: Option<ResourceId>,
+    pub(super) denying_ancestor: Option<ResourceId>,
 }
 
 #[derive(Debug)]
@@ -172,7 +175,15 @@ impl Snapshot {
 
     /// A resource and then its ancestors.
     pub(crate) fn lineage<'a>(&'a self, resource: &'a Resource) -> impl Iterator<Item = &'a Resource> + Clone {
-        std::iter::successors(Some(resource), |resource| self.resources.get(resource.parent?))
+        self.lineage_by(resource, |resource| resource.parent)
+    }
+
+    pub(super) fn lineage_by<'a>(
+        &'a self,
+        resource: &'a Resource,
+        above: impl Fn(&Resource) -> Option<ResourceId> + Clone,
+    ) -> impl Iterator<Item = &'a Resource> + Clone {
+        std::iter::successors(Some(resource), move |resource| self.resources.get(above(resource)?))
     }
 
     /// The access as a request that replays, without the headers and claims that nothing reads.

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 use ipnetwork::IpNetwork;
+use smol_str::SmolStr;
 
 use super::model::{Resource, ResourceId, Snapshot};
 use crate::condition::literal;
@@ -14,9 +15,9 @@ pub(super) const LONGEST_NAME: usize = 4096;
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Selectors {
     pub by_workload: bool,
-    pub hosts: HashMap<String, ResourceId>,
+    pub hosts: HashMap<SmolStr, ResourceId>,
     /// `*.example.com` is kept as `.example.com`.
-    pub host_suffixes: HashMap<String, ResourceId>,
+    pub host_suffixes: HashMap<SmolStr, ResourceId>,
     pub any_host: Option<ResourceId>,
     pub workloads: HashMap<String, ResourceId>,
     pub names: HashMap<String, Ports>,
@@ -81,9 +82,9 @@ impl Selectors {
             return Err("a host is matched without its port".to_owned());
         }
         Ok(if name == pattern {
-            self.hosts.insert(normal.into_owned(), id)
+            self.hosts.insert(normal.into(), id)
         } else {
-            self.host_suffixes.insert(format!(".{normal}"), id)
+            self.host_suffixes.insert(format!(".{normal}").into(), id)
         })
     }
 

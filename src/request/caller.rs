@@ -1,7 +1,7 @@
 //! Who is calling, and the member names that this makes them match.
 
 use std::collections::BTreeMap;
-use std::hash::{BuildHasher, Hash, Hasher};
+use std::hash::BuildHasher;
 use std::sync::LazyLock;
 
 use foldhash::fast::RandomState;
@@ -30,23 +30,24 @@ pub(crate) struct Caller {
 }
 
 /// A member's name with its hash, computed once for all the checks that a token is used in.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub(crate) struct MemberKey {
     hash: u64,
     name: Box<str>,
 }
 
 impl MemberKey {
-    pub(crate) fn new(name: impl Into<Box<str>>) -> Self {
-        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
-        let name = name.into();
-        Self { hash: HASHER.hash_one(&name), name }
+    fn new(name: String) -> Self {
+        Self { hash: Self::hash_of(&name), name: name.into() }
     }
-}
 
-impl Hash for MemberKey {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u64(self.hash);
+    pub(crate) fn hash_of(name: &str) -> u64 {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
+        HASHER.hash_one(name)
+    }
+
+    pub(crate) fn hash(&self) -> u64 {
+        self.hash
     }
 }
 
@@ -104,7 +105,7 @@ impl Caller {
     }
 
     pub(crate) fn is_anonymous(&self) -> bool {
-        self.principal == Principal::Anonymous
+        matches!(self.principal, Principal::Anonymous)
     }
 
     pub(crate) fn claimed(&self) -> Option<&Claimed> {

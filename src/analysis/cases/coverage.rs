@@ -91,7 +91,8 @@ impl<'s> Coverage<'s> {
         let decision = snapshot.decide(access);
         self.decided.extend(decision.rule.map(|rule| rule.kind.span()));
         let Some(resource) = decision.resource else { return };
-        let mut inquiry = snapshot.inquire(resource, access);
+        let membership = snapshot.members.of(&access.caller);
+        let mut inquiry = snapshot.inquire(resource, access, &membership);
         let mut noted = HashSet::default();
         for path in inquiry.facts.paths() {
             inquiry.facts.path = path;

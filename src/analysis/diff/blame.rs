@@ -189,7 +189,7 @@ fn of_resource(snapshot: &Snapshot, selected: &Resource, ingredient: &Ingredient
     let span = match ingredient {
         Ingredient::Permission => written.permission.as_ref().map(|permission| permission.span),
         Ingredient::Tag(test) => {
-            let tag = selected.tags.iter().find(|tag| tag.key == test.key || tag.key_id.as_ref() == Some(&test.key));
+            let tag = selected.tags.iter().find(|tag| tag.key == test.key || tag.key_id.as_deref() == Some(&test.key));
             let mut keys = snapshot.lineage(selected).flat_map(|resource| &resource.written.tags.0).map(|(key, _)| key);
             tag.and_then(|tag| keys.find(|key| key.as_str() == tag.key)).map(|key| key.span)
         }

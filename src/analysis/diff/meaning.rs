@@ -94,7 +94,9 @@ impl<'a> Meanings<'a> {
 
     pub(super) fn condition(&mut self, formulas: &mut Formulas, side: Side, condition: Option<&Condition>) -> Rails {
         match condition {
-            Some(condition) => formulas.logic(condition.logic(), &mut |formulas, test| self.test(formulas, side, test)),
+            Some(condition) => {
+                formulas.logic(&condition.logic(), &mut |formulas, test| self.test(formulas, side, test))
+            }
             None => Rails::certain(Formula::TRUE),
         }
     }

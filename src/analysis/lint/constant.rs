@@ -40,8 +40,9 @@ impl Prover {
     /// Statements that `earlier` slips blame are taken to be either true or false, as they will be once mended.
     pub(super) fn constant_parts(&self, site: &Site<'_>, clauses: &[Clause<'_>], earlier: &[Slip]) -> Vec<Slip> {
         let mut blamed = clauses.iter().map(|clause| clause.is_blamed_by(earlier).then_some(clause.bytes.start));
-        let condition = Condition::assemble(String::new(), freed(site.condition.logic(), &mut blamed));
-        let whole = Part::new(condition.logic(), false, 0);
+        let condition = Condition::assemble(String::new(), freed(&site.condition.logic(), &mut blamed));
+        let logic = condition.logic();
+        let whole = Part::new(&logic, false, 0);
         let verdict = outlook(&condition, &self.levels, self.now);
         let mut found = Vec::new();
         match verdict {

@@ -49,7 +49,7 @@ fn encode(
     levels: &Levels,
     known: &mut HashMap<Box<str>, Rails>,
 ) -> Rails {
-    formulas.logic(condition.logic(), &mut |formulas, test| {
+    formulas.logic(&condition.logic(), &mut |formulas, test| {
         let Test::Level(name) = test else { return formulas.test(test) };
         let Some(level) = levels.get(name) else { return formulas.test(test) };
         if let Some(rails) = known.get(name) {

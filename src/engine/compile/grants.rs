@@ -130,11 +130,7 @@ fn window(grant: &Grant) -> Option<Condition> {
 /// Joined as logic, so nothing in `own` can reach the window. The text is for display.
 fn both(window: &Condition, own: &Condition) -> Condition {
     let text = format!("{} && (\n{}\n)", window.text(), own.text());
-    let conjuncts = [window, own].into_iter().flat_map(|condition| match condition.logic() {
-        Logic::All(parts) => parts.to_vec(),
-        other => vec![other.clone()],
-    });
-    Condition::assemble(text, Logic::All(conjuncts.collect()))
+    Condition::assemble(text, Logic::All([window.conjuncts(), own.conjuncts()].concat().into()))
 }
 
 /// The binding that someone would have written, placed at the grant.

@@ -73,17 +73,23 @@ impl Snapshot {
         if diagnostics.has_errors() {
             return Err(diagnostics.into_report(policy.sources));
         }
-        built.index();
+        built.index(&top_down);
         Ok(Self { version: policy.sources.version(), policy, diagnostics, ..built })
     }
 
-    fn index(&mut self) {
+    fn index(&mut self, top_down: &[ResourceId]) {
         self.members.seal();
         self.reads = conditions::reads(self.conditions());
         self.boundaries.index = ByMember::new(self.boundaries.bindings.iter().map(|binding| &binding.target));
         for resource in &mut self.resources {
             resource.binding_index = BindingIndex::new(&resource.bindings);
             resource.deny_index = ByMember::new(resource.deny_rules.iter().map(|rule| &rule.denied));
+        }
+        for &id in top_down {
+            let Some(parent) = self.resources[id].parent.map(|parent| &self.resources[parent]) else { continue };
+            let granting = if parent.bindings.is_empty() { parent.granting_ancestor } else { Some(parent.id) };
+            let denying = if parent.deny_rules.is_empty() { parent.denying_ancestor } else { Some(parent.id) };
+            (self.resources[id].granting_ancestor, self.resources[id].denying_ancestor) = (granting, denying);
         }
     }
 }

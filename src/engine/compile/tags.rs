@@ -47,18 +47,18 @@ impl Compiler<'_> {
             let inherited =
                 resource.parent.map(|parent| Arc::clone(&self.built.resources[parent].tags)).unwrap_or_default();
             let own = &resource.written.tags.0;
-            let id_of = |key, value| ids.by_name.get(&(key, value)).map(|id| (*id).to_owned());
+            let id_of = |key, value| ids.by_name.get(&(key, value)).map(|id| (*id).into());
             let nearest = own.iter().map(|(key, tag)| Tag {
-                key: key.value.clone(),
-                value: tag.0.value.clone(),
+                key: key.as_str().into(),
+                value: tag.0.value.as_str().into(),
                 key_id: id_of(key, None),
                 value_id: id_of(key, Some(&tag.0.value)),
             });
             let tags: Arc<[Tag]> = if own.is_empty() {
                 inherited
             } else {
-                let overridden: HashSet<_> = own.iter().map(|(key, _)| &key.value).collect();
-                nearest.chain(inherited.iter().filter(|tag| !overridden.contains(&tag.key)).cloned()).collect()
+                let overridden: HashSet<_> = own.iter().map(|(key, _)| key.as_str()).collect();
+                nearest.chain(inherited.iter().filter(|tag| !overridden.contains(tag.key.as_str())).cloned()).collect()
             };
             if tags.len() > MOST_TAGS {
                 self.diagnostics

@@ -34,8 +34,9 @@ impl Snapshot {
         let Some(resource) = decision.resource else {
             return Explanation { summary: self.why_no_resource(access), ..explanation };
         };
-        let mut inquiry = self.inquire(resource, access);
-        explanation.resource = inquiry.facts.resource.name.map(str::to_owned);
+        let membership = self.members.of(&access.caller);
+        let mut inquiry = self.inquire(resource, access, &membership);
+        explanation.resource = inquiry.facts.text(Attribute::ResourceName).map(str::to_owned);
         explanation.permission = inquiry.permission.map(|wanted| permission::display(wanted.name));
         let sets = inquiry.membership.certain().iter().map(|id| &*self.members.get(*id).key);
         let is_telling = |key: &&str| ["group:", "domain:", "principalSet:"].iter().any(|kind| key.starts_with(kind));

@@ -1,9 +1,10 @@
 //! What a request must have for a condition to be true, as hashes to look up.
 
-use std::hash::{BuildHasher, Hash};
+use std::hash::Hasher;
 use std::net::IpAddr;
 
-use foldhash::fast::FixedState;
+use foldhash::SharedSeed;
+use foldhash::fast::FoldHasher;
 use smallvec::SmallVec;
 
 use crate::condition::{Attribute, Condition, Facts, Logic, Number, Test, TextOp};
@@ -11,17 +12,26 @@ use crate::condition::{Attribute, Condition, Facts, Logic, Number, Test, TextOp}
 /// Ports are keyed in aligned blocks, of the smallest size that needs no more than this many.
 const MOST_PORT_BLOCKS: i64 = 16;
 
+const SEED: u64 = 0x9e37_79b9_7f4a_7c15;
+
 /// Alternatives, of which a request must have one.
 pub(super) type Guard = SmallVec<[Key; 1]>;
+
+/// Short, so that a large index stays in the processor's cache.
+#[cfg(not(test))]
+pub(super) type KeyHash = u32;
+/// So short that the property tests meet collisions.
+#[cfg(test)]
+pub(super) type KeyHash = u8;
 
 #[derive(Clone, Copy)]
 pub(super) struct Key {
     pub probe: Probe,
-    pub hash: u64,
+    pub hash: KeyHash,
 }
 
 /// A part of a request to hash.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Probe {
     Whole(Attribute),
     Prefix(Attribute, u32),
@@ -32,7 +42,8 @@ pub(super) enum Probe {
 }
 
 impl Probe {
-    pub(super) fn hash_of(self, facts: &Facts<'_>) -> Option<u64> {
+    #[inline(always)]
+    pub(super) fn hash_of(self, facts: &Facts<'_>) -> Option<KeyHash> {
         let text = |attribute| facts.text(attribute).map(str::as_bytes);
         let key = match self {
             Self::Whole(attribute) => self.key(text(attribute)?),
@@ -41,20 +52,32 @@ impl Probe {
                 let text = text(attribute)?;
                 self.key(&text[text.len().checked_sub(length as usize)?..])
             }
-            Self::Network(attribute, bits) => self.key(leading_bits(facts.ip(attribute)?, bits)),
-            Self::Port(shift) => self.key(i64::from(facts.port()?) >> shift),
+            Self::Network(attribute, bits) => self.key(&leading_bits(facts.ip(attribute)?, bits)),
+            Self::Port(shift) => self.key(&(i64::from(facts.port()?) >> shift).to_le_bytes()),
         };
         Some(key.hash)
     }
 
-    fn key(self, part: impl Hash) -> Key {
-        Key { probe: self, hash: FixedState::default().hash_one((self, part)) }
+    /// The seed is fixed, so that every replica names the same deciding binding.
+    #[inline(always)]
+    fn key(self, part: &[u8]) -> Key {
+        let (kind, attribute, size) = match self {
+            Self::Whole(attribute) => (0, attribute, 0),
+            Self::Prefix(attribute, length) => (1, attribute, length),
+            Self::Suffix(attribute, length) => (2, attribute, length),
+            Self::Network(attribute, bits) => (3, attribute, bits.into()),
+            Self::Port(shift) => (4, Attribute::DestinationPort, shift.into()),
+        };
+        let mut hasher = FoldHasher::with_seed(SEED, SharedSeed::global_fixed());
+        hasher.write(part);
+        hasher.write_u64(kind | (attribute as u64) << 8 | u64::from(size) << 16);
+        Key { probe: self, hash: hasher.finish() as KeyHash }
     }
 }
 
 /// Guards that all hold whenever the condition is true.
 pub(super) fn guards(condition: &Condition) -> Vec<Guard> {
-    required(condition.logic(), true)
+    required(&condition.logic(), true)
 }
 
 fn required(logic: &Logic, wanted: bool) -> Vec<Guard> {
@@ -95,7 +118,7 @@ fn of_test(test: &Test) -> Option<Guard> {
         Test::Address(attribute, networks) => Some(
             (networks.iter())
                 .map(|network| {
-                    Probe::Network(*attribute, network.prefix()).key(leading_bits(network.ip(), network.prefix()))
+                    Probe::Network(*attribute, network.prefix()).key(&leading_bits(network.ip(), network.prefix()))
                 })
                 .collect(),
         ),
@@ -122,15 +145,15 @@ fn of_ports(ranges: &[(i64, i64)]) -> Option<Guard> {
     for (least, greatest) in ranges {
         let (least, greatest) = (*least.clamp(&0, &65536), *greatest.clamp(&-1, &65535));
         let shift = [0, 4, 8].into_iter().find(|shift| (greatest >> shift) - (least >> shift) < MOST_PORT_BLOCKS)?;
-        guard.extend((least >> shift..=greatest >> shift).map(|block| Probe::Port(shift).key(block)));
+        guard.extend((least >> shift..=greatest >> shift).map(|block| Probe::Port(shift).key(&block.to_le_bytes())));
     }
     Some(guard)
 }
 
-fn leading_bits(ip: IpAddr, bits: u8) -> u128 {
+fn leading_bits(ip: IpAddr, bits: u8) -> [u8; 16] {
     let aligned = match ip {
         IpAddr::V4(ip) => u128::from(ip.to_bits()) << 96,
         IpAddr::V6(ip) => ip.to_bits(),
     };
-    aligned & !u128::MAX.checked_shr(bits.into()).unwrap_or(0)
+    (aligned & !u128::MAX.checked_shr(bits.into()).unwrap_or(0)).to_le_bytes()
 }

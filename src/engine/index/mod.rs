@@ -1,6 +1,6 @@
 //! Finds the few rules that could apply to a request.
 //!
-//! An index only proposes. Each candidate is then judged in full, so a hash collision costs time and nothing else.
+//! An index only proposes. Each candidate is then judged in full, so a hash collision never changes a verdict.
 
 mod guard;
 
@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::members::{MemberId, MemberList, Membership};
 use super::model::{Binding, Positions, RoleId};
 use crate::condition::Facts;
-use guard::{Guard, Probe};
+use guard::{Guard, KeyHash, Probe};
 
 /// A list this short is scanned. Tests index nearly everything, so that small policies exercise it.
 const SCANNED: usize = if cfg!(test) { 1 } else { 3 };
@@ -24,21 +24,30 @@ pub(super) struct ByMember(Option<Box<MemberMap<Positions>>>);
 
 /// Positions in a list of bindings: by member, then role, then what the condition requires.
 #[derive(Debug, Default)]
-pub(super) struct BindingIndex(Option<Box<MemberMap<ByRole>>>);
+pub(super) struct BindingIndex(Option<Box<Forest>>);
 
 type MemberMap<T> = HashMap<MemberId, T>;
 type ByRole = SmallVec<[(RoleId, Tree); 1]>;
 
-#[derive(Debug)]
-enum Tree {
-    Leaf(Positions),
-    Split(Box<Split>),
+#[derive(Debug, Default)]
+struct Forest {
+    roots: MemberMap<ByRole>,
+    branches: Vec<Branch>,
 }
 
-#[derive(Debug)]
-struct Split {
+/// Small, since a large policy has one for each binding, and each is read at random.
+#[derive(Clone, Copy, Debug)]
+enum Tree {
+    /// The position of a binding.
+    One(u32),
+    /// A position in [`Forest::branches`].
+    Branch(u32),
+}
+
+#[derive(Debug, Default)]
+struct Branch {
     probes: Vec<Probe>,
-    children: HashMap<u64, Tree>,
+    children: HashMap<KeyHash, Tree>,
     unguarded: Positions,
 }
 
@@ -95,13 +104,14 @@ impl BindingIndex {
                 grouped.entry((member, binding.role)).or_default().push(entry.clone());
             }
         }
-        let mut map = MemberMap::<ByRole>::default();
+        let mut forest = Forest::default();
         for ((member, role), entries) in grouped {
-            map.entry(member).or_default().push((role, Tree::new(entries, 0)));
+            let tree = forest.grow(entries, 0);
+            forest.roots.entry(member).or_default().push((role, tree));
         }
         // Every replica should name the same deciding binding.
-        map.values_mut().for_each(|roles| roles.sort_by_key(|(role, _)| *role));
-        Self(Some(Box::new(map)))
+        forest.roots.values_mut().for_each(|roles| roles.sort_by_key(|(role, _)| *role));
+        Self(Some(Box::new(forest)))
     }
 
     /// Offers each binding that could grant, until one is accepted.
@@ -113,18 +123,33 @@ impl BindingIndex {
         role_fits: impl Fn(RoleId) -> bool,
         accept: impl Fn(&Binding) -> bool,
     ) -> Option<&'a Binding> {
-        let Some(map) = &self.0 else { return bindings.iter().find(|binding| accept(binding)) };
-        let trees = membership.certain().iter().filter_map(|member| map.get(member)).flatten();
-        trees.filter(|(role, _)| role_fits(*role)).find_map(|(_, tree)| tree.find(bindings, facts, &accept))
+        let Some(forest) = &self.0 else { return bindings.iter().find(|binding| accept(binding)) };
+        let accepted_at = |position: u32| bindings.get(position as usize).filter(|binding| accept(binding));
+        membership.certain().iter().find_map(|member| {
+            let mut trees = forest.roots.get(member)?.iter().filter(|(role, _)| role_fits(*role));
+            trees.find_map(|(_, tree)| forest.find(*tree, facts, &accepted_at))
+        })
     }
 }
 
-impl Tree {
-    fn new(entries: Vec<Entry<'_>>, depth: usize) -> Self {
-        if entries.len() <= SCANNED || depth == DEEPEST || entries.iter().all(|entry| entry.unused.is_empty()) {
-            return Self::Leaf(entries.iter().map(|entry| entry.position).collect());
+impl Forest {
+    fn grow(&mut self, entries: Vec<Entry<'_>>, depth: usize) -> Tree {
+        if let [only] = entries.as_slice() {
+            return Tree::One(only.position);
         }
-        let mut sharing = HashMap::<u64, usize>::default();
+        let is_leaf =
+            entries.len() <= SCANNED || depth == DEEPEST || entries.iter().all(|entry| entry.unused.is_empty());
+        let branch = if is_leaf {
+            Branch { unguarded: entries.iter().map(|entry| entry.position).collect(), ..Branch::default() }
+        } else {
+            self.split(entries, depth)
+        };
+        self.branches.push(branch);
+        Tree::Branch(u32::try_from(self.branches.len() - 1).unwrap_or(u32::MAX))
+    }
+
+    fn split(&mut self, entries: Vec<Entry<'_>>, depth: usize) -> Branch {
+        let mut sharing = HashMap::<KeyHash, usize>::default();
         for key in entries.iter().flat_map(|entry| &entry.unused).flat_map(|guard| guard.iter()) {
             *sharing.entry(key.hash).or_default() += 1;
         }
@@ -132,7 +157,7 @@ impl Tree {
         let crowding =
             |guard: &Guard| guard.iter().map(|key| sharing.get(&key.hash).copied().unwrap_or_default()).max();
         let (mut probes, mut unguarded) = (std::collections::BTreeSet::new(), Positions::new());
-        let mut children = HashMap::<u64, Vec<Entry<'_>>>::default();
+        let mut children = HashMap::<KeyHash, Vec<Entry<'_>>>::default();
         for mut entry in entries {
             let affordable =
                 entry.unused.iter().enumerate().filter(|(_, guard)| {
@@ -149,25 +174,21 @@ impl Tree {
                 children.entry(key.hash).or_default().push(entry.clone());
             }
         }
-        let children = children.into_iter().map(|(hash, entries)| (hash, Self::new(entries, depth + 1))).collect();
-        Self::Split(Box::new(Split { probes: probes.into_iter().collect(), children, unguarded }))
+        let children = children.into_iter().map(|(hash, entries)| (hash, self.grow(entries, depth + 1))).collect();
+        Branch { probes: probes.into_iter().collect(), children, unguarded }
     }
 
-    fn find<'a>(
-        &self,
-        bindings: &'a [Binding],
-        facts: &Facts<'_>,
-        accept: &impl Fn(&Binding) -> bool,
-    ) -> Option<&'a Binding> {
-        let scan = |positions: &Positions| {
-            positions.iter().map(|position| &bindings[*position as usize]).find(|binding| accept(binding))
-        };
-        match self {
-            Self::Leaf(positions) => scan(positions),
-            Self::Split(split) => {
-                let mut children = split.probes.iter().filter_map(|probe| split.children.get(&probe.hash_of(facts)?));
-                children.find_map(|child| child.find(bindings, facts, accept)).or_else(|| scan(&split.unguarded))
-            }
+    #[inline(always)]
+    fn find<T>(&self, tree: Tree, facts: &Facts<'_>, accept: &impl Fn(u32) -> Option<T>) -> Option<T> {
+        match tree {
+            Tree::One(position) => accept(position),
+            Tree::Branch(position) => self.search(self.branches.get(position as usize)?, facts, accept),
         }
+    }
+
+    fn search<T>(&self, branch: &Branch, facts: &Facts<'_>, accept: &impl Fn(u32) -> Option<T>) -> Option<T> {
+        let mut children = branch.probes.iter().filter_map(|probe| branch.children.get(&probe.hash_of(facts)?));
+        let guarded = children.find_map(|child| self.find(*child, facts, accept));
+        guarded.or_else(|| branch.unguarded.iter().find_map(|position| accept(*position)))
     }
 }

@@ -148,7 +148,8 @@ impl Clockwork {
     fn of(snapshot: &Snapshot, access: &Access<'_>) -> Self {
         let mut clockwork = Self::default();
         let Some(resource) = snapshot.select(access) else { return clockwork };
-        let inquiry = snapshot.inquire(resource, access);
+        let membership = snapshot.members.of(&access.caller);
+        let inquiry = snapshot.inquire(resource, access, &membership);
         let mut pending: Vec<&Condition> = Vec::new();
         for resource in snapshot.lineage(resource) {
             pending.extend(resource.bindings.iter().filter(|it| inquiry.offers(it)).flat_map(|it| &it.condition));
