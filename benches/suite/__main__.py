@@ -13,13 +13,14 @@ from . import page, tools
 from .bench import Bench
 from .findings import Findings, targets_table
 from .processes import BenchError, note
-from .sections import diff, engine, envoy, features, flood, grpc, reload, startup, workloads
+from .sections import answer, diff, engine, envoy, features, flood, grpc, reload, startup, workloads
 
 SECTIONS: dict[str, Callable[[Bench], Findings]] = {
     "grpc": grpc.run,
     "workloads": workloads.run,
     "engine": engine.run,
     "envoy": envoy.run,
+    "answer": answer.run,
     "startup": startup.run,
     "reload": reload.run,
     "flood": flood.run,
@@ -87,8 +88,10 @@ def main() -> int:
     try:
         if not arguments.no_build:
             tools.build(with_engines="engine" in names)
-        if "envoy" in names:
+        if "envoy" in names or "answer" in names:
             tools.install_envoy_and_h2load()
+        if "answer" in names:
+            tools.install("callgrind_control", package="valgrind")
         with tempfile.TemporaryDirectory(prefix="iamgate-bench-") as scratch:
             return run_sections(Bench(Path(scratch), arguments.quick), names, arguments.write)
     except BenchError as error:

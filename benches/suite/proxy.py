@@ -2,14 +2,14 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
 from . import processes, tools
 from .bench import Bench
 from .policies import Hosts, Json
-from .processes import BenchError
+from .processes import BenchError, Command
 from .servers import Sample, Server
 
 CONNECTIONS = 64
@@ -21,9 +21,9 @@ class Visit(NamedTuple):
     headers: dict[str, str]
 
 
-def ext_authz_filter() -> Json:
-    service = {"envoy_grpc": {"cluster_name": "authorizer"}, "timeout": "10s"}
-    return _extension("filters.http.ext_authz.v3.ExtAuthz", grpc_service=service)
+def ext_authz_filter(authorizer: Server, **settings: object) -> Json:
+    service = {"envoy_grpc": {"cluster_name": str(authorizer.port)}, "timeout": "10s"}
+    return _extension("filters.http.ext_authz.v3.ExtAuthz", grpc_service=service, **settings)
 
 
 def rbac_filter(workload: Hosts) -> Json:
@@ -41,29 +41,23 @@ def rbac_filter(workload: Hosts) -> Json:
 
 
 @contextmanager
-def envoy(bench: Bench, filters: list[Json], authorizer: Server | None = None) -> Iterator[Server]:
-    [port] = processes.free_ports(1)
-    route = {"match": {"prefix": "/"}, "direct_response": {"status": 200}}
-    manager = _extension(
-        "filters.network.http_connection_manager.v3.HttpConnectionManager",
-        stat_prefix="bench",
-        use_remote_address=True,
-        route_config={"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": [route]}]},
-        http_filters=[*filters, _extension("filters.http.router.v3.Router")],
-    )
-    listener = {"address": _address(port), "filter_chains": [{"filters": [manager]}]}
+def envoy(
+    bench: Bench, chains: list[list[Json]], authorizers: Iterable[Server], launcher: Command = ()
+) -> Iterator[list[Server]]:
+    """A listener for each chain of filters. They share a process, and so its luck with memory."""
+    ports = processes.free_ports(len(chains))
     resources = {
-        "listeners": [listener],
-        "clusters": [_cluster(authorizer.port)] if authorizer else [],
+        "listeners": list(map(_listener, ports, chains)),
+        "clusters": list(map(_cluster, {authorizer.port for authorizer in authorizers})),
     }
-    config = bench.scratch / f"envoy-{port}.json"
+    config = bench.scratch / "envoy.json"
     config.write_text(json.dumps({"static_resources": resources}))
     flags = ["--concurrency", "1", "--disable-hot-restart", "--log-level", "error"]
     with processes.start(
-        [tools.ENVOY, "--config-path", config, *flags], bench.server_core
+        [*launcher, tools.ENVOY, "--config-path", config, *flags], bench.server_core
     ) as process:
-        process.wait_until(lambda: processes.accepts(port))
-        yield Server(process, port)
+        process.wait_until(lambda: all(map(processes.accepts, ports)))
+        yield [Server(process, port) for port in ports]
 
 
 def drive(
@@ -102,14 +96,26 @@ def drive(
     )
 
 
+def _listener(port: int, filters: list[Json]) -> Json:
+    route = {"match": {"prefix": "/"}, "direct_response": {"status": 200}}
+    manager = _extension(
+        "filters.network.http_connection_manager.v3.HttpConnectionManager",
+        stat_prefix="bench",
+        use_remote_address=True,
+        route_config={"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": [route]}]},
+        http_filters=[*filters, _extension("filters.http.router.v3.Router")],
+    )
+    return {"address": _address(port), "filter_chains": [{"filters": [manager]}]}
+
+
 def _cluster(port: int) -> Json:
     options = _extension(
         "upstreams.http.v3.HttpProtocolOptions", explicit_http_config={"http2_protocol_options": {}}
     )
     endpoints = [{"lb_endpoints": [{"endpoint": {"address": _address(port)}}]}]
     return {
-        "name": "authorizer",
-        "load_assignment": {"cluster_name": "authorizer", "endpoints": endpoints},
+        "name": str(port),
+        "load_assignment": {"cluster_name": str(port), "endpoints": endpoints},
         "typed_extension_protocol_options": {options["name"]: options["typed_config"]},
     }
 

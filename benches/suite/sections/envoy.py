@@ -1,65 +1,59 @@
 """Requests through a real Envoy: without authorization, with its RBAC filter, and with each ext_authz server."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
 from statistics import median
-from urllib.parse import urlsplit
 
-from .. import proxy, servers
+from .. import gates, proxy, servers
 from ..bench import Bench
 from ..findings import Findings, Target, duration, figure, table, times
-from ..policies import Hosts, team
-from ..processes import BenchError
-from ..proxy import Visit
-from ..servers import Sample, Server, Speed
+from ..gates import Entrance, Gate
+from ..policies import Hosts
+from ..servers import Sample, Speed
 
 BASELINE = "ext_authz to the do-nothing server"
-SAME_ANSWER = "the same, sending iamgate's headers and metadata"
+CONTROL = "a second do-nothing server, to show the noise"
+SAME_ANSWER = "a do-nothing server with iamgate's headers and metadata"
+IDLE_FLAGS = {BASELINE: [], CONTROL: [], SAME_ANSWER: ["--headers", "--metadata"]}
 OWN = {size: f"ext_authz to iamgate, {size:,} bindings" for size in (100, 10_000)}
-
-
-@dataclass
-class Setup:
-    envoy: Server
-    workload: Hosts
-    authorizer: Server | None = None
-    denies: bool = True
 
 
 def run(bench: Bench) -> Findings:
     with ExitStack() as stack:
-        setups = start_all(bench, stack)
-        for name, setup in setups.items():
-            check_verdicts(bench, name, setup)
+        entrances = stack.enter_context(gates.opened(bench, start_gates(bench, stack)))
 
         # h2load is given a count, so that no request is cut off; a trial finds the count that fills the time.
-        seconds = bench.seconds(2)
-        counts = {name: int(seconds * trial_rate(bench, setup)) for name, setup in setups.items()}
+        seconds = 0.4
         drives = {
-            name: partial(drive, bench, setup, counts[name]) for name, setup in setups.items()
+            name: partial(entrance.drive, int(seconds * trial_rate(entrance)))
+            for name, entrance in entrances.items()
         }
-        speeds = {name: Speed.of(samples) for name, samples in bench.interleave(7, drives).items()}
+        at_full_load = bench.interleave(41, drives)
+        speeds = {name: Speed.of(samples) for name, samples in at_full_load.items()}
 
         half = speeds[BASELINE].rate / 2
+        # Many short rounds, since one stall of the machine sets the p99 of the round that it falls in.
         paced = {
-            name: partial(drive, bench, setups[name], int(half * seconds), half)
-            for name in [BASELINE, SAME_ANSWER, *OWN.values()]
+            name: partial(entrance.drive, int(half / 2), half)
+            for name, entrance in entrances.items()
+            if entrance.gate.authorizer
         }
-        p99 = {
-            name: median(sample.p99 for sample in samples)
-            for name, samples in bench.interleave(15, paced).items()
-        }
+        at_half_load = bench.interleave(91, paced)
 
+    p99 = {name: median(sample.p99 for sample in samples) for name, samples in at_half_load.items()}
+    shares = against_baseline(at_full_load, lambda sample: sample.checks / sample.seconds)
+    tails = against_baseline(at_half_load, lambda sample: sample.p99)
     rows = [
         [
             name,
             figure(speed.rate),
+            times(shares[name]),
             *(
-                [f"{figure(speed.microseconds)} µs", duration(p99[name])]
+                [duration(p99[name]), times(tails[name]), f"{figure(speed.microseconds)} µs"]
                 if name in p99
-                else ["", ""]
+                else ["", "", ""]
             ),
         ]
         for name, speed in speeds.items()
@@ -67,75 +61,61 @@ def run(bench: Bench) -> Findings:
     header = [
         "Authorization",
         "Requests a second",
-        "Server CPU a check",
+        "Against do-nothing",
         f"p99 at {figure(half)} a second",
+        "Against do-nothing",
+        "Server CPU a check",
     ]
-    rates = [speeds[name].rate / speeds[BASELINE].rate for name in OWN.values()]
-    tails = [p99[name] / p99[BASELINE] for name in OWN.values()]
+    own_shares = [shares[name] for name in OWN.values()]
+    own_tails = [tails[name] for name in OWN.values()]
     against = "through Envoy against the do-nothing server, 100 and 10,000 bindings"
     targets = [
         Target(
             f"Requests a second {against}",
             "at least 0.9x",
-            ", ".join(map(times, rates)),
-            min(rates) >= 0.9,
+            ", ".join(map(times, own_shares)),
+            min(own_shares) >= 0.9,
         ),
         Target(
             f"p99 at half load {against}",
             "at most 1.1x",
-            ", ".join(map(times, tails)),
-            max(tails) <= 1.1,
+            ", ".join(map(times, own_tails)),
+            max(own_tails) <= 1.1,
         ),
     ]
     return Findings({"envoy": table(header, rows), "sizing": sizing(speeds[OWN[10_000]])}, targets)
 
 
-def start_all(bench: Bench, stack: ExitStack) -> dict[str, Setup]:
+def start_gates(bench: Bench, stack: ExitStack) -> dict[str, Gate]:
     enter = stack.enter_context
-    ext_authz = [proxy.ext_authz_filter()]
-    setups = {"none": Setup(enter(proxy.envoy(bench, [])), Hosts(100), denies=False)}
+    compared = {"none": Gate([])}
     for workload in map(Hosts, OWN):
-        envoy = enter(proxy.envoy(bench, [proxy.rbac_filter(workload)]))
-        setups[f"RBAC filter, {workload.size:,} policies"] = Setup(envoy, workload)
-    for name, flags in ((BASELINE, []), (SAME_ANSWER, ["--with-identity"])):
-        idle = enter(servers.idle(bench.spare_core, *flags))
-        envoy = enter(proxy.envoy(bench, ext_authz, idle))
-        setups[name] = Setup(envoy, Hosts(100), idle, denies=False)
+        name = f"RBAC filter, {workload.size:,} policies"
+        compared[name] = Gate([proxy.rbac_filter(workload)], workload)
+    for name, flags in IDLE_FLAGS.items():
+        compared[name] = Gate.asking(enter(servers.idle(bench.spare_core, *flags)))
     for size, name in OWN.items():
         server = enter(servers.iamgate(bench.policy(Hosts(size)), bench.spare_core))
-        setups[name] = Setup(enter(proxy.envoy(bench, ext_authz, server)), Hosts(size), server)
-    return setups
+        compared[name] = Gate.asking(server, Hosts(size))
+    return compared
 
 
-def visit(bench: Bench, workload: Hosts, allowed: bool) -> Visit:
-    [(caller, case)] = workload.cases(allowed, 1).items()
-    url = urlsplit(case.request["url"])
-    headers = {
-        "host": url.netloc,
-        "authorization": f"Bearer {bench.tokens[caller]}",
-        proxy.GROUP_HEADER: team(caller),
+def trial_rate(entrance: Entrance) -> float:
+    rough = Speed.of([entrance.drive(proxy.CONNECTIONS)]).rate
+    return Speed.of([entrance.drive(int(rough / 2))]).rate
+
+
+def against_baseline(
+    rounds: dict[str, list[Sample]], measure: Callable[[Sample], float]
+) -> dict[str, float]:
+    """The median of each round's ratio: the machine's speed drifts less within a round than between rounds."""
+    return {
+        name: median(
+            measure(own) / measure(baseline)
+            for own, baseline in zip(samples, rounds[BASELINE], strict=True)
+        )
+        for name, samples in rounds.items()
     }
-    return Visit(f"{url.path}?{url.query}", headers)
-
-
-def check_verdicts(bench: Bench, name: str, setup: Setup) -> None:
-    statuses = [
-        servers.get(setup.envoy.port, *visit(bench, setup.workload, allowed))[0]
-        for allowed in (True, False)
-    ]
-    expected = [200, 403 if setup.denies else 200]
-    if statuses != expected:
-        raise BenchError(f"{name}: Envoy answered {statuses}, not {expected}")
-
-
-def trial_rate(bench: Bench, setup: Setup) -> float:
-    rough = Speed.of([drive(bench, setup, proxy.CONNECTIONS)]).rate
-    return Speed.of([drive(bench, setup, int(rough / 2))]).rate
-
-
-def drive(bench: Bench, setup: Setup, requests: int, rate: float = 0) -> Sample:
-    allowed = visit(bench, setup.workload, allowed=True)
-    return proxy.drive(bench, setup.envoy, setup.authorizer or setup.envoy, allowed, requests, rate)
 
 
 def sizing(speed: Speed) -> str:

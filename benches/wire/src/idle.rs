@@ -11,6 +11,17 @@ use envoy_types::pb::google::protobuf::value::Kind;
 use envoy_types::pb::google::protobuf::{Struct, Value};
 use tonic::{Request, Response, Status, transport::Server};
 
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    address: SocketAddr,
+    /// Change the headers as iamgate's allow does
+    #[arg(long)]
+    headers: bool,
+    /// Add the metadata of iamgate's allow
+    #[arg(long)]
+    metadata: bool,
+}
+
 struct Idle(CheckResponse);
 
 #[tonic::async_trait]
@@ -20,14 +31,17 @@ impl Authorization for Idle {
     }
 }
 
-pub(crate) async fn serve(address: SocketAddr, with_identity: bool) -> crate::Result<()> {
-    let bare = CheckResponse { status: Some(Default::default()), ..Default::default() };
-    let answer = if with_identity { add_identity(bare) } else { bare };
-    Ok(Server::builder().add_service(AuthorizationServer::new(Idle(answer))).serve(address).await?)
+pub(crate) async fn serve(options: Options) -> crate::Result<()> {
+    let answer = CheckResponse {
+        status: Some(Default::default()),
+        http_response: options.headers.then(header_changes),
+        dynamic_metadata: options.metadata.then(metadata),
+        ..Default::default()
+    };
+    Ok(Server::builder().add_service(AuthorizationServer::new(Idle(answer))).serve(options.address).await?)
 }
 
-/// The headers and metadata of iamgate's allow, to tell what they alone cost Envoy.
-fn add_identity(answer: CheckResponse) -> CheckResponse {
+fn header_changes() -> HttpResponse {
     let header = |(key, value): (&str, &str)| HeaderValueOption {
         header: Some(HeaderValue { key: key.into(), value: value.into(), ..Default::default() }),
         append_action: HeaderAppendAction::OverwriteIfExistsOrAdd.into(),
@@ -37,20 +51,20 @@ fn add_identity(answer: CheckResponse) -> CheckResponse {
         ("x-goog-authenticated-user-email", "accounts.google.com:user9@example.com"),
         ("x-goog-authenticated-user-id", "accounts.google.com:9"),
     ];
-    let metadata = [
+    HttpResponse::OkResponse(OkHttpResponse {
+        headers: headers.map(header).into(),
+        headers_to_remove: vec!["x-goog-iap-jwt-assertion".into()],
+        ..Default::default()
+    })
+}
+
+fn metadata() -> Struct {
+    let fields = [
         ("principal", "user:user9@example.com"),
         ("resource", "projects/bench/iap_web/compute/services/app"),
         ("reason", "granted"),
         ("version", "0123456789abcdef"),
     ];
     let field = |(key, text): (&str, &str)| (key.into(), Value { kind: Some(Kind::StringValue(text.into())) });
-    CheckResponse {
-        http_response: Some(HttpResponse::OkResponse(OkHttpResponse {
-            headers: headers.map(header).into(),
-            headers_to_remove: vec!["x-goog-iap-jwt-assertion".into()],
-            ..Default::default()
-        })),
-        dynamic_metadata: Some(Struct { fields: metadata.into_iter().map(field).collect() }),
-        ..answer
-    }
+    Struct { fields: fields.into_iter().map(field).collect() }
 }

@@ -6,7 +6,6 @@ mod idle;
 mod load;
 mod mint;
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::Parser;
@@ -19,12 +18,7 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>
 #[derive(Parser)]
 enum Command {
     /// Answer OK to every check without looking at it
-    Idle {
-        address: SocketAddr,
-        /// Add the headers and metadata that iamgate's allow has
-        #[arg(long)]
-        with_identity: bool,
-    },
+    Idle(idle::Options),
     /// Send checks to a server on this machine and verify each verdict
     Load(load::Options),
     /// Sign each line of claims on stdin with a new RSA key, whose public half goes to KEY_SET
@@ -34,7 +28,7 @@ enum Command {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     match Command::parse() {
-        Command::Idle { address, with_identity } => idle::serve(address, with_identity).await,
+        Command::Idle(options) => idle::serve(options).await,
         Command::Load(options) => load::run(options).await,
         Command::Mint { key_set } => mint::run(&key_set),
     }
