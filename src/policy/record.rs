@@ -169,7 +169,11 @@ pub(crate) fn schema(about: &str, fields: Vec<(&str, &str, bool, Value)>) -> Val
 }
 
 fn is_spelling_of(field: &str, key: &str) -> bool {
-    field.trim_start_matches("r#") == key || camel_letters(field).eq(key.chars())
+    snake_case(field) == key || camel_letters(field).eq(key.chars())
+}
+
+fn snake_case(field: &str) -> &str {
+    field.strip_prefix("r#").unwrap_or(field)
 }
 
 fn camel_case(field: &str) -> String {
@@ -177,9 +181,9 @@ fn camel_case(field: &str) -> String {
 }
 
 fn camel_letters(field: &str) -> impl Iterator<Item = char> {
-    field.trim_start_matches("r#").split('_').enumerate().flat_map(|(word_index, word)| {
-        word.chars()
-            .enumerate()
-            .map(move |(index, letter)| if word_index > 0 && index == 0 { letter.to_ascii_uppercase() } else { letter })
+    let mut letters = snake_case(field).chars();
+    std::iter::from_fn(move || match letters.next()? {
+        '_' => letters.next().map(|initial| initial.to_ascii_uppercase()),
+        letter => Some(letter),
     })
 }

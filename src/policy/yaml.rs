@@ -238,6 +238,10 @@ impl Builder<'_> {
         if cursor.line != marker.line() {
             *cursor = Cursor { line: marker.line(), column: 0, offset: self.source.line_start(marker.line()) };
         }
+        let ahead = marker.col().saturating_sub(cursor.column);
+        if text.get(cursor.offset..cursor.offset + ahead).is_some_and(str::is_ascii) {
+            (cursor.column, cursor.offset) = (cursor.column + ahead, cursor.offset + ahead);
+        }
         let (before, after) = text.split_at(cursor.offset);
         for letter in after.chars().take(marker.col().saturating_sub(cursor.column)) {
             (cursor.column, cursor.offset) = (cursor.column + 1, cursor.offset + letter.len_utf8());

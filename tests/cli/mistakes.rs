@@ -67,6 +67,7 @@ fn assert_refused(name: &str, text: &str, culprit: &str, message: &str) {
 fn mistakes_in_allow_policies() {
     let all = format!("role: {WEB}, members: [allUsers]");
     for (text, culprit, message) in [
+        (with_binding(&format!("_é: 日本, {all}, _ü: '😀', rôle: x")), "rôle", "no key"),
         (
             with_binding(&format!("{all}, conditon: {{title: t, expression: 'false'}}")),
             "conditon",

@@ -62,10 +62,8 @@ fn person(text: &str) -> Option<Form<'static>> {
 
 /// What pasting leaves in an address. A token may hold such an address; no author means one.
 fn is_slip(address: &str) -> bool {
-    let has_prefix = ["mailto:", "user:", "group:", "serviceaccount:"]
-        .iter()
-        .any(|prefix| address.to_lowercase().starts_with(prefix));
-    has_prefix
+    let lower_case = address.to_lowercase();
+    ["mailto:", "user:", "group:", "serviceaccount:"].iter().any(|prefix| lower_case.starts_with(prefix))
         || address.contains(['*', '"', '[', ']', '(', ')', '\\'])
         || address.ends_with(|last: char| !last.is_alphanumeric())
 }
