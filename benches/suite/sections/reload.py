@@ -55,7 +55,7 @@ def run(bench: Bench) -> Findings:
             runs = {
                 edits: partial(measure, bench, reloader, rate, edits) for edits in (False, True)
             }
-            samples = bench.interleave(3, runs)
+            samples = bench.interleave(5, runs)
 
         if (reloads := len(reloader.versions) - 1) == 0:
             raise BenchError("the server never reloaded")

@@ -25,7 +25,7 @@ def run(bench: Bench) -> Findings:
         key: Start(
             median(start.seconds for start in samples), median(start.peak for start in samples)
         )
-        for key, samples in bench.interleave(3, launches).items()
+        for key, samples in bench.interleave(7, launches).items()
     }
     labels = [kind.label for kind in WORKLOADS]
     cells = {
