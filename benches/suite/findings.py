@@ -48,7 +48,7 @@ def figure(value: float) -> str:
 
 def duration(seconds: float) -> str:
     for unit, scale in (("s", 1), ("ms", 1e3), ("µs", 1e6)):
-        if seconds * scale >= 1:
+        if round(seconds * scale, 3) >= 1:
             return f"{figure(seconds * scale)} {unit}"
     return f"{figure(seconds * 1e9)} ns"
 

@@ -44,6 +44,19 @@ class Sample:
     p99: float = 0
     failed: int = 0
 
+    @property
+    def rate(self) -> float:
+        return self.checks / self.seconds
+
+
+def paired_ratio(
+    own: Sequence[Sample],
+    baseline: Sequence[Sample],
+    measure: Callable[[Sample], float] = lambda sample: sample.rate,
+) -> float:
+    """The median of each round's ratio: the machine's speed drifts less within a round than between rounds."""
+    return median(measure(a) / measure(b) for a, b in zip(own, baseline, strict=True))
+
 
 @dataclass
 class Speed:
@@ -54,7 +67,7 @@ class Speed:
 
     @classmethod
     def of(cls, samples: Sequence[Sample]) -> "Speed":
-        rate = median(sample.checks / sample.seconds for sample in samples)
+        rate = median(sample.rate for sample in samples)
         return cls(rate, median(1e6 * sample.cpu_seconds / sample.checks for sample in samples))
 
 

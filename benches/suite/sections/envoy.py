@@ -1,7 +1,6 @@
 """Requests through a real Envoy: without authorization, with its RBAC filter, and with each ext_authz server."""
 
 import math
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from statistics import median
@@ -11,7 +10,7 @@ from ..bench import Bench
 from ..findings import Findings, Target, duration, figure, table, times
 from ..gates import Entrance, Gate
 from ..policies import Hosts
-from ..servers import Sample, Speed
+from ..servers import Speed, paired_ratio
 
 BASELINE = "ext_authz to the do-nothing server"
 CONTROL = "a second do-nothing server, to show the noise"
@@ -43,8 +42,11 @@ def run(bench: Bench) -> Findings:
         at_half_load = bench.interleave(91, paced)
 
     p99 = {name: median(sample.p99 for sample in samples) for name, samples in at_half_load.items()}
-    shares = against_baseline(at_full_load, lambda sample: sample.checks / sample.seconds)
-    tails = against_baseline(at_half_load, lambda sample: sample.p99)
+    shares = {name: paired_ratio(own, at_full_load[BASELINE]) for name, own in at_full_load.items()}
+    tails = {
+        name: paired_ratio(own, at_half_load[BASELINE], lambda sample: sample.p99)
+        for name, own in at_half_load.items()
+    }
     rows = [
         [
             name,
@@ -103,19 +105,6 @@ def start_gates(bench: Bench, stack: ExitStack) -> dict[str, Gate]:
 def trial_rate(entrance: Entrance) -> float:
     rough = Speed.of([entrance.drive(proxy.CONNECTIONS)]).rate
     return Speed.of([entrance.drive(int(rough / 2))]).rate
-
-
-def against_baseline(
-    rounds: dict[str, list[Sample]], measure: Callable[[Sample], float]
-) -> dict[str, float]:
-    """The median of each round's ratio: the machine's speed drifts less within a round than between rounds."""
-    return {
-        name: median(
-            measure(own) / measure(baseline)
-            for own, baseline in zip(samples, rounds[BASELINE], strict=True)
-        )
-        for name, samples in rounds.items()
-    }
 
 
 def sizing(speed: Speed) -> str:

@@ -9,7 +9,7 @@ from ..bench import MANY, Bench
 from ..findings import Findings, figure, table, times
 from ..policies import Hosts
 from ..processes import BenchError, Command
-from ..servers import Iamgate, Sample, Speed
+from ..servers import Iamgate, Sample, Speed, paired_ratio
 
 CALLERS = {1: "1 token", MANY: "10,000 tokens"}
 DEFAULTS = "defaults"
@@ -37,7 +37,7 @@ def run(bench: Bench) -> Findings:
         }
 
         def drive(server: Iamgate, callers: int) -> Sample:
-            sample = servers.drive(bench, server, cases[callers], bench.seconds(1.5))
+            sample = servers.drive(bench, server, cases[callers], bench.seconds(0.5))
             if server is running[LOG]:
                 if log.stat().st_size == 0:
                     raise BenchError("the decision log is empty")
@@ -50,14 +50,14 @@ def run(bench: Bench) -> Findings:
             for callers in CALLERS
             for name, it in running.items()
         }
-        speeds = {key: Speed.of(samples) for key, samples in bench.interleave(3, drives).items()}
+        rounds = bench.interleave(11, drives)
         lost = running[LOG].metric("iamgate_decision_log_lost_total") / running[LOG].metric(
             "iamgate_decisions_total"
         )
 
     rows = []
-    for (name, callers), speed in speeds.items():
-        ratio = times(speed.rate / speeds[DEFAULTS, callers].rate)
+    for (name, callers), samples in rounds.items():
+        speed, ratio = Speed.of(samples), times(paired_ratio(samples, rounds[DEFAULTS, callers]))
         rows.append(
             [name, CALLERS[callers], figure(speed.rate), ratio, f"{figure(speed.microseconds)} µs"]
         )

@@ -7,7 +7,7 @@ from .. import servers
 from ..bench import Bench
 from ..findings import Findings, Target, figure, megabytes, table, times
 from ..policies import Hosts
-from ..servers import IDLE, Server, Speed
+from ..servers import IDLE, Server, Speed, paired_ratio
 
 
 def run(bench: Bench) -> Findings:
@@ -21,13 +21,14 @@ def run(bench: Bench) -> Findings:
             )
             cases[name] = bench.checks(workload)
         drives = {
-            name: partial(servers.drive, bench, it, cases[name], bench.seconds(2))
+            name: partial(servers.drive, bench, it, cases[name], bench.seconds(0.5))
             for name, it in running.items()
         }
-        speeds = {name: Speed.of(samples) for name, samples in bench.interleave(5, drives).items()}
+        rounds = bench.interleave(31, drives)
         peaks = {name: server.process.peak_megabytes() for name, server in running.items()}
 
-    ratios = {name: speed.rate / speeds[IDLE].rate for name, speed in speeds.items()}
+    speeds = {name: Speed.of(samples) for name, samples in rounds.items()}
+    ratios = {name: paired_ratio(samples, rounds[IDLE]) for name, samples in rounds.items()}
     rows = [
         [
             name,

@@ -49,12 +49,9 @@ def run(bench: Bench) -> Findings:
         name = "two cores" if len(cores) == 2 else "one core"
         policy = bench.policy(WORKLOAD, copy=f"reload{len(cores)}")
         with servers.iamgate(policy, cores) as server:
-            rate = Speed.of([servers.drive(bench, server, bench.checks(WORKLOAD), 1)]).rate / 2
             reloader = Reloader(server, policy / "policy.json")
             reloader.observe()
-            runs = {
-                edits: partial(measure, bench, reloader, rate, edits) for edits in (False, True)
-            }
+            runs = {edits: partial(measure, bench, reloader, edits) for edits in (False, True)}
             samples = bench.interleave(5, runs)
 
         if (reloads := len(reloader.versions) - 1) == 0:
@@ -66,6 +63,7 @@ def run(bench: Bench) -> Findings:
         resident = reloader.resident[1:]
         early, late = median(resident[: len(resident) // 2]), median(resident[len(resident) // 2 :])
         memory = f"{megabytes(early)}, {megabytes(late)}"
+        rate = Speed.of(samples[True]).rate
         counts = [figure(rate), f"{reloads} of {reloader.edits}", str(failed)]
         rows.append([name, *counts, duration(steady), duration(reloading), memory])
         targets.append(
@@ -87,7 +85,9 @@ def run(bench: Bench) -> Findings:
     return Findings({"reload": table([*header, "Memory, first and second half"], rows)}, targets)
 
 
-def measure(bench: Bench, reloader: Reloader, rate: float, edits: bool) -> Sample:
+def measure(bench: Bench, reloader: Reloader, edits: bool) -> Sample:
+    # Found anew each time, or a slow spell of the machine would turn half load into overload.
+    rate = servers.drive(bench, reloader.server, bench.checks(WORKLOAD), 1).rate / 2
     seconds = int(bench.seconds(8 if edits else 4))
     with servers.loading(bench, reloader.server, bench.checks(WORKLOAD), seconds, rate) as finish:
         began = time.monotonic()

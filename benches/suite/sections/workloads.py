@@ -6,7 +6,7 @@ from .. import servers
 from ..bench import MANY, Bench
 from ..findings import Findings, figure, table, times
 from ..policies import WORKLOADS, Workload
-from ..servers import IDLE, Server, Speed
+from ..servers import IDLE, Server, Speed, paired_ratio
 
 TRAFFIC = {
     "Allowed, 1 token": (True, 1),
@@ -29,14 +29,15 @@ def run(bench: Bench) -> Findings:
 
 
 def measure(bench: Bench, workload: Workload, idle: Server) -> list[str]:
-    drive = partial(servers.drive, bench, seconds=bench.seconds(0.7))
+    drive = partial(servers.drive, bench, seconds=bench.seconds(0.4))
     with servers.iamgate(bench.policy(workload), bench.server_core) as server:
         drives = {IDLE: partial(drive, idle, bench.checks(workload))}
         drives |= {
             name: partial(drive, server, bench.checks(workload, *kind))
             for name, kind in TRAFFIC.items()
         }
-        speeds = {name: Speed.of(samples) for name, samples in bench.interleave(3, drives).items()}
+        rounds = bench.interleave(5, drives)
+    speeds = {name: Speed.of(samples) for name, samples in rounds.items()}
     cells = [f"{figure(speed.rate)} ({figure(speed.microseconds)} µs)" for speed in speeds.values()]
-    slowest = min(speeds[name].rate for name in TRAFFIC)
-    return [workload.label, f"{workload.size:,}", *cells, times(slowest / speeds[IDLE].rate)]
+    slowest = min(paired_ratio(rounds[name], rounds[IDLE]) for name in TRAFFIC)
+    return [workload.label, f"{workload.size:,}", *cells, times(slowest)]
