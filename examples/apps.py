@@ -1,11 +1,16 @@
 """Stand-ins for what iamgate guards. None of them checks anything."""
 
+import base64
 import contextlib
+import hashlib
 import html
 import socketserver
 import threading
 from collections.abc import Iterator
 from http.server import BaseHTTPRequestHandler
+
+# Fixed by RFC 6455.
+WEBSOCKET_GUID = "258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
 
 
 class WebApp(BaseHTTPRequestHandler):
@@ -13,6 +18,9 @@ class WebApp(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         user = self.headers.get("x-goog-authenticated-user-email", "stranger").split(":")[-1]
+        if self.headers.get("upgrade", "").lower() == "websocket":
+            self._greet_over_websocket(f"Hello, {user}.")
+            return
         text, kind = f"Hello, {user}. This is {self.headers['host']}{self.path}\n", "text/plain"
         if "text/html" in self.headers.get("accept", ""):
             links = (
@@ -28,6 +36,20 @@ class WebApp(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     do_POST = do_GET
+
+    def _greet_over_websocket(self, text: str) -> None:
+        """Accepts the upgrade, sends one message and closes."""
+        key = self.headers.get("sec-websocket-key", "") + WEBSOCKET_GUID
+        accept = base64.b64encode(hashlib.sha1(key.encode()).digest()).decode()
+        self.protocol_version = "HTTP/1.1"
+        self.send_response(101)
+        self.send_header("connection", "upgrade")
+        self.send_header("upgrade", "websocket")
+        self.send_header("sec-websocket-accept", accept)
+        self.end_headers()
+        message = text.encode()[:125]  # The most that a one-byte length can announce.
+        text_frame, close_frame = bytes([0x81, len(message)]) + message, bytes([0x88, 0])
+        self.wfile.write(text_frame + close_frame)
 
     def log_message(self, *_: object, **__: object) -> None:
         pass

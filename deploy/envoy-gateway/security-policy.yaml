@@ -4,6 +4,7 @@ metadata:
   name: iamgate
   namespace: edge # the Gateway's
 spec:
+  # This guards HTTP and HTTPS listeners only: TCP and TLS-passthrough listeners stay open.
   # A route with a SecurityPolicy of its own loses this one, and must repeat `extAuth`.
   targetRefs:
     - group: gateway.networking.k8s.io
@@ -12,6 +13,9 @@ spec:
   # No `headersToExtAuth`: iamgate can remove only the forged headers that it is shown.
   extAuth:
     failOpen: false
+    # Envoy Gateway would wait 10 s, and then answer 403 as if it were a refusal.
+    timeout: 2s
+    statusOnError: 503 # needs Envoy Gateway 1.8
     grpc:
       backendRefs:
         - name: iamgate

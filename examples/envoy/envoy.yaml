@@ -1,6 +1,6 @@
 # Envoy in front of web apps and TCP services, asking iamgate about each request and connection.
 # `run` starts a copy of it. To use it for real, change the addresses and add TLS to the
-# listeners; docs/envoy.md says why each setting is here.
+# listeners; docs/envoy.md says why each setting is here. It needs Envoy 1.37 or later.
 
 admin:
   address:
@@ -27,14 +27,18 @@ static_resources:
                 stat_prefix: web
                 # This Envoy is the edge, so a client's own x-forwarded-for counts for nothing.
                 use_remote_address: true
-                # Route by the same host that iamgate judges.
-                strip_any_host_port: true
+                # With ignore_port_in_host_matching below, this routes by the host that iamgate judges.
                 strip_trailing_host_dot: true
                 # iamgate judges every reading of a path without these. They make the route, and
                 # so a route's own permission, follow the path that the app will see.
                 normalize_path: true
                 merge_slashes: true
-                path_with_escaped_slashes_action: REJECT_REQUEST
+                # Some apps need %2F in a path. The host whose routes set permissions refuses it below.
+                path_with_escaped_slashes_action: KEEP_UNCHANGED
+                # Without this, Envoy answers an allowed WebSocket with an empty 403.
+                upgrade_configs: [{upgrade_type: websocket}]
+                # A WebSocket is judged once, so limit its life. This also ends any longer download.
+                common_http_protocol_options: {max_stream_duration: 3600s}
                 request_headers_timeout: 10s
                 always_set_request_id_in_response: true
                 access_log:
@@ -49,6 +53,7 @@ static_resources:
                           principal: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:principal)%"
                           reason: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:reason)%"
                 route_config:
+                  ignore_port_in_host_matching: true
                   # No "*" host: a client could reach its app under another app's name and policy.
                   virtual_hosts:
                     - name: shop
@@ -64,6 +69,15 @@ static_resources:
                     - name: api
                       domains: [api.example.com]
                       routes:
+                        # An app may read an escaped slash as a slash, past the route with the permission.
+                        - match: {safe_regex: {regex: ".*%(2[fF]|5[cC]).*"}}
+                          direct_response:
+                            status: 400
+                            body: {inline_string: "This API takes no %2F or %5C in a path.\n"}
+                          typed_per_filter_config:
+                            envoy.filters.http.ext_authz:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+                              disabled: true # Nothing goes upstream from here.
                         # One operation of an API, with a permission and an attribute of its own.
                         - match:
                             path: /refunds

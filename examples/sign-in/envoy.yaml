@@ -27,6 +27,8 @@ static_resources:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: web
                 use_remote_address: true
+                upgrade_configs: [{upgrade_type: websocket}]
+                common_http_protocol_options: {max_stream_duration: 3600s}
                 route_config:
                   virtual_hosts:
                     - name: wiki

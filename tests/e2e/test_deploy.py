@@ -257,6 +257,7 @@ def test_envoy_gateway_may_and_does_ask_the_base():
     assert backend["namespace"] == kustomization("base")["namespace"]
     assert SERVICE_PORTS[backend["port"]] == CHECK_PORT
     assert ext_auth["failOpen"] is False
+    assert (ext_auth["timeout"], ext_auth["statusOnError"]) == ("2s", 503)
     assert "headersToExtAuth" not in ext_auth
     assert grant["metadata"]["namespace"] == backend["namespace"]
     assert grant["spec"] == {

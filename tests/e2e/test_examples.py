@@ -125,6 +125,47 @@ def test_the_examples_envoy_leaves_no_way_around_the_refund_limit(tmp_path):
         assert status("/refunds?euros=999", host="other.example.com") == 404
 
 
+def open_websocket(port, path, headers):
+    """The status, and the first message if the upgrade went through."""
+    headers = {
+        "host": "shop.example.com",
+        "connection": "upgrade",
+        "upgrade": "websocket",
+        "sec-websocket-version": "13",
+        "sec-websocket-key": "A" * 22 + "==",
+        **headers,
+    }
+    lines = [f"GET {path} HTTP/1.1", *(f"{name}: {value}" for name, value in headers.items())]
+    with socket.create_connection(("127.0.0.1", port), 10) as client, client.makefile("rb") as got:
+        client.sendall("\r\n".join([*lines, "", ""]).encode())
+        status = int(got.readline().split()[1])
+        while got.readline().strip():
+            pass
+        return status, got.read(got.read(2)[1]).decode() if status == 101 else None
+
+
+def test_the_examples_envoy_passes_what_is_allowed_as_it_was_sent(tmp_path):
+    with running("envoy", tmp_path) as example:
+        wait_until_it_stays(example)
+        port = int(re.search(r"curl .*127\.0\.0\.1:(\d+)", example.stdout)[1])
+        [settings] = tmp_path.glob("*/env")
+        ana, bo = (
+            {"authorization": f"Bearer {re.search(f'{name}=(.*)', settings.read_text())[1]}"}
+            for name in ("ANA", "BO")
+        )
+
+        assert open_websocket(port, "/admin", ana) == (101, "Hello, ana@example.com.")
+        assert open_websocket(port, "/admin", bo) == (403, None)
+        assert open_websocket(port, "/admin", {}) == (401, None)
+
+        page = fetch(port, "/admin/team%2Fapp", ana, host="shop.example.com:8443")
+        assert "This is shop.example.com:8443/admin/team%2Fapp" in page.text
+        assert fetch(port, "/x/..%2Fadmin", bo, host="shop.example.com").status in (400, 403)
+        for path in ["/%2Frefunds", "/x/..%2frefunds", "/%5crefunds"]:
+            refused = fetch(port, f"{path}?euros=999", bo, host="api.example.com", method="POST")
+            assert (refused.status, "%2F" in refused.text) == (400, True), path
+
+
 def test_signing_in_with_a_browser(page, tmp_path):
     with running("sign-in", tmp_path) as example:
         wait_until_it_stays(example)

@@ -4,6 +4,8 @@ metadata:
   name: iamgate
   namespace: istio-system
 spec:
+  # These are the labels of istioctl's gateway. A selector that matches no pod guards nothing, so
+  # compare it with `kubectl get pods --show-labels`.
   selector:
     matchLabels:
       istio: ingressgateway

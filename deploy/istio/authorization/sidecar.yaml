@@ -4,6 +4,7 @@ metadata:
   name: iamgate-portal
   namespace: hr
 spec:
+  # Over HBONE a sidecar names no workload, and needs a policy with `selectBy: destination`.
   selector:
     matchLabels:
       app: portal

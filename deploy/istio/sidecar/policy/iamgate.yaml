@@ -7,7 +7,8 @@ identity:
       audiences: [hr-portal]
       emailDomains: [example.com]
   trustDomains: [cluster.local]
-  # A request that the gateway relays must not act as the gateway.
+  # A request that the gateway relays must not act as the gateway. This is istioctl's account:
+  # Helm names it after the release, and the Gateway API NAME-CLASS. List each of your gateways.
   gateways: [spiffe://cluster.local/ns/istio-system/sa/istio-ingressgateway-service-account]
 resources:
   - name: projects/hr
