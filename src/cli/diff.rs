@@ -83,6 +83,7 @@ fn replay(old: &Snapshot, new: &Snapshot, path: &Path, progress: &mut Progress) 
         }
         progress.show(|| format!("{} lines replayed", lines.number()));
     }
+    lines.check_not_empty()?;
     Ok((replay.finish(unread, lines.has_log_records()), unread))
 }
 

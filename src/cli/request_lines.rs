@@ -14,6 +14,7 @@ pub(super) struct RequestLines {
     input: BufReader<Box<dyn Read>>,
     number: usize,
     has_ended: bool,
+    has_lines: bool,
     has_log_records: bool,
 }
 
@@ -37,7 +38,7 @@ impl RequestLines {
             input.read_to_end(&mut bytes).map_err(unreadable)?;
             input = BufReader::new(Box::new(Cursor::new(decode(&bytes).map_err(|error| format!("{name}: {error}"))?)));
         }
-        Ok(Self { name, input, number: 0, has_ended: false, has_log_records: false })
+        Ok(Self { name, input, number: 0, has_ended: false, has_lines: false, has_log_records: false })
     }
 
     /// `FILE:LINE` of the request last given.
@@ -47,6 +48,11 @@ impl RequestLines {
 
     pub(super) fn number(&self) -> usize {
         self.number
+    }
+
+    /// Fails if the input, once read, held nothing: a log export that failed must not pass for a clean run.
+    pub(super) fn check_not_empty(&self) -> Result<(), String> {
+        if self.has_lines { Ok(()) } else { Err(format!("{} holds no requests, so nothing was judged", self.name)) }
     }
 
     /// Whether any line so far was a record of the decision log.
@@ -79,7 +85,10 @@ impl Iterator for RequestLines {
         while !self.has_ended {
             match self.read_line() {
                 Ok(line) if line.trim().is_empty() => {}
-                line => return Some(line.and_then(|line| request_in(line.trim(), &mut self.has_log_records))),
+                line => {
+                    self.has_lines = true;
+                    return Some(line.and_then(|line| request_in(line.trim(), &mut self.has_log_records)));
+                }
             }
         }
         None

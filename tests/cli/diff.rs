@@ -68,6 +68,9 @@ fn compared(sandbox: &Sandbox, old: &str, new: &str) -> Value {
     let report = output.json();
     let changes = report["changes"].as_array().unwrap();
     assert_eq!(output.status, i32::from(!changes.is_empty() || report["complete"] == false), "{output:?}");
+    if changes.is_empty() {
+        return report;
+    }
     let requests: Vec<_> = changes.iter().map(|change| change["request"].clone()).collect();
     for (policy, allowed_if) in [(old, "loses"), (new, "gains")] {
         for (reason, change) in sandbox.reasons(policy, &requests).iter().zip(changes) {

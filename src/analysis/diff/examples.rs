@@ -9,7 +9,7 @@ use super::questions::{Question, plan};
 use super::statements::Statements;
 use super::terms::{Term, Verdict};
 use super::wishes::Wishes;
-use super::{Change, Comparison, Direction, Gap, Side, unseen};
+use super::{Change, Comparison, Direction, Gap, Side, entitlements, unseen};
 use crate::analysis::solver::{Answer, Doubt, Formula, Formulas, Search, Support};
 use crate::condition::Test;
 use crate::engine::Snapshot;
@@ -82,9 +82,8 @@ pub(super) fn find(
     }
     let audiences = unseen::audiences_matter(&mut inquest.formulas, &inquest.meanings, &inquest.verdicts);
     let audiences = (inquest.formulas.all(audiences), unseen::audiences(snapshots));
-    for (matters, gap) in
-        unseen::entitlements(&mut inquest.formulas, &mut inquest.meanings).into_iter().chain([audiences])
-    {
+    let of_entitlements = entitlements::gaps(&mut inquest.formulas, &mut inquest.meanings, &inquest.verdicts);
+    for (matters, gap) in of_entitlements.into_iter().chain([audiences]) {
         if inquest.search.solve(&inquest.formulas, &[matters], &[], effort) != Answer::Impossible {
             inquest.comparison.doubt(gap);
         }

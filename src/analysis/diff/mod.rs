@@ -4,6 +4,7 @@
 //! (`questions`), and each answer is confirmed by the engine before it is listed (`examples`).
 
 mod blame;
+mod entitlements;
 mod examples;
 mod guess;
 mod meaning;

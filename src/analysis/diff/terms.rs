@@ -38,6 +38,8 @@ pub(super) struct Verdict<'a> {
     pub terms: Vec<Term<'a>>,
     pub granted: Formula,
     pub excluded: Formula,
+    /// A boundary or a deny rule refuses the request, whatever is granted.
+    pub refused: Formula,
     pub allowed: Formula,
 }
 
@@ -95,7 +97,8 @@ impl<'a> Verdict<'a> {
                 formulas.any(scoped)
             });
         let excluded = formulas.all([left_out, !let_in]);
-        Self { terms, granted, excluded, allowed: formulas.all([!excluded, !denied, granted]) }
+        let refused = formulas.any([excluded, denied]);
+        Self { terms, granted, excluded, refused, allowed: formulas.all([!excluded, !denied, granted]) }
     }
 }
 

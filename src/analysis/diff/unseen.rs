@@ -1,4 +1,4 @@
-//! Edits that no request can show: those that settle who a caller is, and who may ask for a grant.
+//! Edits that no request can show: those that settle who a caller is.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,7 +7,6 @@ use super::supplied::differ_by_key;
 use super::terms::Verdict;
 use super::{Gap, Line, Side, blame};
 use crate::analysis::solver::{Formula, Formulas};
-use crate::engine::model::Entitlement;
 use crate::engine::{Resource, Snapshot};
 use crate::policy::{Identity, Issuer, KeySource, Span};
 
@@ -40,6 +39,15 @@ pub(super) fn audiences_matter(
     meanings: &Meanings<'_>,
     verdicts: &[Verdict<'_>; 2],
 ) -> [Formula; 3] {
+    [
+        audiences_differ(formulas, meanings),
+        formulas.has_token(),
+        formulas.all(verdicts.iter().map(|verdict| verdict.allowed)),
+    ]
+}
+
+/// Holds for a request for which the two policies want different audiences.
+pub(super) fn audiences_differ(formulas: &mut Formulas, meanings: &Meanings<'_>) -> Formula {
     let [old, new] = Side::BOTH.map(|side| {
         let meaning = meanings.side(side);
         let resources = &meaning.snapshot.resources;
@@ -58,72 +66,27 @@ pub(super) fn audiences_matter(
         }
         wanted.into_iter().map(|(audiences, when)| (audiences, formulas.any(when))).collect()
     });
-    [
-        differ_by_key(formulas, &old, &new),
-        formulas.has_token(),
-        formulas.all(verdicts.iter().map(|verdict| verdict.allowed)),
-    ]
+    differ_by_key(formulas, &old, &new)
 }
 
-/// The gap to report where audiences may matter. It has a line for each list that was edited.
+/// The gap to report where audiences may matter. It has a line for each list that was edited, or that a
+/// resource inherits under one policy only.
 pub(super) fn audiences(snapshots: [&Snapshot; 2]) -> Gap {
     let mut lines = Vec::new();
     for side in Side::BOTH {
         let (snapshot, other) = (snapshots[side as usize], snapshots[side.other() as usize]);
         let edited = snapshot.resources.iter().filter_map(|resource| {
-            let own = resource.written.audiences.as_ref()?;
             let before = other.resource(&resource.name).map(|twin| BTreeSet::from_iter(twin.audiences.iter()));
-            (before != Some(own.iter().collect())).then_some(own.span)
+            let is_edited = match before {
+                Some(before) => before != resource.audiences.iter().collect(),
+                None => resource.written.audiences.is_some(),
+            };
+            let mut lineage = snapshot.lineage(resource);
+            is_edited.then(|| lineage.find_map(|above| Some(above.written.audiences.as_ref()?.span)))?
         });
         blame::merge(&mut lines, edited.map(|span| Line::at(snapshot, side, span)));
     }
     Gap { message: "the audiences that a token needs changed; no request can show that".to_owned(), lines }
-}
-
-/// For each entitlement, its gap and a formula that holds where its people or its reach differ.
-pub(super) fn entitlements(formulas: &mut Formulas, meanings: &mut Meanings<'_>) -> Vec<(Formula, Gap)> {
-    let snapshots = Side::BOTH.map(|side| meanings.side(side).snapshot);
-    let names = snapshots
-        .iter()
-        .flat_map(|snapshot| &snapshot.entitlements)
-        .map(|entitlement| entitlement.written.name.as_str());
-    let compare = |name: &str| {
-        let mut lines = Vec::new();
-        let [old, new] = Side::BOTH.map(|side| {
-            let entitlement = snapshots[side as usize].entitlement(name)?;
-            lines.push(Line::at(snapshots[side as usize], side, entitlement.written.name.span));
-            Some(terms_of(formulas, meanings, side, entitlement))
-        });
-        let differences = match old.zip(new) {
-            Some((old, new)) if old.0 == new.0 => {
-                old.1.into_iter().zip(new.1).map(|(old, new)| formulas.differ(old, new)).collect()
-            }
-            _ => vec![Formula::TRUE],
-        };
-        let message = "who may ask for a grant, who approves it or what it gives changed; no request can show that";
-        (formulas.any(differences), Gap { message: message.to_owned(), lines })
-    };
-    BTreeSet::from_iter(names).into_iter().map(compare).collect()
-}
-
-/// Its settings; and who may ask, who may approve, and which requests a grant would allow.
-fn terms_of(
-    formulas: &mut Formulas,
-    meanings: &mut Meanings<'_>,
-    side: Side,
-    entitlement: &Entitlement,
-) -> (impl PartialEq + use<>, [Formula; 3]) {
-    let roles = entitlement.roles.iter().map(|role| {
-        let holds = meanings.condition(formulas, side, role.condition.as_ref()).holds;
-        formulas.all([meanings.side(side).roles[role.id], holds])
-    });
-    let roles: Vec<_> = roles.collect();
-    let (meaning, written) = (meanings.side(side), &entitlement.written);
-    let reach = [formulas.any(roles), meaning.selection.within[entitlement.resource]];
-    let [eligible, approvers] = [Some(&entitlement.eligible), entitlement.approvers.as_ref()]
-        .map(|list| list.map_or(Formula::FALSE, |list| meaning.membership.is_in(formulas, list, true)));
-    let settings = (entitlement.max_seconds, written.require_justification, entitlement.approvers.is_some());
-    (settings, [eligible, approvers, formulas.all(reach)])
 }
 
 /// Without positions, and without order where it means nothing.

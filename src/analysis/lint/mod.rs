@@ -6,8 +6,11 @@ mod attributes;
 mod comments;
 mod constant;
 mod google;
+mod headers;
+mod issuers;
 mod literals;
 mod paths;
+mod reach;
 mod redundant;
 mod site;
 
@@ -85,7 +88,9 @@ fn lint(policy: &Policy, snapshot: Option<&Snapshot>, now: Millis, diagnostics: 
             diagnostics.warning(slip.code, span, slip.message).hint(slip.hint);
         }
     }
+    issuers::check(policy, diagnostics);
     if let Some(snapshot) = snapshot {
+        reach::check(snapshot, diagnostics);
         redundant::check(snapshot, diagnostics);
     }
 }
@@ -102,6 +107,7 @@ fn slips(site: &Site<'_>, policy: &Policy, prover: &constant::Prover) -> Vec<Sli
     slips.extend(prover.constant_parts(site, &clauses, &slips));
     let sound = unblamed(&slips);
     slips.extend(sound.iter().find_map(|clause| paths::exclusion(clause)));
+    slips.extend(sound.iter().find_map(|clause| headers::exclusion(site.owner, clause)));
     slips
         .extend(sound.iter().filter_map(|clause| paths::open_prefix(clause).or_else(|| literals::open_suffix(clause))));
     slips.extend(attributes::holds_by_default(site));

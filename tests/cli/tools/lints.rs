@@ -232,3 +232,29 @@ fn a_warning_is_silenced_only_where_and_as_named() {
     let expected = [("path-prefix".to_owned(), format!("{prefix} // iamgate:allow expired"))];
     assert_eq!(warnings(&allow(&bindings), "allow.json"), expected);
 }
+
+#[test]
+fn a_restriction_on_a_header_is_warned_of() {
+    for expression in [
+        "request.headers['x-env'] != 'prod'",
+        "!(request.headers['x-env'] in ['prod', 'live'])",
+        "!request.headers['x-env'].startsWith('prod')",
+        "!request.headers['x-env'].matches('^prod$')",
+        "request.headers['x-env'].contains('prod') == false",
+        "request.headers['x-env'] == 'prod' ? request.method == 'GET' : true",
+        "!('x-env' in request.headers)",
+        "!has(request.headers.env)",
+        "request.headers.all(name, name != 'x-env')",
+    ] {
+        let codes: Vec<_> = in_grant(WEB, expression).into_iter().map(|(code, _)| code).collect();
+        assert_eq!(codes, ["header-exclusion"], "{expression}");
+    }
+    for expression in
+        ["request.headers['x-env'] == 'prod'", "request.headers['x-env'] != 'dev'", "'x-env' in request.headers"]
+    {
+        assert_eq!(in_deny_rule("webServiceVersions", expression), ["header-exclusion"], "{expression}");
+    }
+    for expression in ["request.headers['x-env'] == 'dev'", "request.headers['x-env'].matches('^dev$')"] {
+        assert_eq!(in_grant(WEB, expression), [], "{expression}");
+    }
+}

@@ -3,9 +3,11 @@
 mod assets;
 mod cases;
 mod google;
+mod guards;
 mod init;
 mod lints;
 mod saved_files;
+mod slips;
 mod token;
 mod validate;
 

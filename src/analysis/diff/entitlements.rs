@@ -1,0 +1,146 @@
+//! Edits to what an entitlement would give, and to whom. No request shows them until someone asks for a grant.
+
+use std::collections::BTreeSet;
+
+use super::meaning::Meanings;
+use super::selection::ROUTE_NAME;
+use super::terms::Verdict;
+use super::{Gap, Line, Side, unseen};
+use crate::analysis::solver::{Field, Flag, Formula, Formulas};
+use crate::engine::model::Entitlement;
+
+const REQUEST_GRANT: &str = "iamgate.googleapis.com/grants.request";
+const APPROVE_GRANT: &str = "iamgate.googleapis.com/grants.approve";
+
+const TERMS_CHANGED: &str =
+    "who may ask for a grant, who approves it or what it gives changed; no request can show that";
+const GUARDS_CHANGED: &str = "the deny rules, boundaries or audiences that limit who may ask for a grant, who approves \
+    it or what it gives changed; no request can show that";
+
+/// One entitlement under one policy.
+struct Offer<'a> {
+    settings: (u32, bool, bool),
+    eligible: Formula,
+    approvers: Formula,
+    /// The requests that a grant would allow, before deny rules and boundaries.
+    reach: Formula,
+    /// The callers who may hold a grant.
+    holders: Formula,
+    /// The request is an API call on its resource. This mirrors `Session::judge`.
+    is_api_call: Formula,
+    /// Whether its resource declares a type and a service. The API supplies those that it does not.
+    declares: [bool; 2],
+    audiences: BTreeSet<&'a String>,
+}
+
+/// The gaps that the entitlements may leave, each with a formula that holds where it does.
+pub(super) fn gaps(
+    formulas: &mut Formulas,
+    meanings: &mut Meanings<'_>,
+    verdicts: &[Verdict<'_>; 2],
+) -> Vec<(Formula, Gap)> {
+    let snapshots = Side::BOTH.map(|side| meanings.side(side).snapshot);
+    let entitlements = snapshots.iter().flat_map(|snapshot| &snapshot.entitlements);
+    let names: BTreeSet<_> = entitlements.map(|entitlement| entitlement.written.name.as_str()).collect();
+    let audiences_differ = unseen::audiences_differ(formulas, meanings);
+    let mut gaps = Vec::new();
+    for name in names {
+        let found = snapshots.map(|snapshot| snapshot.entitlement(name));
+        let gap = |message: &str| {
+            let line =
+                |side: Side| Some(Line::at(snapshots[side as usize], side, found[side as usize]?.written.name.span));
+            Gap { message: message.to_owned(), lines: Side::BOTH.into_iter().filter_map(line).collect() }
+        };
+        let [Some(old), Some(new)] = found else {
+            gaps.push((Formula::TRUE, gap(TERMS_CHANGED)));
+            continue;
+        };
+        let [old, new] = [(Side::Old, old), (Side::New, new)].map(|(side, it)| Offer::of(formulas, meanings, side, it));
+        gaps.push((terms_differ(formulas, &old, &new), gap(TERMS_CHANGED)));
+        gaps.push((guards_differ(formulas, [&old, &new], verdicts, audiences_differ), gap(GUARDS_CHANGED)));
+    }
+    gaps
+}
+
+fn terms_differ(formulas: &mut Formulas, old: &Offer<'_>, new: &Offer<'_>) -> Formula {
+    let each = [
+        Formula::from(old.settings != new.settings),
+        formulas.differ(old.eligible, new.eligible),
+        formulas.differ(old.approvers, new.approvers),
+        formulas.differ(old.reach, new.reach),
+    ];
+    formulas.any(each)
+}
+
+/// Holds where only one policy stops a caller from asking, from approving or from using a grant.
+fn guards_differ(
+    formulas: &mut Formulas,
+    [old, new]: [&Offer<'_>; 2],
+    [before, after]: &[Verdict<'_>; 2],
+    audiences_differ: Formula,
+) -> Formula {
+    let refusal_differs = formulas.differ(before.refused, after.refused);
+    let has_token = formulas.has_token();
+
+    let actions = [(old.eligible, REQUEST_GRANT), (old.approvers, APPROVE_GRANT)];
+    let acts = actions.map(|(who, action)| {
+        let is_action = formulas.permission_in([action]);
+        formulas.all([who, is_action])
+    });
+    let acts = formulas.any(acts);
+    let is_api_call = formulas.any([old.is_api_call, new.is_api_call]);
+    let resource_differs = Formula::from(old.audiences != new.audiences || old.declares != new.declares);
+    let call_differs = formulas.any([refusal_differs, resource_differs]);
+    let asking = formulas.all([has_token, is_api_call, acts, call_differs]);
+
+    let token_differs = formulas.all([audiences_differ, has_token, !before.refused]);
+    let use_differs = formulas.any([refusal_differs, token_differs]);
+    // Where a binding allows the request, the other questions cover it.
+    let using = formulas.all([old.holders, old.reach, new.reach, use_differs, !before.allowed, !after.allowed]);
+    formulas.any([asking, using])
+}
+
+impl<'a> Offer<'a> {
+    fn of(formulas: &mut Formulas, meanings: &mut Meanings<'a>, side: Side, entitlement: &Entitlement) -> Self {
+        let roles = entitlement.roles.iter().map(|role| {
+            let holds = meanings.condition(formulas, side, role.condition.as_ref()).holds;
+            formulas.all([meanings.side(side).roles[role.id], holds])
+        });
+        let roles: Vec<_> = roles.collect();
+        let meaning = meanings.side(side);
+        let snapshot = meaning.snapshot;
+        let resource = &snapshot.resources[entitlement.resource];
+        let reach = [formulas.any(roles), meaning.selection.within[resource.id]];
+        let [eligible, approvers] = [Some(&entitlement.eligible), entitlement.approvers.as_ref()]
+            .map(|list| list.map_or(Formula::FALSE, |list| meaning.membership.is_in(formulas, list, true)));
+        // A grant outlasts the claims of the token that asked for it.
+        let rests_on_claims = entitlement.eligible.iter().map(|id| snapshot.members.get(id)).any(|member| {
+            member.is_through_group || member.key.starts_with("principalSet://") || member.key.starts_with("group:")
+        });
+        let is_api_call = [
+            formulas.flag(Flag::Given(ROUTE_NAME)),
+            formulas.equals(ROUTE_NAME, &resource.name),
+            formulas.flag(Flag::Given(Field::Permission)),
+            !formulas.flag(Flag::Web),
+            !formulas.flag(Flag::Destination),
+        ];
+        Self {
+            settings: (
+                entitlement.max_seconds,
+                entitlement.written.require_justification,
+                entitlement.approvers.is_some(),
+            ),
+            eligible,
+            approvers,
+            reach: formulas.all(reach),
+            holders: if rests_on_claims {
+                formulas.has_token()
+            } else {
+                meaning.membership.is_in(formulas, &entitlement.eligible, false)
+            },
+            is_api_call: formulas.all(is_api_call),
+            declares: [resource.kind.is_some(), resource.service.is_some()],
+            audiences: resource.audiences.iter().collect(),
+        }
+    }
+}
