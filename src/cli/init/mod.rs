@@ -102,8 +102,11 @@ fn read_export(path: &Path) -> io::Result<Vec<u8>> {
 fn one_resource(file: &str, policy: Vec<u8>, draft: &mut Draft) -> String {
     draft.add(file, policy);
     format!(
-        "  # Every host and destination. For a policy to each app, add resources with hosts of their own.
+        "  # The parent for your apps. Every resource below it inherits what is granted here, so it grants nothing.
   - name: projects/default
+  # Every host and destination that no other resource lists. For an app with a policy of its own, add
+  # projects/default/APP with its `hosts`.
+  - name: projects/default/unlisted
     hosts: [\"*\"]
     destinations: [\"*\"]
     allowPolicy: {file}

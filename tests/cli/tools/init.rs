@@ -105,3 +105,16 @@ fn a_bad_export_leaves_nothing() {
         assert_eq!(names_in(&sandbox, "."), ["export.json"]);
     }
 }
+
+#[test]
+fn an_app_added_below_the_project_inherits_no_grant() {
+    let sandbox = Sandbox::new();
+    sandbox.run(&["init", "p"]);
+    let apps = "  - {name: projects/default/hr, hosts: [hr.example]}
+  - {name: pay, parent: projects/default, hosts: [pay.example]}\n";
+    sandbox.write("p/iamgate.yaml", read(&sandbox, "p/iamgate.yaml") + apps);
+    let requests =
+        ["hr", "pay", "other"].map(|app| json!({"principal": ANA, "url": format!("https://{app}.example/")}));
+    assert_eq!(sandbox.reasons("p", &requests), ["no_binding", "no_binding", "granted"]);
+    assert_eq!(codes(&sandbox, "p"), [""; 0]);
+}
