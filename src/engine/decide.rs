@@ -47,7 +47,7 @@ impl Snapshot {
         membership: &'a Membership,
     ) -> Inquiry<'s, 'a> {
         // A name that only hangs below the resource is not of its type, and keeps its own name.
-        let below = access.route.resource.as_deref().filter(|name| !self.resource_ids.contains_key(*name));
+        let below = self.undeclared_name(access);
         let is_declared = below.is_none() && !self.policy.is_bare;
         let described = ResourceFacts {
             name: is_declared.then_some(&resource.name),
@@ -59,7 +59,7 @@ impl Snapshot {
             Some(named) => Some(Permission::new(named)),
             None if access.web.is_some() => Some(Permission::WEB),
             None if access.destination.is_none() => None,
-            None if below.map_or(resource.is_destination_group, is_destination_group) => {
+            None if resource.is_destination_group || below.is_some_and(is_destination_group) => {
                 Some(Permission::DESTINATION_GROUP)
             }
             None => Some(Permission::TUNNEL),

@@ -11,7 +11,7 @@ use super::members::{MemberList, Members};
 use super::select::Selectors;
 use crate::condition::{Condition, Keys, Levels, Tag};
 use crate::policy::{self, Diagnostic, Diagnostics, Identity, Policy, Sources};
-use crate::request::{Access, RequestFields, permission};
+use crate::request::{Access, PROTOCOL_HEADER, RequestFields, permission};
 
 pub(crate) type ResourceId = usize;
 pub(crate) type RoleId = usize;
@@ -20,7 +20,7 @@ pub(crate) type RoleId = usize;
 pub(crate) struct Snapshot {
     pub policy: Policy,
     pub resources: Vec<Resource>,
-    /// Names and aliases.
+    /// Every spelling of each declared name: itself, its aliases, and those with an alias for a prefix.
     pub resource_ids: HashMap<String, ResourceId>,
     pub selectors: Selectors,
     pub members: Members,
@@ -90,7 +90,7 @@ pub(crate) struct EntitledRole {
     pub terms: policy::GrantedRole,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct DenyRule {
     pub denied: MemberList,
     pub excepted: MemberList,
@@ -99,7 +99,7 @@ pub(crate) struct DenyRule {
     pub written: Arc<policy::PolicyRule>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct DeniedPermissions {
     /// Canonical, perhaps with wildcards.
     pub denied: Vec<String>,
@@ -168,7 +168,7 @@ impl Snapshot {
         self.diagnostics.warnings()
     }
 
-    /// The declared resource with this name or alias.
+    /// The declared resource with this name, in any spelling.
     pub(crate) fn resource(&self, name: &str) -> Option<&Resource> {
         self.resources.get(*self.resource_ids.get(name)?)
     }
@@ -192,7 +192,8 @@ impl Snapshot {
         let mut fields =
             RequestFields::of(access, |name| *every_header || headers.includes(name), |name| claims.includes(name));
         // Any header may hold a secret, so one that no condition names is only shown to have been there.
-        for (_, value) in fields.headers.iter_mut().flatten().filter(|(name, _)| !headers.includes(name)) {
+        let is_withheld = |name: &str| !headers.includes(name) && name != PROTOCOL_HEADER;
+        for (_, value) in fields.headers.iter_mut().flatten().filter(|(name, _)| is_withheld(name)) {
             "[withheld]".clone_into(value);
         }
         fields

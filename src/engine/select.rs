@@ -8,13 +8,14 @@ use smol_str::SmolStr;
 
 use super::model::{Resource, ResourceId, Snapshot};
 use crate::condition::literal;
+use crate::policy::SelectBy;
 use crate::request::{Access, Address, Destination, host};
 
 pub(super) const LONGEST_NAME: usize = 4096;
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Selectors {
-    pub by_workload: bool,
+    pub by: Option<SelectBy>,
     pub hosts: HashMap<SmolStr, ResourceId>,
     /// `*.example.com` is kept as `.example.com`.
     pub host_suffixes: HashMap<SmolStr, ResourceId>,
@@ -42,12 +43,27 @@ impl Snapshot {
             return name_and_prefixes(name).find_map(|name| self.resource(name));
         }
         let selectors = &self.selectors;
-        let id = match (&access.web, &access.destination) {
-            _ if selectors.by_workload => selectors.workloads.get(access.workload.as_deref()?).copied(),
-            (Some(web), _) => selectors.by_host(&web.host),
-            (None, destination) => selectors.by_destination(destination.as_ref()?),
+        let id = match (selectors.by, &access.web) {
+            (Some(SelectBy::Workload), _) => selectors.workloads.get(access.workload.as_deref()?).copied(),
+            (Some(SelectBy::Host) | None, Some(web)) => selectors.by_host(&web.host),
+            (Some(SelectBy::Destination), _) | (_, None) => selectors.by_destination(access.destination.as_ref()?),
         };
         self.resources.get(id?)
+    }
+
+    /// The route's name for the resource, if that is declared under no spelling. It then stays as it is.
+    pub(crate) fn undeclared_name<'a>(&self, access: &'a Access<'_>) -> Option<&'a str> {
+        access.route.resource.as_deref().filter(|name| self.resource(name).is_none())
+    }
+
+    /// For each resource, the spellings of its name other than the declared one, sorted.
+    pub(crate) fn other_spellings(&self) -> Vec<Vec<&str>> {
+        let mut spellings = vec![Vec::new(); self.resources.len()];
+        for (name, id) in self.resource_ids.iter().filter(|(name, id)| self.resources[**id].name != **name) {
+            spellings[*id].push(name.as_str());
+        }
+        spellings.iter_mut().for_each(|names| names.sort_unstable());
+        spellings
     }
 }
 

@@ -145,7 +145,7 @@ impl<'a> Peer<'a> {
 }
 
 impl<'a> Http<'a> {
-    /// An extended CONNECT, such as a WebSocket over HTTP/2, has a path and is a web request.
+    /// An extended CONNECT, such as a WebSocket over HTTP/2, has a path and is read as a web request.
     pub(super) fn is_tunnel(&self) -> bool {
         self.method == "CONNECT" && self.path.is_empty()
     }

@@ -88,7 +88,7 @@ impl Reply<'_> {
         let chosen = self.judgement.decision.resource?.assertion_audience.as_deref();
         let declared = self.judgement.resource_name();
         // Two routes below one declared resource are two applications.
-        let below = access.route.resource.as_deref().filter(|name| declared.is_none_or(|own| name.starts_with(own)));
+        let below = self.snapshot.undeclared_name(access);
         let audience = chosen.or(below).or(declared).unwrap_or(&web.host);
         asserter.assert(&access.caller, self.judgement.token, audience, &self.snapshot.levels_met(access), access.time)
     }

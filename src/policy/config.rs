@@ -18,7 +18,7 @@ record! {
         /// The format version: 1.
         version: Spanned<u32>,
         identity: Option<IdentitySettings>,
-        /// What picks the resource: `host` (the default), or `workload` behind sidecars.
+        /// What picks the resource: `host` (the default), `workload` behind sidecars, or `destination` behind waypoints.
         select_by: Option<SelectBy>,
         /// Each group's members, which may be groups.
         groups: Table<Vec<Spanned<String>>>,
@@ -41,7 +41,7 @@ record! {
     Resource "a resource" {
         /// Such as projects/shop/iap_web/compute/services/hr.
         name: Spanned<String>,
-        /// Other names for it, such as projects/NUMBER.
+        /// Other names for it, such as projects/NUMBER. Each also stands for it at the start of a longer name.
         aliases: Vec<Spanned<String>>,
         /// By default, the longest declared name that is a /-prefix of its own.
         parent: Option<Spanned<String>>,
@@ -63,7 +63,8 @@ record! {
         hosts: Vec<Spanned<String>>,
         /// SPIFFE ids that select it under `selectBy: workload`.
         workloads: Vec<Spanned<String>>,
-        /// Tunnel destinations that select it: a name, address, CIDR or *, with an optional :PORT.
+        /// Destinations that select it, for tunnels and under `selectBy: destination`: a name, address, CIDR or *,
+        /// with an optional :PORT.
         destinations: Vec<Spanned<String>>,
         /// A token must also have one of these audiences. Descendants inherit them.
         audiences: Option<Spanned<Vec<String>>>,
@@ -85,7 +86,7 @@ record! {
     }
 }
 
-choice!(SelectBy { Host "host", Workload "workload", });
+choice!(SelectBy { Host "host", Workload "workload", Destination "destination", });
 choice!(DenyConditions { Tags "tags", Any "any", });
 
 /// A tag's value, alone or with its ids.

@@ -104,6 +104,11 @@ impl Caller {
         (!self.is_anonymous()).then_some(&self.name)
     }
 
+    /// Whether this is the caller's [`Self::name`], in any spelling.
+    pub(crate) fn is_named(&self, name: &str) -> bool {
+        self.name() == Some(name) || self.principal.respelt().is_some_and(|other| other.to_string() == name)
+    }
+
     pub(crate) fn is_anonymous(&self) -> bool {
         matches!(self.principal, Principal::Anonymous)
     }

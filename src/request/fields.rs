@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{
-    Access, Caller, Claimed, Context, Headers, JsonMap, Malformed, Millis, Principal, Route, Web, host, parse_ip,
-    permission, region_code,
+    Access, Caller, Claimed, Context, Headers, JsonMap, Malformed, Millis, PROTOCOL_HEADER, Principal, Route, Web,
+    host, parse_ip, permission, region_code,
 };
 
 /// Never written out, even where a condition reads them.
@@ -160,7 +160,7 @@ impl RequestFields {
             });
             let claims = claimed.claims.iter().filter(|(name, _)| keep_claim(name));
             let claims: JsonMap = claims.map(|(name, value)| (name.clone(), value.clone())).collect();
-            fields.groups = Some(claimed.groups.clone()).filter(|groups| !groups.is_empty());
+            claimed.groups.iter().for_each(|group| fields.add_group(group));
             fields.groups_unknown = claimed.groups_unknown.then_some(true);
             fields.domain_unverified = claimed.domain_unverified.then_some(true);
             fields.attributes = (!claimed.attributes.is_empty()).then(|| attributes.collect());
@@ -169,10 +169,18 @@ impl RequestFields {
         if let Some(web) = &access.web {
             fields.set_target(&web.host, web.path.raw());
             fields.method = Some(web.method.to_string());
-            let headers = web.headers.joined(|name| keep_header(name) && !SECRET_HEADERS.contains(&name));
+            let headers = web
+                .headers
+                .joined(|name| name == PROTOCOL_HEADER || (keep_header(name) && !SECRET_HEADERS.contains(&name)));
             fields.headers = Some(headers).filter(|headers| !headers.is_empty());
         }
         fields
+    }
+
+    /// Adds a group by its exact name, even one that looks like a member.
+    pub(crate) fn add_group(&mut self, name: &str) {
+        let written = if read_group(name) == name { name.to_owned() } else { format!("group:{name}") };
+        self.groups.get_or_insert_default().push(written);
     }
 
     /// Sets `url`, or `host` and `path` where a URL would read back differently.
@@ -192,7 +200,7 @@ impl RequestFields {
             AttributeValue::Many(many) => (name.clone(), many.clone()),
         });
         let claimed = Claimed {
-            groups: self.groups.iter().flatten().map(|group| group.trim().to_owned()).collect(),
+            groups: self.groups.iter().flatten().map(|group| read_group(group).to_owned()).collect(),
             groups_unknown: self.groups_unknown == Some(true),
             domain_unverified: self.domain_unverified == Some(true),
             attributes: attributes.collect(),
@@ -235,6 +243,12 @@ impl RequestFields {
         }
         Ok(())
     }
+}
+
+/// A group's name, written alone or as a policy's member.
+fn read_group(text: &str) -> &str {
+    let text = text.trim();
+    text.strip_prefix("group:").or_else(|| text.strip_prefix("principalSet://goog/group/")).unwrap_or(text).trim()
 }
 
 pub(crate) fn format_time(time: Millis) -> String {

@@ -3,6 +3,9 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
+/// The pseudo-header that says what a `CONNECT` with a path is for.
+pub(crate) const PROTOCOL_HEADER: &str = ":protocol";
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Headers<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
@@ -11,9 +14,9 @@ impl<'a> Headers<'a> {
         Self(Vec::with_capacity(capacity))
     }
 
-    /// Pseudo-headers are dropped: `:path` would be a second, raw reading of the path.
+    /// Pseudo-headers other than `:protocol` are dropped: `:path` would be a second, raw reading of the path.
     pub(crate) fn push(&mut self, name: &'a str, value: Cow<'a, str>) {
-        if name.starts_with(':') {
+        if name.starts_with(':') && name != PROTOCOL_HEADER {
             return;
         }
         let name = if name.bytes().any(|byte| byte.is_ascii_uppercase()) {

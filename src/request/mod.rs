@@ -7,6 +7,7 @@ mod headers;
 pub(crate) mod host;
 mod json;
 pub(crate) mod keys;
+pub(crate) mod kubernetes;
 pub(crate) mod path;
 pub(crate) mod permission;
 mod principal;
@@ -18,7 +19,7 @@ use std::net::IpAddr;
 pub(crate) use caller::{Caller, Claimed, MemberKey};
 pub(crate) use claims::Claims;
 pub(crate) use fields::{AttributeValue, RequestFields, format_time};
-pub(crate) use headers::{Headers, accepts_html};
+pub(crate) use headers::{Headers, PROTOCOL_HEADER, accepts_html};
 pub(crate) use json::{parse_json, refuse_repeated_keys};
 pub(crate) use path::PathReadings;
 pub(crate) use principal::{Principal, fold_address, group_name, split_pool};
@@ -113,6 +114,11 @@ impl<'a> Web<'a> {
     ) -> Result<Self, Malformed> {
         if method.is_empty() {
             return Err(Malformed("the method is empty"));
+        }
+        // Envoy tunnels raw bytes for both of these, and hands us a `CONNECT` for UDP as an upgrade.
+        let has = |name, value: &str| headers.get(name).is_some_and(|given| given.eq_ignore_ascii_case(value));
+        if (method == "CONNECT" && !has(PROTOCOL_HEADER, "websocket")) || has("upgrade", "connect-udp") {
+            return Err(Malformed("a CONNECT with a path is a web request only if its :protocol is websocket"));
         }
         Ok(Self {
             host: host::normalise(host)?,

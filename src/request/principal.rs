@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::keys;
+use super::{keys, kubernetes};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Principal {
@@ -100,6 +100,16 @@ impl Principal {
         }
     }
 
+    /// The same Kubernetes service account, with its subject in the other spelling.
+    pub(crate) fn respelt(&self) -> Option<Self> {
+        match self {
+            Self::Federated { pool, subject } if kubernetes::is_pool(pool) => {
+                Some(Self::Federated { pool: pool.clone(), subject: kubernetes::respell(subject)? })
+            }
+            _ => None,
+        }
+    }
+
     pub(crate) fn keys(&self) -> Vec<String> {
         let own = self.to_string();
         match self {
@@ -111,6 +121,7 @@ impl Principal {
             }
             Self::Federated { pool, subject } => {
                 let mut keys = vec![own, keys::everyone_in(pool)];
+                keys.extend(self.respelt().map(|other| other.to_string()));
                 keys.extend(pool_project(pool).map(keys::home));
                 keys.extend(kubernetes_keys(pool, subject).into_iter().flatten());
                 keys
@@ -191,8 +202,8 @@ fn pool_project(pool: &str) -> Option<&str> {
 }
 
 fn kubernetes_keys(pool: &str, subject: &str) -> Option<[String; 2]> {
-    let id = pool.rsplit('/').next().filter(|id| id.ends_with(".svc.id.goog"))?;
-    let (namespace, account) = subject.strip_prefix("ns/")?.split_once("/sa/")?;
+    let id = pool.rsplit('/').next().filter(|id| kubernetes::is_pool(id))?;
+    let (namespace, account) = kubernetes::account(subject)?;
     Some([
         format!("principalSet://{pool}/namespace/{namespace}"),
         format!("serviceAccount:{id}[{namespace}/{account}]"),

@@ -317,7 +317,7 @@ fn what_is_likely_wrong_but_safe_is_a_warning() {
         (with_deny("user:a@example.com", "", "").replace("ViaIAP", "ViaIap"), "unknown-permission"),
         (config("denyPolicies: [{name: p}]", ""), "no-rules"),
         (config("", "- name: projects/b"), "second-root"),
-        (config("aliases: [projects/7]", "- name: projects/a/web\n- name: projects/7/web/app"), "skipped-ancestor"),
+        (config("aliases: [projects/7]", "- name: projects/a/web\n- name: projects/7/web"), "declared-twice"),
         (with_deny("user:a@example.com", "", "").replace("Versions.accessViaIAP", "Version.*"), "unknown-permission"),
         (with_deny("user:a@example.com", "", "").replace("googleapis", "googleapi"), "unknown-permission"),
         (with_deny("group:a", "", "groups: {a: [group:b]}"), "undeclared-group"),

@@ -233,8 +233,12 @@ def test_connect_to_an_unclear_destination_is_a_bad_request(server, authority):
     assert server.verdict(connect_check(authority, route={"resource": "no-request"})) == 400
 
 
-def test_connect_with_a_path_is_a_web_request(server):
-    check = web_check(
-        "/chat", {"x-want": "CONNECT"}, method="CONNECT", route={"resource": "method"}
-    )
-    assert server.verdict(check) == 200
+@pytest.mark.parametrize("raw", [False, True])
+@pytest.mark.parametrize(
+    ("protocols", "verdict"),
+    [(["websocket"], 200), (["bytestream"], 400), (["websocket", "bytestream"], 400), ([], 400)],
+)
+def test_connect_with_a_path_is_a_web_request_only_for_a_websocket(server, raw, protocols, verdict):
+    headers = [("x-want", "CONNECT"), *((":protocol", protocol) for protocol in protocols)]
+    check = web_check("/chat", headers, method="CONNECT", raw=raw, route={"resource": "method"})
+    assert server.verdict(check) == verdict

@@ -9,6 +9,7 @@ use crate::condition::{Attribute, Number, Ranges, Test, TextOp};
 use crate::engine::Snapshot;
 use crate::engine::model::ResourceId;
 use crate::engine::select::{Ports, Selectors, name_and_prefixes};
+use crate::policy::SelectBy;
 
 pub(super) const ROUTE_NAME: Field = Field::Attribute(Attribute::ResourceName);
 const HOST: Field = Field::Attribute(Attribute::Host);
@@ -47,14 +48,19 @@ impl Selection {
         let depths = snapshot.resources.iter().map(|resource| snapshot.lineage(resource).count()).collect();
         let mut ways = Ways { snapshot, depths, to: vec![Vec::new(); count], shortcuts: Vec::new() };
         let is_routed = formulas.flag(Flag::Given(ROUTE_NAME));
-        if snapshot.selectors.by_workload {
-            ways.by_workload(formulas, &snapshot.selectors, !is_routed);
-        } else {
-            let (is_web, has_destination) = (formulas.flag(Flag::Web), formulas.flag(Flag::Destination));
-            let (web, tunnel) =
-                (formulas.all([!is_routed, is_web]), formulas.all([!is_routed, !is_web, has_destination]));
-            ways.by_host(formulas, &snapshot.selectors, web);
-            ways.by_destination(formulas, &snapshot.selectors, tunnel);
+        let (is_web, has_destination) = (formulas.flag(Flag::Web), formulas.flag(Flag::Destination));
+        match snapshot.selectors.by {
+            Some(SelectBy::Workload) => ways.by_workload(formulas, &snapshot.selectors, !is_routed),
+            Some(SelectBy::Destination) => {
+                let applies = formulas.all([!is_routed, has_destination]);
+                ways.by_destination(formulas, &snapshot.selectors, applies);
+            }
+            Some(SelectBy::Host) | None => {
+                let (web, tunnel) =
+                    (formulas.all([!is_routed, is_web]), formulas.all([!is_routed, !is_web, has_destination]));
+                ways.by_host(formulas, &snapshot.selectors, web);
+                ways.by_destination(formulas, &snapshot.selectors, tunnel);
+            }
         }
         let matched = ways.gather(formulas);
         let names = sorted(&snapshot.resource_ids);

@@ -22,9 +22,8 @@ impl Supplied {
     pub(super) fn name(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
         let is_given = formulas.flag(Flag::Given(ROUTE_NAME));
         let (mut fixed, mut aliased) = (BTreeMap::new(), Vec::new());
-        for resource in &snapshot.resources {
-            let is_alias =
-                formulas.text(ROUTE_NAME, TextOp::one_of(resource.written.aliases.iter().map(|alias| alias.as_str())));
+        for (resource, spellings) in snapshot.resources.iter().zip(snapshot.other_spellings()) {
+            let is_alias = formulas.text(ROUTE_NAME, TextOp::one_of(spellings));
             let by_alias = formulas.all([is_given, is_alias]);
             fixed.insert(resource.name.clone(), formulas.any([selection.matched[resource.id], by_alias]));
             aliased.push(by_alias);
@@ -54,10 +53,10 @@ impl Supplied {
         let routed_to_group = formulas.all(is_routed);
         // A declared resource is a group or not by its own name, whatever name the route gave.
         let (mut groups, mut others) = (Vec::new(), Vec::new());
-        for resource in &snapshot.resources {
+        for (resource, spellings) in snapshot.resources.iter().zip(snapshot.other_spellings()) {
             if resource.is_destination_group {
-                groups.push(selection.itself[resource.id]);
-            } else if !resource.written.aliases.is_empty() {
+                groups.push(selection.selected[resource.id]);
+            } else if !spellings.is_empty() {
                 others.push(selection.itself[resource.id]);
             }
         }

@@ -5,7 +5,7 @@ use super::spans::Spans;
 use super::text::Field;
 use super::variable::{Flag, Predicate, Variable};
 use crate::condition::TextOp;
-use crate::request::{Principal, group_name, keys, split_pool};
+use crate::request::{Principal, group_name, keys, kubernetes, split_pool};
 
 const WORKLOAD_POOLS: &str = "iam.googleapis.com/projects/";
 
@@ -39,7 +39,13 @@ impl Formulas {
                 let either = [self.caller_is(key), self.is_kubernetes_account(name).unwrap_or(Formula::FALSE)];
                 self.any(either)
             }
-            _ => self.caller_is(key),
+            _ => {
+                let respelt =
+                    Principal::parse(key).filter(|named| named.to_string() == key).and_then(|named| named.respelt());
+                let either =
+                    [self.caller_is(key), respelt.map_or(Formula::FALSE, |other| self.caller_is(&other.to_string()))];
+                self.any(either)
+            }
         }
     }
 
@@ -167,8 +173,10 @@ impl Formulas {
         let in_subset = match subset.split_once('/') {
             None => (subset == "*").into(),
             Some(("group", name)) if name.trim() == name => self.claims(Flag::PoolGroup(name.to_owned())),
-            Some(("namespace", name)) if pool.ends_with(".svc.id.goog") && is_namespace(name) => {
-                self.starts(Field::PoolSubject, format!("ns/{name}/sa/"))
+            Some(("namespace", name)) if kubernetes::is_pool(pool) && is_namespace(name) => {
+                let prefixes = both_spellings(format!("ns/{name}/sa/"));
+                let each: Vec<_> = prefixes.map(|prefix| self.starts(Field::PoolSubject, prefix)).collect();
+                self.any(each)
             }
             Some((kind, value)) => match kind.strip_prefix("attribute.") {
                 Some(name) => self.flag(Flag::PoolAttribute(name.to_owned(), value.to_owned())),
@@ -185,10 +193,10 @@ impl Formulas {
         let splits = account.match_indices('/').filter_map(|(at, _)| account.split_at_checked(at));
         let subjects: Vec<_> = splits
             .filter(|(namespace, _)| is_namespace(namespace))
-            .map(|(namespace, rest)| format!("ns/{namespace}/sa{rest}"))
+            .flat_map(|(namespace, rest)| both_spellings(format!("ns/{namespace}/sa{rest}")))
             .collect();
         let parts = [
-            (id.ends_with(".svc.id.goog") && !id.contains('/')).into(),
+            (kubernetes::is_pool(id) && !id.contains('/')).into(),
             self.caller_kind(Kind::Federated),
             self.text(Field::Pool, TextOp::Suffix(format!("/{id}").into())),
             self.text(Field::PoolSubject, TextOp::one_of(subjects.iter().map(String::as_str))),
@@ -208,6 +216,11 @@ impl Formulas {
     fn starts(&mut self, field: Field, prefix: String) -> Formula {
         self.text(field, TextOp::Prefix(prefix.into()))
     }
+}
+
+fn both_spellings(subject: String) -> impl Iterator<Item = String> {
+    let other = kubernetes::respell(&subject);
+    std::iter::once(subject).chain(other)
 }
 
 /// A subject's namespace ends at its first `/sa/`.

@@ -207,9 +207,7 @@ impl Candidate<'_> {
             (Flag::Given(field @ Field::Attribute(Attribute::ClientId)), _) => claim("azp", self.text(field.clone())),
             (Flag::GroupsUnknown, _) => request.groups_unknown = Some(true),
             (Flag::DomainUnverified, true) => request.domain_unverified = Some(true),
-            (Flag::Group(name), true) | (Flag::PoolGroup(name), false) => {
-                request.groups.get_or_insert_default().push(name.clone())
-            }
+            (Flag::Group(name), true) | (Flag::PoolGroup(name), false) => request.add_group(name),
             (Flag::PoolAttribute(name, value), false) => {
                 let attributes = request.attributes.get_or_insert_default();
                 let values = match attributes.remove(name) {

@@ -8,11 +8,11 @@ use super::Compiler;
 use super::conditions::Purpose;
 use super::member_forms::customer_key;
 use super::principals::SetOf;
-use crate::condition::{Attribute, Condition, Place, Test};
+use crate::condition::{Attribute, Condition, Logic, Place, Statement, Test, TextOp};
 use crate::engine::members::MemberId;
 use crate::engine::model::{BoundaryBinding, ResourceId};
 use crate::policy::{BoundaryPolicy, Expr, Spanned, did_you_mean};
-use crate::request::{fold_address, keys, split_pool};
+use crate::request::{fold_address, keys, kubernetes, split_pool};
 
 const RESOURCE_MANAGER: &str = "//cloudresourcemanager.googleapis.com/";
 const WORKSPACE: &str = "//iam.googleapis.com/locations/global/workspace/";
@@ -77,7 +77,13 @@ impl Compiler<'_> {
             };
             diagnostic.hint(format!("write '{}'", meant(text)));
         }
-        Some(condition)
+        let has_pods =
+            self.identity.issuers.iter().any(|issuer| issuer.pool.as_deref().is_some_and(kubernetes::is_pool));
+        Some(if has_pods {
+            Condition::assemble(condition.shared_text(), with_both_spellings(&condition.logic()))
+        } else {
+            condition
+        })
     }
 
     /// `None` for a policy without rules, which Google does not enforce.
@@ -132,5 +138,32 @@ impl Compiler<'_> {
                 .hint(hint);
         }
         set
+    }
+}
+
+/// Makes each test for a Kubernetes account's subject, or for its start, match both spellings.
+fn with_both_spellings(logic: &Logic) -> Logic {
+    let statement = match logic {
+        Logic::Statement(statement) => statement,
+        Logic::Not(inner) => return Logic::Not(with_both_spellings(inner).into()),
+        Logic::All(parts) => return Logic::All(parts.iter().map(with_both_spellings).collect()),
+        Logic::Any(parts) => return Logic::Any(parts.iter().map(with_both_spellings).collect()),
+    };
+    let testing = |op| {
+        Logic::Statement(Statement { test: Test::Text(Attribute::PrincipalSubject, op), negated: statement.negated })
+    };
+    match &statement.test {
+        Test::Text(Attribute::PrincipalSubject, TextOp::OneOf(subjects)) => {
+            let others: Vec<_> = subjects.iter().filter_map(|subject| kubernetes::respell(subject)).collect();
+            testing(TextOp::one_of(
+                subjects.iter().map(|subject| subject.as_str()).chain(others.iter().map(String::as_str)),
+            ))
+        }
+        Test::Text(Attribute::PrincipalSubject, TextOp::Prefix(prefix)) => {
+            let Some(other) = kubernetes::respell_prefix(prefix) else { return logic.clone() };
+            let both = [logic.clone(), testing(TextOp::Prefix(other.into()))].into();
+            if statement.negated { Logic::All(both) } else { Logic::Any(both) }
+        }
+        _ => logic.clone(),
     }
 }

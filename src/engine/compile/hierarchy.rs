@@ -6,26 +6,34 @@ use super::Compiler;
 use crate::engine::decide::is_destination_group;
 use crate::engine::model::{Resource, ResourceId};
 use crate::engine::select::{LONGEST_NAME, name_and_prefixes};
-use crate::policy::{self, SelectBy, Spanned, did_you_mean};
+use crate::policy::{self, Spanned, did_you_mean};
 use crate::request::permission;
 
 impl Compiler<'_> {
     /// Gives the resources in an order that has each parent before its children.
     pub(super) fn hierarchy(&mut self) -> Vec<ResourceId> {
-        self.built.selectors.by_workload = self.config.select_by == Some(SelectBy::Workload);
+        self.built.selectors.by = self.config.select_by;
         self.built.resources.reserve_exact(self.config.resources.len());
         for (id, written) in self.config.resources.iter().enumerate() {
             self.declare(id, written);
         }
         for (id, written) in self.config.resources.iter().enumerate() {
-            self.built.resources[id].parent = self.parent(id, written);
-            self.warn_of_skipped_ancestor(id);
+            self.built.resources[id].parent = self.nearest_prefix(id).filter(|_| written.parent.is_none());
+        }
+        self.expand_aliases();
+        for (id, written) in self.config.resources.iter().enumerate() {
+            if let Some(parent) = &written.parent {
+                self.built.resources[id].parent = self.named_parent(parent);
+            }
             self.selectors(id, written);
         }
+        self.adopt_across_spellings();
         let top_down = self.top_down();
         for &id in &top_down {
             let resource = &self.built.resources[id];
-            self.built.resources[id].audiences = match (&resource.written.audiences, resource.parent) {
+            let of_twin = || self.twins_of(id).iter().find_map(|twin| self.config.resources[*twin].audiences.as_ref());
+            let own = resource.written.audiences.as_ref().or_else(of_twin);
+            self.built.resources[id].audiences = match (own, resource.parent) {
                 (Some(own), _) => own.as_slice().into(),
                 (None, Some(parent)) => Arc::clone(&self.built.resources[parent].audiences),
                 (None, None) => Arc::default(),
@@ -75,13 +83,14 @@ impl Compiler<'_> {
         canonical
     }
 
-    fn parent(&mut self, id: ResourceId, written: &policy::Resource) -> Option<ResourceId> {
+    /// The other resource with the longest name that is a prefix of this one's.
+    fn nearest_prefix(&self, id: ResourceId) -> Option<ResourceId> {
+        let prefixes = name_and_prefixes(&self.built.resources[id].name).skip(1);
+        prefixes.filter_map(|name| self.built.resource_ids.get(name).copied()).find(|found| *found != id)
+    }
+
+    fn named_parent(&mut self, parent: &Spanned<String>) -> Option<ResourceId> {
         let ids = &self.built.resource_ids;
-        let Some(parent) = &written.parent else {
-            return name_and_prefixes(&written.name)
-                .filter_map(|name| ids.get(name).copied())
-                .find(|found| *found != id);
-        };
         let found = ids.get(&parent.value).copied();
         if found.is_none() && !self.diagnostics.is_full() {
             let hint = did_you_mean(parent, ids.keys()).unwrap_or("add it under `resources:`".to_owned());
@@ -90,29 +99,21 @@ impl Compiler<'_> {
         found
     }
 
-    /// `projects/7/iap_web/app` does not hang below `projects/shop/iap_web`, though 7 is `shop`'s number.
-    fn warn_of_skipped_ancestor(&mut self, id: ResourceId) {
-        let resource = &self.built.resources[id];
-        let Some(parent) = resource.parent.filter(|_| resource.written.parent.is_none()) else { return };
-        let parent = &self.built.resources[parent].written;
-        let spellings = || std::iter::once(&parent.name).chain(&parent.aliases).map(|name| name.as_str());
-        let Some(rest) =
-            spellings().find_map(|name| resource.name.strip_prefix(name).filter(|rest| rest.starts_with('/')))
-        else {
+    /// Hangs `projects/7/iap_web/app` below `projects/shop/iap_web`, where 7 is `shop`'s number. A `parent` that
+    /// says the opposite wins, so that no cycle comes of it.
+    fn adopt_across_spellings(&mut self) {
+        if self.built.resource_ids.len() == self.built.resources.len() {
             return;
-        };
-        let skipped = spellings().filter(|name| !resource.name.starts_with(name)).find_map(|name| {
-            let respelt = [name, rest].concat();
-            let nearest = name_and_prefixes(&respelt).take_while(|prefix| prefix.len() > name.len());
-            nearest.filter_map(|prefix| self.built.resource(prefix)).find(|other| other.id != id)
-        });
-        if let Some(skipped) = skipped {
-            let message = format!(
-                "{} inherits nothing from {}, which spells the same project in another way",
-                resource.name, skipped.name
-            );
-            let hint = "spell both alike, or set `parent`";
-            self.diagnostics.warning("skipped-ancestor", resource.written.name.span, message).hint(hint);
+        }
+        for (id, _) in self.config.resources.iter().enumerate().filter(|(_, written)| written.parent.is_none()) {
+            let resources = &self.built.resources;
+            let Some(nearest) = self.nearest_prefix(id).filter(|found| Some(*found) != resources[id].parent) else {
+                continue;
+            };
+            // Cycles in the file are not cut yet.
+            if !self.built.lineage(&resources[nearest]).take(resources.len()).any(|above| above.id == id) {
+                self.built.resources[id].parent = Some(nearest);
+            }
         }
     }
 

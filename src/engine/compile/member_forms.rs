@@ -1,7 +1,7 @@
 //! Every way to write a member, in allow and deny spelling, read into the key that callers carry.
 
 use crate::policy;
-use crate::request::{Principal, keys, split_pool};
+use crate::request::{Principal, keys, kubernetes, split_pool};
 
 pub(super) const ACCOUNT_SETS: &str = "cloudresourcemanager.googleapis.com/";
 
@@ -99,7 +99,7 @@ fn set(text: &str) -> Option<Form<'_>> {
             None if rest == "*" => None,
             None | Some((_, "")) => return None,
             Some(("group", _)) => None,
-            Some(("namespace", _)) if pool.ends_with(".svc.id.goog") => None,
+            Some(("namespace", _)) if kubernetes::is_pool(pool) => None,
             Some(("kubernetes.cluster" | "namespace", _)) => return Some(Form::Unsupported),
             Some((name, _)) => Some(name.strip_prefix("attribute.")?),
         };

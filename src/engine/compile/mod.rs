@@ -1,5 +1,6 @@
 //! From documents to a snapshot. A step reports its mistakes and goes on, so that one run finds them all.
 
+mod aliases;
 mod allow;
 mod boundaries;
 mod conditions;
@@ -39,6 +40,8 @@ struct Compiler<'a> {
     declared_members: HashSet<String>,
     /// Each resource's sets that some document names.
     named_sets: HashMap<ResourceId, Vec<(principals::SetOf, MemberId)>>,
+    /// For a resource that is declared again under another spelling, those other declarations.
+    twins: HashMap<ResourceId, Vec<ResourceId>>,
 }
 
 impl Snapshot {
@@ -57,6 +60,7 @@ impl Snapshot {
             declared_levels: policy.config.access_levels.iter().map(|level| level.name.as_str()).collect(),
             declared_members: HashSet::default(),
             named_sets: HashMap::default(),
+            twins: HashMap::default(),
         };
         let top_down = compiler.hierarchy();
         compiler.tags(&top_down);
@@ -67,6 +71,7 @@ impl Snapshot {
         compiler.entitlements();
         compiler.grants(&policy.grants);
         compiler.deny_policies();
+        compiler.share_deny_rules();
         compiler.boundaries();
         compiler.link_principal_sets();
         let mut built = compiler.built;

@@ -46,7 +46,12 @@ impl Compiler<'_> {
             let resource = &self.built.resources[id];
             let inherited =
                 resource.parent.map(|parent| Arc::clone(&self.built.resources[parent].tags)).unwrap_or_default();
-            let own = &resource.written.tags.0;
+            let mut own: Vec<_> = resource.written.tags.0.iter().collect();
+            for tag in self.twins_of(id).iter().flat_map(|twin| &self.config.resources[*twin].tags.0) {
+                if own.iter().all(|(key, _)| key.value != tag.0.value) {
+                    own.push(tag);
+                }
+            }
             let id_of = |key, value| ids.by_name.get(&(key, value)).map(|id| (*id).into());
             let nearest = own.iter().map(|(key, tag)| Tag {
                 key: key.as_str().into(),

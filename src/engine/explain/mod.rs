@@ -11,6 +11,7 @@ pub(crate) use report::{ConditionReport, Explanation, Part, Reading, RuleReport,
 use super::members::MemberId;
 use super::{Decision, Inquiry, Reason, Resource, RuleKind, Snapshot};
 use crate::condition::{Attribute, Condition, Facts, Number, Test, Truth};
+use crate::policy::SelectBy;
 use crate::request::{Access, Malformed, keys, permission};
 
 const MOST_NEAR_MISSES: usize = 6;
@@ -80,13 +81,18 @@ impl Snapshot {
     fn why_no_resource(&self, access: &Access<'_>) -> String {
         match (&access.route.resource, &access.workload, &access.web, &access.destination) {
             (Some(name), ..) => format!("neither {name} nor a prefix of it is a declared resource"),
-            (_, Some(workload), ..) if self.selectors.by_workload => {
+            (_, Some(workload), ..) if self.selectors.by == Some(SelectBy::Workload) => {
                 format!("no resource lists the workload {workload}")
             }
-            _ if self.selectors.by_workload => {
+            _ if self.selectors.by == Some(SelectBy::Workload) => {
                 "resources are selected by workload, and the request names none".to_owned()
             }
-            (_, _, Some(web), _) => format!("no resource lists the host {}", web.host),
+            (.., None) if self.selectors.by == Some(SelectBy::Destination) => {
+                "resources are selected by destination, and the request names none".to_owned()
+            }
+            (_, _, Some(web), _) if self.selectors.by != Some(SelectBy::Destination) => {
+                format!("no resource lists the host {}", web.host)
+            }
             (.., Some(destination)) => format!("no resource lists the destination {destination}"),
             _ => "the request has no URL, destination or resource".to_owned(),
         }

@@ -2,6 +2,7 @@
 
 mod organization;
 mod reference;
+mod spellings;
 
 use std::collections::HashMap;
 

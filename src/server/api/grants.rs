@@ -61,7 +61,7 @@ impl Operation for ListGrantsRequest {
         let session = &call.session;
         let is_shown = |grant: &Grant| {
             (self.include_finished || grant.is_open(session.time))
-                && (grant.requester == session.name()
+                && (session.caller().is_named(&grant.requester)
                     || session.approves(grant)
                     || session.may_get_policy(&grant.resource))
         };
@@ -126,7 +126,8 @@ impl Operation for ApproveGrantRequest {
         store(call, |session| {
             let mut grant = session.grant(&self.id, "approve the grant", |grant| session.approves(grant))?;
             let shared = aliases(session.caller()).into_iter().find(|alias| grant.requester_aliases.contains(alias));
-            if let Some(name) = (grant.requester == session.name()).then(|| grant.requester.clone()).or(shared) {
+            if let Some(name) = session.caller().is_named(&grant.requester).then(|| grant.requester.clone()).or(shared)
+            {
                 let message = format!("nobody approves their own request, and both tokens are those of {name}");
                 return Err(Status::permission_denied(message));
             }
@@ -167,7 +168,7 @@ impl Operation for RevokeGrantRequest {
         store(call, |session| {
             let grant = session.grant(&self.id, "revoke the grant", |grant| {
                 let roles: BTreeSet<_> = grant.roles.iter().map(|granted| granted.role.as_str()).collect();
-                grant.requester == session.name()
+                session.caller().is_named(&grant.requester)
                     || session.approves(grant)
                     || session.may_set_policy(&grant.resource, &roles)
             })?;
@@ -256,7 +257,9 @@ fn aliases(caller: &Caller) -> Vec<String> {
 
 fn check_room(session: &Session, entitlement: &str) -> Result<(), Status> {
     let open: Vec<_> = session.grants().filter(|grant| grant.is_open(session.time)).collect();
-    if let Some(own) = open.iter().find(|grant| grant.entitlement == entitlement && grant.requester == session.name()) {
+    if let Some(own) =
+        open.iter().find(|grant| grant.entitlement == entitlement && session.caller().is_named(&grant.requester))
+    {
         let state = state_of(own, session.time).as_str_name();
         return Err(Status::already_exists(format!("your grant {} is still {state}; revoke it to ask again", own.id)));
     }

@@ -10,13 +10,14 @@ const POOL: &str = "iam.googleapis.com/projects/7/locations/global/workloadIdent
 const RESOURCES: [&str; 5] =
     ["organizations/1", "projects/red", "projects/blue", "projects/red/app", "projects/red/destGroups/db"];
 const GROUPS: [&str; 3] = ["eng@example.com", "ops@example.com", "all"];
-const CALLERS: [&str; 8] = [
+const CALLERS: [&str; 9] = [
     "user:ana@example.com",
     "user:bo@example.com",
     "user:cy@example.org",
     "serviceAccount:bot@red.iam.gserviceaccount.com",
     "serviceAccount:service-7@blue.iam.gserviceaccount.com",
     "principal://POOL/subject/ns/shop/sa/web",
+    "principal://POOL/subject/system:serviceaccount:shop:web",
     "principal://POOL/subject/job",
     "principal://mesh.local/ns/shop/sa/web",
 ];
@@ -129,7 +130,7 @@ impl Author {
                 "trustDomains": ["mesh.local"],
             },
             "denyConditions": "any",
-            "selectBy": if self.dice("selection".to_owned()).one_in(8) { "workload" } else { "host" },
+            "selectBy": match self.dice("selection".to_owned()).below(8) { 0 => "workload", 1 => "destination", _ => "host" },
             "tagKeys": ["1/env"],
             "groups": GROUPS.iter().map(|name| (*name, json!(self.members(format!("group {name}"), 0)))).collect::<Value>(),
             "resources": (0..RESOURCES.len()).map(|index| self.resource(index)).collect::<Value>(),
@@ -142,7 +143,7 @@ impl Author {
             "boundaryBindings": boundaries.iter().map(|index| {
                 let target = self.dice(format!("target {index}")).pick(&[full(RESOURCES[0]), full(RESOURCES[1]), "//POOL".to_owned()]);
                 let dice = &mut self.dice(format!("bounded {index}"));
-                let tests = ["principal.type {==|!=} 'iam.googleapis.com/{ServiceAccount|WorkloadPoolIdentity}'", "principal.subject.{startsWith('b')|endsWith('.com')}"];
+                let tests = ["principal.type {==|!=} 'iam.googleapis.com/{ServiceAccount|WorkloadPoolIdentity}'", "principal.subject.{startsWith('b')|startsWith('ns/shop/')|endsWith('.com')}"];
                 let condition = dice.perhaps(&tests).map(|test| json!({"expression": filled(test, dice)}));
                 json!({"policy": boundary_name(index), "target": {"principalSet": target}, "condition": condition})
             }).collect::<Value>(),
