@@ -122,3 +122,12 @@ def test_another_kind_of_key_is_refused_by_name(policy, tmp_path, kind):
     elif kind != "missing":
         Key(kind).save(file)
     assert "wrong.pem" in refusal(policy, "--assertion-key", file)
+
+
+def test_the_audience_is_the_declared_name_or_else_the_routes_own(serve, tmp_path, key):
+    shop = app(grant("allUsers"), name="projects/shop", aliases=["projects/7"])
+    policy = write_policy(tmp_path / "policy", shop, {"name": "projects/shop/hr"})
+    server = serve(policy, "--assertion-key", key)
+    for name, audience in [("projects/7/hr", "projects/shop/hr"), ("projects/7/a", "projects/7/a")]:
+        assertion = signed(server, route={"resource": name})
+        assert verified(assertion, published(server), audience)["aud"] == audience

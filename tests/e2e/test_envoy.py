@@ -3,13 +3,15 @@
 import contextlib
 
 import pytest
+from h2.connection import H2Connection
+from h2.events import RemoteSettingsChanged, ResponseReceived
 
 from harness.certificates import Authority
 from harness.envoy import Envoy, extension, tls_context, typed
 from harness.policy import TUNNEL, app, grant, write_policy
 from harness.server import Server
 from harness.tokens import bearer, token
-from harness.web import Echo, connect, echoes
+from harness.web import Echo, connect, echoes, exchange
 
 EMAIL = "x-goog-authenticated-user-email"
 MIA = "user:mia@example.com"
@@ -173,3 +175,52 @@ def test_client_certificates_name_the_peer_and_the_workload(serve, start_envoy, 
         assert envoy.get(tls=tls).status == status
         with tls.wrap_socket(connect(envoy.tcp_ports[0])) as client:
             assert echoes(client) == (status == 200)
+
+
+def extended_connect(port, protocol):
+    """The status of an HTTP/2 CONNECT with a path."""
+    session = H2Connection()
+    session.initiate_connection()
+    target = {":scheme": "http", ":authority": "db.internal:22", ":path": "/"}
+    headers = {":method": "CONNECT", ":protocol": protocol, **target, **bearer()}
+    with connect(port) as client:
+        client.sendall(session.data_to_send())
+        while received := client.recv(65536):
+            for event in session.receive_data(received):
+                if isinstance(event, RemoteSettingsChanged):
+                    session.send_headers(1, list(headers.items()))
+                elif isinstance(event, ResponseReceived):
+                    return int(dict(event.headers)[b":status"])
+            client.sendall(session.data_to_send())
+    return None
+
+
+@pytest.mark.parametrize("raw", [False, True], ids=["headers", "header_map"])
+def test_web_access_opens_a_websocket_and_no_raw_tunnel(serve, start_envoy, tmp_path, raw):
+    server = serve(write_policy(tmp_path, app(grant(MIA))))
+    manager = {
+        "http2_protocol_options": {"allow_connect": True},
+        "upgrade_configs": [{"upgrade_type": "websocket"}],
+    }
+    envoy = start_envoy(server.address, authz={"encode_raw_headers": raw}, manager=manager)
+    assert extended_connect(envoy.web_port, "bytestream") == 400
+    assert extended_connect(envoy.web_port, "websocket") == 200
+
+
+def test_behind_a_waypoint_the_address_selects_and_not_the_host(serve, start_envoy, tmp_path):
+    wiki, payroll, unlisted = "192.0.2.1", "192.0.2.2", "192.0.2.3"
+    resources = (
+        app(grant(MIA), hosts=["wiki.test"], destinations=[f"{wiki}:80"]),
+        app(name="payroll", hosts=["payroll.test"], destinations=[payroll]),
+    )
+    server = serve(write_policy(tmp_path, *resources, selectBy="destination"))
+    envoy = start_envoy(server.address, services=[wiki, payroll, unlisted])
+
+    def get(service, host):
+        with connect(envoy.web_port) as client:
+            client.sendall(f"PROXY TCP4 198.51.100.7 {service} 50123 80\r\n".encode())
+            return exchange(client, "GET", "/", {"host": host, **bearer()})
+
+    assert get(wiki, "payroll.test").json()["headers"]["x-service"] == wiki
+    assert get(payroll, "wiki.test").status == 403
+    assert get(unlisted, "wiki.test").status == 403

@@ -122,6 +122,19 @@ def test_nobody_approves_their_own_request(serve_api, tmp_path):
     assert server.client("bo", iss=other).grant("approve", asked["id"])["state"] == "ACTIVE"
 
 
+def test_a_pod_is_one_requester_under_both_its_subjects(serve_api, tmp_path):
+    pool = "iam.googleapis.com/projects/7/locations/global/workloadIdentityPools/shop.svc.id.goog"
+    pods = [f"principalSet://{pool}/namespace/hr"]
+    identity = {"issuers": [issuer(pool=pool)]}
+    offer = entitlement(eligible=pods, approvers=pods)
+    server = serve_api(entitled(tmp_path, offer, identity=identity))
+    asked = server.client("a", sub="ns/hr/sa/job").grant("request", "ssh")
+    with refused("PERMISSION_DENIED: nobody approves their own request"):
+        server.client("b", sub="system:serviceaccount:hr:job").grant("approve", asked["id"])
+    other = server.client("c", sub="system:serviceaccount:hr:lead")
+    assert other.grant("approve", asked["id"])["state"] == "ACTIVE"
+
+
 def test_who_sees_decides_and_revokes(serve_api, tmp_path):
     server = serve_api(entitled(tmp_path, entitlement()))
     asked = server.client("mia").grant("request", "ssh")["id"]

@@ -59,7 +59,9 @@ class Envoy(contextlib.ExitStack):
     """`web_port` leads to a `Mirror`; its CONNECT route and both `tcp_ports` lead to an `Echo`.
 
     The keyword arguments add fields to the HTTP ext_authz filter, the connection manager and
-    iamgate's cluster, filters before ext_authz, routes, and TLS for clients.
+    iamgate's cluster, filters before ext_authz, routes, and TLS for clients. With `services`,
+    `web_port` is a waypoint: it routes by the address in a PROXY header, whatever the Host, and
+    tells the `Mirror` in `x-service` which one that was.
     """
 
     def __init__(
@@ -71,6 +73,7 @@ class Envoy(contextlib.ExitStack):
         before: Sequence[Document] = (),
         routes: Sequence[Document] = (),
         transport: Document | None = None,
+        services: Sequence[str] = (),
     ) -> None:
         super().__init__()
         self.web_port, self.admin_port = free_port(), free_port()
@@ -85,10 +88,15 @@ class Envoy(contextlib.ExitStack):
         chains = {self.web_port: [_manager(http_filters, routes, manager or {})]}
         chains |= {port: _tcp_filters() for port in self.tcp_ports}
         secured = {"transport_socket": transport} if transport else {}
-        listeners = [
+        listeners: list[Document] = [
             {"address": address(port), "filter_chains": [{"filters": filters, **secured}]}
             for port, filters in chains.items()
         ]
+        if services:
+            listeners[0] |= {
+                "listener_filters": [extension("filters.listener.proxy_protocol.v3.ProxyProtocol")],
+                "filter_chains": [_service_chain(ip, http_filters) for ip in services],
+            }
         options = "upstreams.http.v3.HttpProtocolOptions"
         http2 = typed(options, explicit_http_config={"http2_protocol_options": {}})
         protocols = {"typed_extension_protocol_options": {f"envoy.extensions.{options}": http2}}
@@ -133,6 +141,18 @@ def _manager(filters: list[Document], routes: Sequence[Document], fields: Docume
         http_filters=filters,
         **fields,
     )
+
+
+def _service_chain(ip: str, filters: list[Document]) -> Document:
+    route = {
+        "match": {"prefix": "/"},
+        "route": {"cluster": "mirror"},
+        "request_headers_to_add": [{"header": {"key": "x-service", "value": ip}}],
+    }
+    return {
+        "filter_chain_match": {"prefix_ranges": [{"address_prefix": ip, "prefix_len": 32}]},
+        "filters": [_manager(filters, [route], {})],
+    }
 
 
 def _tcp_filters() -> list[Document]:
