@@ -52,13 +52,44 @@ const NAMED: [(&str, Attribute); 20] = [
 ];
 
 /// The enums of custom access levels. A value is its own name, as a string.
-pub(crate) const ENUMS: [(&str, &[&str]); 2] = [
+/// The first [`ORDERED_ENUMS`] are in the order of their numbers; Google gives none for the rest.
+pub(super) const ENUMS: [(&str, &[&str]); 5] = [
     ("DeviceEncryptionStatus", &["ENCRYPTION_UNSPECIFIED", "ENCRYPTION_UNSUPPORTED", "UNENCRYPTED", "ENCRYPTED"]),
     (
         "OsType",
-        &["OS_UNSPECIFIED", "DESKTOP_MAC", "DESKTOP_WINDOWS", "DESKTOP_LINUX", "DESKTOP_CHROME_OS", "ANDROID", "IOS"],
+        &[
+            "OS_UNSPECIFIED",
+            "DESKTOP_MAC",
+            "DESKTOP_WINDOWS",
+            "DESKTOP_LINUX",
+            "ANDROID",
+            "IOS",
+            "DESKTOP_CHROME_OS",
+            "GOOGLEBOOK_OS",
+        ],
+    ),
+    ("DeviceHealthScore", &["DEVICE_HEALTH_SCORE_UNSPECIFIED", "VERY_POOR", "POOR", "NEUTRAL", "GOOD", "VERY_GOOD"]),
+    (
+        "ChromeManagementState",
+        &[
+            "CHROME_MANAGEMENT_STATE_UNMANAGED",
+            "CHROME_MANAGEMENT_STATE_MANAGED_BY_OTHER_DOMAIN",
+            "CHROME_MANAGEMENT_STATE_PROFILE_MANAGED",
+            "CHROME_MANAGEMENT_STATE_BROWSER_MANAGED",
+        ],
+    ),
+    (
+        "CertificateBindingState",
+        &["CERT_STATE_UNKNOWN", "CERT_MATCHES_EXISTING_DEVICE", "CERT_NOT_MATCHING_EXISTING_DEVICE"],
     ),
 ];
+pub(super) const ORDERED_ENUMS: usize = 3;
+
+/// The enum of which these names spell a value.
+pub(super) fn enum_of(names: &[&str]) -> Option<&'static str> {
+    let [kind, value] = names else { return None };
+    ENUMS.iter().find(|(name, values)| name == kind && values.contains(value)).map(|(name, _)| *name)
+}
 
 impl Attribute {
     /// The attribute that these names spell exactly.

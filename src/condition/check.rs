@@ -2,8 +2,9 @@
 
 use cel::common::ast::{CallExpr, ComprehensionExpr, Expr, IdedExpr, LiteralValue, SelectExpr, operators as op};
 
-use super::attribute::ENUMS;
-use super::pattern::{LARGEST_WRITTEN, Pattern};
+use super::attribute::enum_of;
+use super::interpret::MAX_EXACT_INTEGER;
+use super::pattern::{Fault, LARGEST_WRITTEN, Pattern};
 use super::signatures::{self, FUNCTIONS, NAMESPACED, TYPE_NAMES, Type};
 use super::syntax::{self, Needle, dotted_name, for_each_child, string_literal};
 use super::time::{Part, Zone};
@@ -12,10 +13,12 @@ use super::{Attribute, Mistake, Place, literal, version_of};
 /// Enough to act on; finding each one's place costs a pass over the text.
 const MOST_MISTAKES: usize = 20;
 
-pub(super) fn check(text: &str, tree: &IdedExpr, place: Place<'_>) -> Result<(), Vec<Mistake>> {
-    let mut checker = Checker { text, place, statement: 0, variables: Vec::new(), mistakes: Vec::new() };
+/// Gives the warnings, or else the mistakes.
+pub(super) fn check(text: &str, tree: &IdedExpr, place: Place<'_>) -> Result<Vec<Mistake>, Vec<Mistake>> {
+    let mut checker =
+        Checker { text, place, statement: 0, variables: Vec::new(), mistakes: Vec::new(), warnings: Vec::new() };
     checker.logic(tree);
-    if checker.mistakes.is_empty() { Ok(()) } else { Err(checker.mistakes) }
+    if checker.mistakes.is_empty() { Ok(checker.warnings) } else { Err(checker.mistakes) }
 }
 
 struct Checker<'a> {
@@ -25,6 +28,7 @@ struct Checker<'a> {
     statement: usize,
     variables: Vec<(&'a str, Type)>,
     mistakes: Vec<Mistake>,
+    warnings: Vec<Mistake>,
 }
 
 impl<'a> Checker<'a> {
@@ -43,6 +47,10 @@ impl<'a> Checker<'a> {
                         format!("this gives {found}, where true or false is needed"),
                         "compare it with something",
                     );
+                }
+                if contains(tree, is_inexact_integer) && contains(tree, is_claims) {
+                    let message = "a claim that is an integer past 2^53 cannot be evaluated".into();
+                    self.warn(Needle::Statement, message, "have the issuer send it as a string");
                 }
                 self.statement += 1;
             }
@@ -116,12 +124,11 @@ impl<'a> Checker<'a> {
 
     fn global(&mut self, names: &[&str]) -> Type {
         let attribute = Attribute::named(names);
-        let is_enum = || matches!(names, [kind, value] if ENUMS.iter().any(|(name, values)| name == kind && values.contains(value)));
         let in_level = matches!(self.place, Place::AccessLevel { .. });
         let (found, is_readable) = match (attribute, names) {
             (Some(attribute), _) => (Type::of(attribute), attribute.is_readable_in(self.place)),
             (None, ["levels", _]) => (Type::Bool, in_level),
-            _ if is_enum() => (Type::String, in_level),
+            _ if enum_of(names).is_some() => (Type::String, in_level),
             _ => {
                 let written = names.join(".");
                 let is_known = |length: &usize| {
@@ -138,14 +145,16 @@ impl<'a> Checker<'a> {
 
     fn call(&mut self, call: &'a CallExpr) -> Type {
         let written = call.func_name.as_str();
-        let namespace = match call.target.as_deref().map(|target| &target.expr) {
-            Some(Expr::Ident(name))
-                if ["resource", "api", "compute", "device"].contains(&name.as_str()) && self.is_global(name) =>
-            {
-                Some(name)
-            }
+        let target_names = call.target.as_deref().and_then(dotted_name).filter(|names| self.is_global(names[0]));
+        let namespace = match target_names.as_deref() {
+            Some(&[name @ ("resource" | "api" | "compute" | "device")]) => Some(name),
+            Some(["device", "chrome"]) if written == "versionAtLeast" => Some("device.chrome"),
             _ => None,
         };
+        if syntax::is_certificate_binding(call) && self.is_global("origin") && self.is_global("device") {
+            let in_level = matches!(self.place, Place::AccessLevel { .. });
+            return if in_level { Type::String } else { self.misplaced(written, written) };
+        }
         let qualified = namespace.map(|namespace| format!("{namespace}.{written}"));
         let name = qualified.as_deref().unwrap_or(written);
         let target = call.target.as_deref().filter(|_| namespace.is_none());
@@ -166,10 +175,10 @@ impl<'a> Checker<'a> {
         }
         if let Some(namespace) = namespace {
             let is_readable = match self.place {
-                Place::RoleBinding => namespace != "device",
+                Place::RoleBinding => !namespace.starts_with("device"),
                 Place::DenyRule => namespace == "resource",
                 Place::BoundaryBinding => false,
-                Place::AccessLevel { .. } => namespace == "device",
+                Place::AccessLevel { .. } => namespace.starts_with("device"),
             };
             if !is_readable {
                 return self.misplaced(namespace, name);
@@ -218,6 +227,13 @@ impl<'a> Checker<'a> {
         }
         let Some(text) = string_literal(last) else { return };
         let (kind, hint): (&str, String) = match name {
+            "timestamp" | "duration"
+                if !literal::is_cel_spelling(text)
+                    && (literal::time(text).is_some() || literal::duration(text).is_some()) =>
+            {
+                let message = format!("CEL does not read the {name} {text:?}, so it cannot be evaluated");
+                return self.warn(Needle::Literal(text), message, "write T before the hour, a plain - and `us` for µs");
+            }
             "timestamp" if literal::timestamp(text).is_none() => {
                 ("timestamp", "write it like '2030-01-31T09:00:00Z', or use date('2030-01-31')".into())
             }
@@ -228,11 +244,15 @@ impl<'a> Checker<'a> {
             "extract" if literal::template(text).is_none() => {
                 ("template", "it needs exactly one {name}, as in 'buckets/{name}/'".into())
             }
-            "device.versionAtLeast" if version_of(text).is_none() => ("version", "write it like '14.2.1'".into()),
+            "device.versionAtLeast" | "device.chrome.versionAtLeast" if version_of(text).is_none() => {
+                ("version", "write it like '14.2.1'".into())
+            }
             "matches" => match Pattern::compile(text, LARGEST_WRITTEN) {
                 Ok(_) => return,
-                Err(error) => {
-                    ("regular expression", error.to_string().lines().last().unwrap_or_default().replace("error: ", ""))
+                Err(Fault::Invalid(cause)) => ("regular expression", cause),
+                Err(fault) => {
+                    let message = format!("this pattern cannot be evaluated: {fault}");
+                    return self.warn(Needle::Literal(text), message, "CEL's patterns are in RE2's syntax");
                 }
             },
             _ if Part::of_accessor(name).is_some() && Zone::parse(text).is_none() => {
@@ -288,13 +308,39 @@ impl<'a> Checker<'a> {
 
     fn report(&mut self, needle: Needle<'_>, message: String, hint: impl Into<String>) -> Type {
         if self.mistakes.len() < MOST_MISTAKES {
-            let statement =
-                syntax::statement_spans(self.text).get(self.statement).cloned().unwrap_or(0..self.text.len());
-            let span = syntax::find(self.text, statement, needle);
-            self.mistakes.push(Mistake { message, hint: Some(hint.into()), span });
+            self.mistakes.push(self.locate(needle, message, hint.into()));
         }
         Type::Dynamic
     }
+
+    fn warn(&mut self, needle: Needle<'_>, message: String, hint: &str) {
+        if self.warnings.len() < MOST_MISTAKES {
+            self.warnings.push(self.locate(needle, message, hint.into()));
+        }
+    }
+
+    fn locate(&self, needle: Needle<'_>, message: String, hint: String) -> Mistake {
+        let statement = syntax::statement_spans(self.text).get(self.statement).cloned().unwrap_or(0..self.text.len());
+        Mistake { message, hint: Some(hint), span: syntax::find(self.text, statement, needle) }
+    }
+}
+
+fn contains(tree: &IdedExpr, is_wanted: fn(&IdedExpr) -> bool) -> bool {
+    let mut found = is_wanted(tree);
+    for_each_child(tree, &mut |child| found = found || contains(child, is_wanted));
+    found
+}
+
+fn is_inexact_integer(tree: &IdedExpr) -> bool {
+    match &tree.expr {
+        Expr::Literal(LiteralValue::Int(value)) => value.inner().unsigned_abs() > MAX_EXACT_INTEGER,
+        Expr::Literal(LiteralValue::UInt(value)) => *value.inner() > MAX_EXACT_INTEGER,
+        _ => false,
+    }
+}
+
+fn is_claims(tree: &IdedExpr) -> bool {
+    dotted_name(tree).is_some_and(|names| Attribute::named(&names) == Some(Attribute::Claims))
 }
 
 fn suggest<'a>(written: &str, known: impl Iterator<Item = &'a str>) -> Option<String> {

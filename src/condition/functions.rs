@@ -7,15 +7,17 @@ use std::sync::{Arc, LazyLock};
 use cel::common::ast::{Expr, IdedExpr};
 use cel::common::functions::Function;
 use cel::common::types::{
-    self, CelBool, CelBytes, CelDuration, CelInt, CelList, CelMap, CelString, CelTimestamp, Kind, Type,
+    self, CelBool, CelBytes, CelDouble, CelDuration, CelInt, CelList, CelMap, CelString, CelTimestamp, Kind, Type,
 };
 use cel::common::value::{CowVal, StaticVal, Val};
 use cel::{Env, ExecutionError};
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, SecondsFormat, Utc};
 
+use super::attribute::{ENUMS, ORDERED_ENUMS};
 use super::pattern::{LARGEST_COMPUTED, Pattern};
 use super::syntax::for_each_child;
-use super::{literal, version_of};
+use super::time::{Part, Zone};
+use super::{literal, printing, version_of};
 use crate::request::parse_ip;
 
 /// Calls that [`super::rewrite`] sends here. `cel` has `timestamp` and `duration`, but the first
@@ -37,7 +39,7 @@ type Outcome<'b, 'v> = Result<CowVal<'b, 'v>, ExecutionError>;
 
 pub(super) fn environment() -> Arc<Env> {
     static ENVIRONMENT: LazyLock<Arc<Env>> = LazyLock::new(|| {
-        let added: [(&str, usize, Function); 11] = [
+        let added: [(&str, usize, Function); 16] = [
             ("@read", 1, read),
             ("@loop", 2, enter_loop),
             ("@timestamp", 1, timestamp),
@@ -49,6 +51,11 @@ pub(super) fn environment() -> Arc<Env> {
             ("@inIpRange", 2, in_ip_range),
             ("@getAttribute", 3, get_attribute),
             ("@versionAtLeast", 2, version_at_least),
+            ("@rank", 2, rank),
+            ("@addend", 1, addend),
+            ("@printed", 1, printed),
+            ("@part", 2, part),
+            ("@partIn", 3, part_in_zone),
         ];
         let mut environment = Env::stdlib();
         for (name, arity, function) in added {
@@ -148,7 +155,7 @@ fn duration<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
     if value.downcast_ref::<CelDuration>().is_some() {
         return Ok(value);
     }
-    let duration = literal::duration(text("duration", value.as_ref())?)
+    let duration = literal::cel_duration(text("duration", value.as_ref())?)
         .ok_or_else(|| failure("duration", "not a valid duration"))?;
     Ok(CowVal::owned(CelDuration::from(duration)))
 }
@@ -162,12 +169,12 @@ fn matches<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
             let pattern = text("matches", pattern.as_ref())?;
             spend(|| REGEX_COMPILE_COST + count(pattern.len()) * 10)?;
             let compiled = Pattern::compile(pattern, LARGEST_COMPUTED);
-            Arc::new(compiled.map_err(|_| failure("matches", "not a valid regular expression"))?)
+            Arc::new(compiled.map_err(|fault| failure("matches", &format!("not a valid regular expression: {fault}")))?)
         }
     };
     let per_chunk = text_cost(pattern.regex.as_str().len()).saturating_add(count(pattern.repeats.saturating_mul(2)));
     spend(|| text_cost(subject.len()).saturating_mul(per_chunk))?;
-    boolean(pattern.regex.is_match(subject))
+    boolean(pattern.regex.is_match(subject.as_bytes()))
 }
 
 fn extract<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
@@ -235,6 +242,65 @@ fn version_at_least<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
         version_of(text("versionAtLeast", value)?).ok_or_else(|| failure("versionAtLeast", "not a version"))
     };
     boolean(version(actual.as_ref())? >= version(least.as_ref())?)
+}
+
+/// An enum's values are ordered by their numbers, not by their names.
+fn rank<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [kind, value] = take(args)?;
+    let (kind, value) = (text("enum", kind.as_ref())?, text("enum", value.as_ref())?);
+    let values = ENUMS[..ORDERED_ENUMS].iter().find(|(name, _)| *name == kind).map(|(_, values)| values);
+    let rank = values.and_then(|values| values.iter().position(|known| *known == value));
+    integer(count(rank.ok_or_else(|| failure(kind, "the value has no place in an order"))?))
+}
+
+/// `cel` would add a map's keys to a list.
+fn addend<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [value] = take(args)?;
+    if value.get_type().kind() == Kind::Map { Err(failure("+", "a map cannot be added")) } else { Ok(value) }
+}
+
+/// Turns into text what `cel`'s `string` would write in another way than Google's.
+fn printed<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [value] = take(args)?;
+    let text = if let Some(number) = value.downcast_ref::<CelDouble>() {
+        printing::double(*number.inner()).ok_or_else(|| failure("string", "not a number"))?
+    } else if let Some(length) = value.downcast_ref::<CelDuration>() {
+        printing::duration(*length.inner())
+    } else if let Some(time) = value.downcast_ref::<CelTimestamp>() {
+        time.inner().to_utc().to_rfc3339_opts(SecondsFormat::AutoSi, true)
+    } else {
+        return Ok(value);
+    };
+    Ok(CowVal::owned(CelString::from(text)))
+}
+
+fn part<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [accessor, value] = take(args)?;
+    let accessor = text("accessor", accessor.as_ref())?;
+    match value.downcast_ref::<CelDuration>() {
+        Some(length) => {
+            let part = Part::of_accessor(accessor).and_then(|part| part.of_duration(*length.inner()));
+            integer(part.ok_or_else(|| failure(accessor, "needs a timestamp"))?)
+        }
+        None => part_of_time(accessor, value.as_ref(), Zone::UTC),
+    }
+}
+
+fn part_in_zone<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+    let [accessor, value, zone] = take(args)?;
+    let accessor = text("accessor", accessor.as_ref())?;
+    let zone = Zone::parse(text(accessor, zone.as_ref())?).ok_or_else(|| failure(accessor, "not a valid time zone"))?;
+    part_of_time(accessor, value.as_ref(), zone)
+}
+
+fn part_of_time<'b, 'v>(accessor: &str, value: &dyn Val, zone: Zone) -> Outcome<'b, 'v> {
+    let time = value.downcast_ref::<CelTimestamp>().map(|time| time.inner().timestamp_millis());
+    let part = time.and_then(|time| Part::of_accessor(accessor)?.of(time + zone.offset_at(time)));
+    integer(part.ok_or_else(|| failure(accessor, "needs a timestamp"))?)
+}
+
+fn integer<'b, 'v>(value: i64) -> Outcome<'b, 'v> {
+    Ok(CowVal::owned(CelInt::from(value)))
 }
 
 fn take<'b, 'v, const N: usize>(args: Args<'b, 'v>) -> Result<[CowVal<'b, 'v>; N], ExecutionError> {

@@ -15,6 +15,9 @@ use super::pattern::Pattern;
 use super::syntax::{for_each_child, string_literal};
 use super::{Attribute, Facts, Place, Test, rewrite};
 
+/// Past this, a number in JSON means one integer to some readers and its neighbour to CEL.
+pub(super) const MAX_EXACT_INTEGER: u64 = 1 << 53;
+
 /// A tree in which each thing read from the request is a variable, `@0`, `@1` and so on.
 /// An absent one stays unbound, which is an error exactly where it is read.
 #[derive(Debug)]
@@ -98,6 +101,9 @@ impl Program {
             Some(Ok(Ok(cel::Value::Bool(value)))) => Ok(value),
             Some(Ok(Ok(_))) => Err("the value is neither true nor false".to_owned()),
             Some(Ok(Err(ExecutionError::NoSuchKey(key)))) => Err(format!("there is no key {key:?}")),
+            Some(Ok(Err(_))) if self.inputs.iter().any(|input| input.is_inexact(facts)) => {
+                Err("an integer past 2^53 cannot be read exactly".to_owned())
+            }
             Some(Ok(Err(error))) => Err(error.to_string().replace('@', "")),
             Some(Err(_)) => Err("the interpreter failed".to_owned()),
             None => Err("the condition takes too much work".to_owned()),
@@ -131,7 +137,12 @@ impl Input {
             return DateTime::from_timestamp_millis(facts.access.time)
                 .map(|time| cel::Value::Timestamp(time.fixed_offset()));
         }
-        self.value(facts).map(to_cel)
+        self.value(facts).and_then(to_cel)
+    }
+
+    fn is_inexact(&self, facts: &Facts<'_>) -> bool {
+        matches!(self, Self::Attribute(Attribute::Claims | Attribute::Device, _) | Self::Api)
+            && self.value(facts).is_some_and(|value| to_cel(value).is_none())
     }
 
     fn value(&self, facts: &Facts<'_>) -> Option<Value> {
@@ -184,18 +195,19 @@ impl Default for Keys {
     }
 }
 
-fn to_cel(value: Value) -> cel::Value {
-    match value {
+/// `None` when it holds an integer past [`MAX_EXACT_INTEGER`].
+fn to_cel(value: Value) -> Option<cel::Value> {
+    Some(match value {
         Value::Null => cel::Value::Null,
         Value::Bool(value) => cel::Value::Bool(value),
-        Value::Number(number) => match number.as_i64() {
-            Some(whole) => cel::Value::Int(whole),
-            None => number.as_f64().map_or(cel::Value::Null, cel::Value::Float),
-        },
-        Value::String(text) => text.into(),
-        Value::Array(items) => items.into_iter().map(to_cel).collect::<Vec<_>>().into(),
-        Value::Object(map) => {
-            map.into_iter().map(|(key, value)| (key, to_cel(value))).collect::<HashMap<_, _>>().into()
+        Value::Number(number) if number.is_f64() => cel::Value::Float(number.as_f64()?),
+        Value::Number(number) => {
+            cel::Value::Int(number.as_i64().filter(|whole| whole.unsigned_abs() <= MAX_EXACT_INTEGER)?)
         }
-    }
+        Value::String(text) => text.into(),
+        Value::Array(items) => items.into_iter().map(to_cel).collect::<Option<Vec<_>>>()?.into(),
+        Value::Object(map) => {
+            map.into_iter().map(|(key, value)| Some((key, to_cel(value)?))).collect::<Option<HashMap<_, _>>>()?.into()
+        }
+    })
 }

@@ -5,8 +5,25 @@ use std::net::IpAddr;
 use chrono::{DateTime, Datelike, NaiveDate, TimeDelta, Timelike, Utc};
 use ipnetwork::IpNetwork;
 
+/// Reads RFC 3339, whose offset may lack its colon, as `date +%z` prints it.
+pub(crate) fn time(text: &str) -> Option<DateTime<Utc>> {
+    let time = match text.as_bytes() {
+        [.., b'+' | b'-', _, _, b'0'..=b'9', b'0'..=b'9'] => {
+            let (start, minutes) = text.split_at(text.len() - 2);
+            DateTime::parse_from_rfc3339(&format!("{start}:{minutes}"))
+        }
+        _ => DateTime::parse_from_rfc3339(text),
+    };
+    time.ok().map(|time| time.to_utc())
+}
+
+/// Whether a time or a duration avoids what RFC 3339 and other readers take and CEL does not: a space, `−` or `µ`.
+pub(super) fn is_cel_spelling(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_graphic())
+}
+
 pub(crate) fn timestamp(text: &str) -> Option<DateTime<Utc>> {
-    let time = DateTime::parse_from_rfc3339(text).ok()?.to_utc();
+    let time = time(text).filter(|_| is_cel_spelling(text))?;
     let is_leap_second = time.nanosecond() >= 1_000_000_000;
     in_range(time).filter(|_| !is_leap_second)
 }
@@ -18,6 +35,10 @@ pub(super) fn in_range(time: DateTime<Utc>) -> Option<DateTime<Utc>> {
 pub(super) fn date(text: &str) -> Option<DateTime<Utc>> {
     let day = NaiveDate::parse_from_str(text, "%Y-%m-%d").ok().filter(|day| day.to_string() == text)?;
     in_range(day.and_hms_opt(0, 0, 0)?.and_utc())
+}
+
+pub(super) fn cel_duration(text: &str) -> Option<TimeDelta> {
+    duration(text).filter(|_| is_cel_spelling(text))
 }
 
 /// Reads `90s`, `1.5h` or `-1h30m`. `cel`'s own reader takes `1h30` for one hour.

@@ -194,7 +194,7 @@ fn instant(tree: &IdedExpr) -> Option<DateTime<Utc>> {
 /// `time + duration('…')` or `time - duration('…')`.
 fn shifted(call: &CallExpr) -> Option<(&IdedExpr, TimeDelta)> {
     let duration = |tree: &IdedExpr| match &tree.expr {
-        Expr::Call(call) if call.func_name == "duration" => literal::duration(string_literal(call.args.first()?)?),
+        Expr::Call(call) if call.func_name == "duration" => literal::cel_duration(string_literal(call.args.first()?)?),
         _ => None,
     };
     match (call.func_name.as_str(), call.args.as_slice()) {

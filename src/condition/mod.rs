@@ -8,6 +8,7 @@ mod interpret;
 pub(crate) mod literal;
 mod lower;
 mod pattern;
+mod printing;
 mod rewrite;
 mod signatures;
 mod statement;
@@ -71,7 +72,7 @@ pub(crate) enum Logic {
     Any(Arc<[Logic]>),
 }
 
-/// Why a condition does not load.
+/// Why a condition does not load, or why a part of it cannot be evaluated.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Mistake {
     pub message: String,
@@ -82,9 +83,14 @@ pub(crate) struct Mistake {
 
 impl Condition {
     pub(crate) fn compile(text: &str, place: Place<'_>) -> Result<Self, Vec<Mistake>> {
+        Self::compile_with_warnings(text, place).map(|(condition, _)| condition)
+    }
+
+    /// Also gives the parts that load, but cannot be evaluated.
+    pub(crate) fn compile_with_warnings(text: &str, place: Place<'_>) -> Result<(Self, Vec<Mistake>), Vec<Mistake>> {
         let tree = syntax::parse(text).map_err(|mistake| vec![mistake])?;
-        check::check(text, &tree, place)?;
-        Ok(Self::assemble(text, lower::lower(&tree, place, functions::budget_of_each_statement(&tree))))
+        let warnings = check::check(text, &tree, place)?;
+        Ok((Self::assemble(text, lower::lower(&tree, place, functions::budget_of_each_statement(&tree))), warnings))
     }
 
     /// A condition built from typed tests. `text` must hold the same statements in the same order.

@@ -1,93 +1,302 @@
-//! Regular expressions. CEL's are RE2's, whose syntax is nearly that of the `regex` crate.
+//! Regular expressions. CEL's are RE2's: each is read by RE2's grammar, and written out again for the `regex` crate.
 
-use regex::{Regex, RegexBuilder};
+use regex::bytes::{Regex, RegexBuilder};
 
 /// Bytes of compiled program, for a pattern that the policy holds and for one that a request makes up.
 pub(super) const LARGEST_WRITTEN: usize = 10 << 20;
 pub(super) const LARGEST_COMPUTED: usize = 1 << 20;
 
+/// RE2's limit on a count, and on the product of nested counts.
+const MAX_COUNT: usize = 1000;
+
+const POSIX_CLASSES: &str = "alnum alpha ascii blank cntrl digit graph lower print punct space upper word xdigit";
+
+/// What RE2 takes after `\p`, letter for letter. `regex` also takes other properties and spellings.
+const UNICODE_CLASSES: &str = "\
+    Any Cc Cf Co L Ll Lm Lo Lt Lu M Mc Me Mn N Nd Nl No P Pc Pd Pe Pf Pi Po Ps S Sc Sk Sm So Z Zl Zp Zs Adlam Ahom \
+    Anatolian_Hieroglyphs Arabic Armenian Avestan Balinese Bamum Bassa_Vah Batak Bengali Bhaiksuki Bopomofo Brahmi \
+    Braille Buginese Buhid Canadian_Aboriginal Carian Caucasian_Albanian Chakma Cham Cherokee Chorasmian Common \
+    Coptic Cuneiform Cypriot Cypro_Minoan Cyrillic Deseret Devanagari Dives_Akuru Dogra Duployan \
+    Egyptian_Hieroglyphs Elbasan Elymaic Ethiopic Georgian Glagolitic Gothic Grantha Greek Gujarati Gunjala_Gondi \
+    Gurmukhi Han Hangul Hanifi_Rohingya Hanunoo Hatran Hebrew Hiragana Imperial_Aramaic Inherited \
+    Inscriptional_Pahlavi Inscriptional_Parthian Javanese Kaithi Kannada Katakana Kawi Kayah_Li Kharoshthi \
+    Khitan_Small_Script Khmer Khojki Khudawadi Lao Latin Lepcha Limbu Linear_A Linear_B Lisu Lycian Lydian Mahajani \
+    Makasar Malayalam Mandaic Manichaean Marchen Masaram_Gondi Medefaidrin Meetei_Mayek Mende_Kikakui \
+    Meroitic_Cursive Meroitic_Hieroglyphs Miao Modi Mongolian Mro Multani Myanmar Nabataean Nag_Mundari Nandinagari \
+    New_Tai_Lue Newa Nko Nushu Nyiakeng_Puachue_Hmong Ogham Ol_Chiki Old_Hungarian Old_Italic Old_North_Arabian \
+    Old_Permic Old_Persian Old_Sogdian Old_South_Arabian Old_Turkic Old_Uyghur Oriya Osage Osmanya Pahawh_Hmong \
+    Palmyrene Pau_Cin_Hau Phags_Pa Phoenician Psalter_Pahlavi Rejang Runic Samaritan Saurashtra Sharada Shavian \
+    Siddham SignWriting Sinhala Sogdian Sora_Sompeng Soyombo Sundanese Syloti_Nagri Syriac Tagalog Tagbanwa Tai_Le \
+    Tai_Tham Tai_Viet Takri Tamil Tangsa Tangut Telugu Thaana Thai Tibetan Tifinagh Tirhuta Toto Ugaritic Vai \
+    Vithkuqi Wancho Warang_Citi Yezidi Yi Zanabazar_Square";
+
 #[derive(Debug)]
 pub(super) struct Pattern {
+    /// Over bytes, as RE2 is: its `\B` also matches inside a character.
     pub regex: Regex,
     /// The sum of its counted repetitions, which is what makes a short pattern slow.
     pub repeats: usize,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Fault {
+    /// A mistake, which does not load.
+    #[error("{0}")]
+    Invalid(String),
+    /// Another dialect's syntax, which loads and cannot be evaluated.
+    #[error("RE2 does not take {0}")]
+    Foreign(&'static str),
+}
+
 impl Pattern {
-    pub(super) fn compile(re2: &str, size_limit: usize) -> Result<Self, regex::Error> {
-        let (mut translated, mut repeats, mut in_class) = (String::with_capacity(re2.len()), 0usize, false);
-        let mut rest = re2;
-        while let Some(letter) = rest.chars().next() {
-            let literal = |length: usize| (regex::escape(&rest[..length]), length);
-            let verbatim = |length: usize| (rest[..length].to_owned(), length);
-            let (written, length) = match letter {
-                '\\' => escape(rest),
-                '[' if in_class => rest
-                    .find(":]")
-                    .filter(|end| rest.starts_with("[:") && *end < 10)
-                    .map_or(literal(1), |end| verbatim(end + 2)),
-                '[' => {
-                    in_class = true;
-                    verbatim(
-                        ["[^]", "[]", "["]
-                            .iter()
-                            .find(|start| rest.starts_with(**start))
-                            .map_or(1, |start| start.len()),
-                    )
-                }
-                ']' => {
-                    in_class = false;
-                    verbatim(1)
-                }
-                // Doubled, these are operations on sets to `regex`.
-                '&' | '~' if in_class => literal(1),
-                '-' if in_class && translated.ends_with('-') => literal(1),
-                '{' if !in_class => repetition(rest).map_or(literal(1), |(most, length)| {
-                    repeats = repeats.saturating_add(most);
-                    verbatim(length)
-                }),
-                _ => verbatim(letter.len_utf8()),
-            };
-            translated.push_str(&written);
-            rest = &rest[length..];
-        }
-        Ok(Self { regex: RegexBuilder::new(&translated).octal(true).size_limit(size_limit).build()?, repeats })
+    pub(super) fn compile(re2: &str, size_limit: usize) -> Result<Self, Fault> {
+        let mut translator = Translator { rest: re2, written: String::with_capacity(re2.len()), repeats: 0 };
+        translator.pattern()?;
+        let regex = RegexBuilder::new(&translator.written).size_limit(size_limit).build();
+        let cause = |error: regex::Error| error.to_string().lines().last().unwrap_or_default().replace("error: ", "");
+        Ok(Self { regex: regex.map_err(|error| Fault::Invalid(cause(error)))?, repeats: translator.repeats })
     }
 }
 
-/// What the escape at the start of `text` becomes, and how long it is. RE2's classes are ASCII.
-fn escape(text: &str) -> (String, usize) {
-    let Some(letter) = text.chars().nth(1) else { return (text.to_owned(), text.len()) };
-    let length = 1 + letter.len_utf8();
-    let replacement = match letter {
-        'd' => "[0-9]",
-        'D' => "[^0-9]",
-        'w' => "[0-9A-Za-z_]",
-        'W' => "[^0-9A-Za-z_]",
-        's' => "[\\t\\n\\f\\r ]",
-        'S' => "[^\\t\\n\\f\\r ]",
-        'b' => "(?-u:\\b)",
-        'B' => "(?-u:\\B)",
-        '<' | '>' => &text[1..length],
-        'Q' => {
-            let end = text.find("\\E");
-            return (regex::escape(&text[length..end.unwrap_or(text.len())]), end.map_or(text.len(), |end| end + 2));
-        }
-        'p' | 'P' | 'x' if text[length..].starts_with('{') => {
-            let length = text.find('}').map_or(text.len(), |end| end + 1);
-            return (text[..length].to_owned(), length);
-        }
-        _ => &text[..length],
-    };
-    (replacement.to_owned(), length)
+struct Translator<'a> {
+    rest: &'a str,
+    written: String,
+    repeats: usize,
 }
 
-/// The largest count in `{n}`, `{n,}` or `{n,m}`, and its length. Any other `{` is itself.
-fn repetition(text: &str) -> Option<(usize, usize)> {
-    let end = text.bytes().take(16).position(|byte| byte == b'}')?;
-    let (least, most) = text[1..end].split_once(',').unwrap_or((&text[1..end], ""));
-    let number = |digits: &str| digits.parse::<usize>().ok().filter(|_| !digits.starts_with('+'));
-    Some((number(least)?.max(if most.is_empty() { 0 } else { number(most)? }), end + 1))
+impl<'a> Translator<'a> {
+    fn pattern(&mut self) -> Result<(), Fault> {
+        // The largest product of counts in the last item, in the open group, and in those around it.
+        let (mut item, mut group, mut outer) = (1, 1, Vec::new());
+        while !self.rest.is_empty() {
+            if let Some((operator, count)) = self.repetition() {
+                // Laziness does not change whether a pattern matches.
+                self.eat("?");
+                if self.repetition().is_some() {
+                    return Err(Fault::Foreign("a repetition of a repetition, such as ++"));
+                }
+                item = count.max(1).saturating_mul(item);
+                if item > MAX_COUNT {
+                    return Err(Fault::Foreign("more than 1000 repetitions"));
+                }
+                group = group.max(item);
+                self.repeats += count;
+                self.written.push_str(operator);
+            } else if self.eat("(") {
+                if self.group_start()? {
+                    outer.push(std::mem::replace(&mut group, 1));
+                }
+            } else if self.eat(")") {
+                item = group;
+                group = group.max(outer.pop().unwrap_or(1));
+                self.written.push(')');
+            } else if !self.eat(r"\Q\E") {
+                item = 1;
+                self.item()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes an operator, with its largest count. A `{` that starts none is itself.
+    fn repetition(&mut self) -> Option<(&'a str, usize)> {
+        if let Some((_, operator)) = [("*", "*"), ("+", "+"), ("?", "{0,1}")].iter().find(|(sign, _)| self.eat(sign)) {
+            return Some((operator, 0));
+        }
+        let end = self.rest.strip_prefix('{')?.bytes().take(20).position(|byte| byte == b'}')? + 1;
+        let (least, most) = self.rest[1..end].split_once(',').unwrap_or((&self.rest[1..end], ""));
+        let number = |digits: &str| {
+            digits.parse::<usize>().ok().filter(|number| digits.len() < 10 && number.to_string() == digits)
+        };
+        let count = number(least)?.max(if most.is_empty() { 0 } else { number(most)? });
+        Some((self.take(end + 1), count))
+    }
+
+    /// What follows a `(`. False when it only sets flags.
+    fn group_start(&mut self) -> Result<bool, Fault> {
+        if ["?=", "?!", "?<=", "?<!"].iter().any(|start| self.eat(start)) {
+            return Err(invalid("RE2 cannot look ahead or behind"));
+        }
+        if self.eat("?P<") || self.eat("?<") {
+            let name =
+                self.until(">").filter(|name| !name.is_empty()).ok_or_else(|| invalid("a group lacks its name"))?;
+            if !name.chars().all(|letter| letter.is_alphabetic() || letter.is_ascii_digit() || letter == '_') {
+                return Err(Fault::Foreign("punctuation in a group's name"));
+            }
+        } else if self.eat("?") {
+            let flags = self.take(self.rest.find(|letter| !"imsUxuR-".contains(letter)).unwrap_or(self.rest.len()));
+            if flags.contains(['x', 'u', 'R']) {
+                return Err(Fault::Foreign("flags other than i, m, s and U"));
+            }
+            let end = self.letter().filter(|end| [':', ')'].contains(end)).ok_or_else(|| invalid("unknown flag"))?;
+            self.written.push_str(&format!("(?{flags}{end}"));
+            return Ok(end == ':');
+        }
+        self.written.push_str("(?:");
+        Ok(true)
+    }
+
+    fn item(&mut self) -> Result<(), Fault> {
+        const SPECIAL: [(&str, &str); 9] = [
+            (".", "."),
+            ("^", "^"),
+            ("$", "$"),
+            ("|", "|"),
+            (r"\A", r"\A"),
+            (r"\z", r"\z"),
+            (r"\b", r"(?-u:\b)"),
+            (r"\B", r"(?-u:\B)"),
+            (r"\C", "(?s-u:.)"),
+        ];
+        if let Some((_, written)) = SPECIAL.iter().find(|(sign, _)| self.eat(sign)) {
+            self.written.push_str(written);
+        } else if self.eat(r"\Q") {
+            let quoted = self.until(r"\E").unwrap_or_else(|| self.take(self.rest.len()));
+            self.written.push_str(&regex::escape(quoted));
+        } else if self.eat("[") {
+            self.class()?;
+        } else if !self.named_class()? {
+            let letter = self.character()?;
+            self.write_literal(letter);
+        }
+        Ok(())
+    }
+
+    /// What follows a `[`. Only the hyphen of a range is left unescaped.
+    fn class(&mut self) -> Result<(), Fault> {
+        let start = if self.eat("^") { "[^" } else { "[" };
+        self.written.push_str(start);
+        loop {
+            if !self.posix_class()? && !self.named_class()? {
+                let first = self.character()?;
+                self.write_literal(first);
+                if !self.rest.starts_with("-]") && self.eat("-") {
+                    let last = match self.character() {
+                        Ok(last) if first <= last => last,
+                        _ if first == '-' => return Err(Fault::Foreign("this range from a hyphen")),
+                        last => return Err(last.err().unwrap_or_else(|| invalid("a range runs backwards"))),
+                    };
+                    self.written.push('-');
+                    self.write_literal(last);
+                }
+            }
+            if self.eat("]") {
+                self.written.push(']');
+                return Ok(());
+            }
+        }
+    }
+
+    /// Takes `[:alpha:]` or the like, if it is next.
+    fn posix_class(&mut self) -> Result<bool, Fault> {
+        let Some((name, _)) = self.rest.strip_prefix("[:").and_then(|rest| rest.split_once(":]")) else {
+            return Ok(false);
+        };
+        if !POSIX_CLASSES.split(' ').any(|known| known == name.strip_prefix('^').unwrap_or(name)) {
+            return Err(Fault::Foreign("this name between [: and :]"));
+        }
+        let class = self.take(name.len() + 4);
+        self.written.push_str(class);
+        Ok(true)
+    }
+
+    /// Takes `\d`, `\pL` or the like, if it is next. RE2's `\d`, `\s` and `\w` are ASCII.
+    fn named_class(&mut self) -> Result<bool, Fault> {
+        let Some(&[b'\\', kind]) = self.rest.as_bytes().first_chunk() else { return Ok(false) };
+        if !b"dswp".contains(&kind.to_ascii_lowercase()) {
+            return Ok(false);
+        }
+        self.take(2);
+        let mut is_negated = kind.is_ascii_uppercase();
+        let members = match kind.to_ascii_lowercase() {
+            b'd' => "0-9".to_owned(),
+            b's' => r"\t\n\f\r ".to_owned(),
+            b'w' => "0-9A-Za-z_".to_owned(),
+            _ => {
+                let name = if self.eat("{") {
+                    is_negated ^= self.eat("^");
+                    self.until("}").map(str::to_owned)
+                } else {
+                    self.letter().map(String::from)
+                };
+                unicode_class(&name.unwrap_or_default())?
+            }
+        };
+        self.written.push_str(&format!("[{}{members}]", if is_negated { "^" } else { "" }));
+        Ok(true)
+    }
+
+    /// One character, plain or escaped.
+    fn character(&mut self) -> Result<char, Fault> {
+        let unfinished = || invalid("a class or an escape is unfinished");
+        if !self.eat("\\") {
+            return self.letter().ok_or_else(unfinished);
+        }
+        let code = |digits: &str, radix| {
+            let code = u32::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with('+'));
+            code.and_then(char::from_u32).ok_or_else(|| invalid("an escape names no character"))
+        };
+        match self.rest.bytes().take(3).take_while(|byte| (b'0'..=b'7').contains(byte)).count() {
+            0 => {}
+            1 if !self.rest.starts_with('0') => return Err(Fault::Foreign("a reference to a group")),
+            digits => return code(self.take(digits), 8),
+        }
+        match self.letter().ok_or_else(unfinished)? {
+            'x' if self.eat("{") => code(self.until("}").ok_or_else(unfinished)?, 16),
+            'x' if self.rest.is_char_boundary(2) => code(self.take(2), 16),
+            'a' => Ok('\x07'),
+            'f' => Ok('\x0c'),
+            'n' => Ok('\n'),
+            'r' => Ok('\r'),
+            't' => Ok('\t'),
+            'v' => Ok('\x0b'),
+            'u' | 'U' => Err(Fault::Foreign(r"\u; write \x{…}")),
+            'Q' => Err(Fault::Foreign(r"\Q in a class")),
+            letter if letter.is_ascii() && !letter.is_ascii_alphanumeric() => Ok(letter),
+            _ => Err(invalid("unknown escape")),
+        }
+    }
+
+    fn write_literal(&mut self, letter: char) {
+        // A colon could complete `[:alpha:]`.
+        let escaped = if letter == ':' { r"\:".to_owned() } else { regex::escape(letter.encode_utf8(&mut [0; 4])) };
+        self.written.push_str(&escaped);
+    }
+
+    fn eat(&mut self, start: &str) -> bool {
+        self.rest.strip_prefix(start).map(|rest| self.rest = rest).is_some()
+    }
+
+    fn take(&mut self, length: usize) -> &'a str {
+        let taken;
+        (taken, self.rest) = self.rest.split_at(length);
+        taken
+    }
+
+    fn letter(&mut self) -> Option<char> {
+        self.rest.chars().next().inspect(|letter| self.rest = &self.rest[letter.len_utf8()..])
+    }
+
+    fn until(&mut self, end: &str) -> Option<&'a str> {
+        let before;
+        (before, self.rest) = self.rest.split_once(end)?;
+        Some(before)
+    }
+}
+
+fn unicode_class(name: &str) -> Result<String, Fault> {
+    let class = format!(r"\p{{{name}}}");
+    match name {
+        // RE2 leaves out the unassigned characters.
+        "C" => Ok(r"\p{Cc}\p{Cf}\p{Co}".to_owned()),
+        _ if UNICODE_CLASSES.split(' ').any(|known| known == name) => Ok(class),
+        _ if Regex::new(&class).is_ok() => Err(Fault::Foreign(r"this name after \p")),
+        _ => Err(invalid("unknown Unicode class")),
+    }
+}
+
+fn invalid(cause: &str) -> Fault {
+    Fault::Invalid(cause.to_owned())
 }
 
 #[cfg(test)]
@@ -111,9 +320,27 @@ mod tests {
             (r"^\Qa.b\E.$", "a.bc", "axbc"),
             (r"^\141\x{62}\p{Greek}$", "abα", "abc"),
             (r"^/[\pL\pN_-]{1,64}$", "/café-1", "/a/b"),
+            (r"^[^\--/]$", "a", "."),
+            (r"^[--/]$", ".", "a"),
+            (r"^[\d-a]$", "-", "A"),
+            (r"^a{01}$", "a{01}", "a"),
+            (r"^\p{^Greek}$", "a", "α"),
+            (r"^\pC$", "\u{1}", "\u{378}"),
+            (r"\B", "aéa", "a"),
         ] {
             let regex = Pattern::compile(pattern, LARGEST_WRITTEN).unwrap().regex;
-            assert!(regex.is_match(matching) && !regex.is_match(other), "{pattern}");
+            assert!(regex.is_match(matching.as_bytes()) && !regex.is_match(other.as_bytes()), "{pattern}");
+        }
+    }
+
+    #[test]
+    fn another_dialect_is_told_from_a_mistake() {
+        for pattern in ["a++", "a{2}{3}", "(?x)a", r"(a)\1", r"\u0061", r"\pl", r"\p{Grek}", "(a{100}){11}", "[[:a:]]"]
+        {
+            assert!(matches!(Pattern::compile(pattern, LARGEST_WRITTEN), Err(Fault::Foreign(_))), "{pattern}");
+        }
+        for pattern in ["(", ")", "[a", "*", "[z-a]", "(?=a)", r"\y", "\\", r"\xé", r"\p{Nothing}", "a{2,1}"] {
+            assert!(matches!(Pattern::compile(pattern, LARGEST_WRITTEN), Err(Fault::Invalid(_))), "{pattern}");
         }
     }
 }

@@ -8,8 +8,10 @@ use cel::common::ast::{
     MapExpr, SelectExpr, operators as op,
 };
 
+use super::attribute::enum_of;
 use super::pattern::{LARGEST_WRITTEN, Pattern};
-use super::syntax::{dotted_name, for_each_child, is_presence_test, string_literal};
+use super::syntax::{dotted_name, for_each_child, is_certificate_binding, is_presence_test, string_literal};
+use super::time::Part;
 use super::{Attribute, Input, Keys, Place, TagTest, Test, functions};
 
 pub(super) fn rewrite(tree: &IdedExpr, place: Place<'_>) -> (IdedExpr, Vec<Input>, Vec<Arc<Pattern>>) {
@@ -64,7 +66,7 @@ impl<'a> Rewriter<'a> {
             (Some(attribute), ..) if is_presence_test(tree) => Input::Test(Test::Present(attribute)),
             (Some(attribute), ..) => Input::Attribute(attribute, Keys::All),
             (None, ["levels", name], Place::AccessLevel { prefix }) => Input::Level([prefix, name].concat()),
-            (None, ["DeviceEncryptionStatus" | "OsType", value], _) => return Some(text(value)),
+            (None, [_, value], _) if enum_of(&names).is_some() => return Some(text(value)),
             _ => return None,
         };
         Some(self.input(input))
@@ -98,9 +100,25 @@ impl<'a> Rewriter<'a> {
                 op::IN,
                 [self.input(Input::Attribute(Attribute::ForwardingRuleScheme, Keys::All)), self.tree(schemes)],
             ),
-            ("device", _, [least]) => {
-                let device = self.input(Input::Attribute(Attribute::Device, Keys::one("os_version")));
-                call("@versionAtLeast", [call(op::INDEX, [device, text("os_version")]), self.tree(least)])
+            ("device", _, [least]) => call("@versionAtLeast", [self.device_fact("os_version"), self.tree(least)]),
+            (_, "versionAtLeast", [least]) => {
+                let version = call(op::INDEX, [self.device_fact("chrome"), text("version")]);
+                call("@versionAtLeast", [version, self.tree(least)])
+            }
+            _ if is_certificate_binding(called) => self.device_fact("certificate_binding_state"),
+            (_, op::LESS | op::LESS_EQUALS | op::GREATER | op::GREATER_EQUALS, sides)
+                if let Some(kind) = sides.iter().find_map(|side| self.enum_of(side)) =>
+            {
+                call(name, sides.iter().map(|side| call("@rank", [text(kind), self.tree(side)])))
+            }
+            // The interpreter appends a written list to a macro's result in place, if it sees that list.
+            (_, op::ADD, [left, right]) if !matches!(right.expr, Expr::List(_) | Expr::Literal(_)) => {
+                call(op::ADD, [self.tree(left), call("@addend", [self.tree(right)])])
+            }
+            (_, "string", [value]) => call(name, [call("@printed", [self.tree(value)])]),
+            (_, _, zone) if Part::of_accessor(name).is_some() => {
+                let operands = called.target.as_deref().into_iter().chain(zone).map(|operand| self.tree(operand));
+                call(if zone.is_empty() { "@part" } else { "@partIn" }, std::iter::once(text(name)).chain(operands))
             }
             (_, op::IN, [item, within]) => match (literal_at(0), self.attribute(within)) {
                 (Some(level), Some(Attribute::AccessLevels)) => self.input(Input::Level(level.to_owned())),
@@ -158,6 +176,14 @@ impl<'a> Rewriter<'a> {
             loop_step,
             result: self.tree(&fold.result),
         }
+    }
+
+    fn device_fact(&mut self, name: &str) -> IdedExpr {
+        call(op::INDEX, [self.input(Input::Attribute(Attribute::Device, Keys::one(name))), text(name)])
+    }
+
+    fn enum_of(&self, tree: &IdedExpr) -> Option<&'static str> {
+        enum_of(&dotted_name(tree).filter(|names| !self.variables.contains(&names[0]))?)
     }
 
     fn attribute(&self, tree: &IdedExpr) -> Option<Attribute> {

@@ -48,7 +48,7 @@ pub(super) const TYPE_NAMES: [&str; 10] =
     ["bool", "int", "uint", "double", "string", "bytes", "list", "map", "null_type", "type"];
 
 /// Functions that are called on a name which is no value.
-pub(super) const NAMESPACED: [&str; 8] = [
+pub(super) const NAMESPACED: [&str; 9] = [
     "resource.hasTagKey",
     "resource.hasTagKeyId",
     "resource.matchTag",
@@ -57,6 +57,7 @@ pub(super) const NAMESPACED: [&str; 8] = [
     "compute.isForwardingRuleCreationOperation",
     "compute.matchLoadBalancingSchemes",
     "device.versionAtLeast",
+    "device.chrome.versionAtLeast",
 ];
 
 pub(super) fn methods() -> impl Iterator<Item = &'static str> {
@@ -157,9 +158,10 @@ pub(super) fn result(name: &str, operands: &[Type]) -> Option<Type> {
         ("bool", _) => takes_one_of(&[Bool, String]).then_some(Bool),
         ("dyn", [_]) => Some(Dynamic),
         ("type", [_]) => Some(Kind),
-        ("resource.hasTagKey" | "resource.hasTagKeyId" | "device.versionAtLeast", _) => {
-            takes(&[String]).then_some(Bool)
-        }
+        (
+            "resource.hasTagKey" | "resource.hasTagKeyId" | "device.versionAtLeast" | "device.chrome.versionAtLeast",
+            _,
+        ) => takes(&[String]).then_some(Bool),
         ("resource.matchTag" | "resource.matchTagId", _) => takes(&[String, String]).then_some(Bool),
         ("api.getAttribute", _) => takes(&[String, Dynamic]).then_some(Dynamic),
         ("compute.isForwardingRuleCreationOperation", []) => Some(Bool),

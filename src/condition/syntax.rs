@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use cel::common::ast::{EntryExpr, Expr, IdedExpr, LiteralValue};
+use cel::common::ast::{CallExpr, EntryExpr, Expr, IdedExpr, LiteralValue};
 use cel::parser::pratt_parser::{Lexer, PrattParser, Token, TokenKind};
 
 use super::Mistake;
@@ -155,6 +155,14 @@ pub(super) fn dotted_name(tree: &IdedExpr) -> Option<smallvec::SmallVec<[&str; 4
 
 pub(super) fn is_presence_test(tree: &IdedExpr) -> bool {
     matches!(&tree.expr, Expr::Select(select) if select.test)
+}
+
+/// Whether it is `certificateBindingState(origin, device)`, the one way in which that is called.
+pub(super) fn is_certificate_binding(call: &CallExpr) -> bool {
+    let is = |tree: &IdedExpr, wanted: &str| matches!(&tree.expr, Expr::Ident(name) if name == wanted);
+    call.func_name == "certificateBindingState"
+        && call.target.is_none()
+        && matches!(call.args.as_slice(), [origin, device] if is(origin, "origin") && is(device, "device"))
 }
 
 /// What to point at in a statement.

@@ -1,9 +1,12 @@
 //! The parts of a time, in a zone.
 
-use chrono::{DateTime, Datelike, Offset, TimeZone};
+use chrono::{DateTime, Datelike, NaiveDate, Offset, TimeDelta, TimeZone};
 use chrono_tz::Tz;
 
 use crate::request::Millis;
+
+/// 1 March 2099. The zone tables end within a year of it; later years follow [`model_year`].
+pub(crate) const TABLES_END: Millis = 4_076_006_400_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Zone {
@@ -60,6 +63,7 @@ impl Zone {
         let seconds = match self {
             Self::Fixed(seconds) => seconds,
             Self::Named(zone) => {
+                let time = if time < TABLES_END { time } else { in_model_year(time).unwrap_or(time) };
                 let utc = DateTime::from_timestamp_millis(time).unwrap_or_default().naive_utc();
                 zone.offset_from_utc_datetime(&utc).fix().local_minus_utc()
             }
@@ -77,6 +81,22 @@ impl Zone {
             }
         }
     }
+}
+
+/// The start of March in `year`, and in a year of the tables whose days fall on the same weekdays.
+/// From 2088 every zone follows a fixed rule, and none changes its clocks around the end of February.
+pub(crate) fn model_year(year: i32) -> Option<(Millis, Millis)> {
+    let march = |year| NaiveDate::from_ymd_opt(year, 3, 1);
+    let millis = |day: NaiveDate| Some(day.and_hms_opt(0, 0, 0)?.and_utc().timestamp_millis());
+    let start = march(year)?;
+    let model = (2088..2099).filter_map(march).find(|model| model.weekday() == start.weekday())?;
+    millis(start).zip(millis(model))
+}
+
+fn in_model_year(time: Millis) -> Option<Millis> {
+    let date = DateTime::from_timestamp_millis(time)?;
+    let (start, model) = model_year(date.year() - i32::from(date.month() < 3))?;
+    Some(time - start + model)
 }
 
 impl Part {
@@ -100,6 +120,17 @@ impl Part {
             Self::Hours => (0, 23),
             Self::Minutes | Self::Seconds => (0, 59),
             Self::Milliseconds => (0, 999),
+        }
+    }
+
+    /// The whole length in this unit, but only the milliseconds past the last second.
+    pub(super) fn of_duration(self, length: TimeDelta) -> Option<i64> {
+        match self {
+            Self::Hours => Some(length.num_hours()),
+            Self::Minutes => Some(length.num_minutes()),
+            Self::Seconds => Some(length.num_seconds()),
+            Self::Milliseconds => Some(length.num_milliseconds() % 1000),
+            _ => None,
         }
     }
 

@@ -30,7 +30,7 @@ record! {
         /// Such as roles/iap.httpsResourceAccessor.
         role: Spanned<String>,
         /// Such as user:EMAIL, group:EMAIL, domain:DOMAIN or allUsers.
-        members: Spanned<Vec<Spanned<String>>>,
+        members: Members,
         condition: Option<Expr>,
     }
 }
@@ -81,6 +81,41 @@ record! {
 }
 
 choice!(Stage { Alpha "ALPHA" = 0, Beta "BETA" = 1, Ga "GA" = 2, Deprecated "DEPRECATED" = 4, Disabled "DISABLED" = 5, Eap "EAP" = 6, });
+
+/// A binding's members. Terraform leaves the key out when there are none.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Members {
+    list: Spanned<Vec<Spanned<String>>>,
+    pub is_written: bool,
+}
+
+impl From<Spanned<Vec<Spanned<String>>>> for Members {
+    fn from(list: Spanned<Vec<Spanned<String>>>) -> Self {
+        Self { list, is_written: true }
+    }
+}
+
+impl Read for Members {
+    fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
+        Spanned::read(node, reader).map(Self::from)
+    }
+
+    fn absent() -> Option<Self> {
+        Some(Self::default())
+    }
+
+    fn schema() -> Value {
+        Vec::<String>::schema()
+    }
+}
+
+impl std::ops::Deref for Members {
+    type Target = Spanned<Vec<Spanned<String>>>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.list
+    }
+}
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Expression(pub Verbatim);

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use chrono::{DateTime, Datelike};
+use chrono::Datelike;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::json;
 
@@ -168,7 +168,7 @@ impl Serialize for Time {
 impl<'de> Deserialize<'de> for Time {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::deserialize(deserializer)?;
-        let time = DateTime::parse_from_rfc3339(&text).ok().filter(|time| (1970..9999).contains(&time.year()));
+        let time = crate::condition::literal::time(&text).filter(|time| (1970..9999).contains(&time.year()));
         time.map(|time| Self(time.timestamp_millis())).ok_or_else(|| de::Error::custom(format!("{text:?} is no time")))
     }
 }

@@ -24,7 +24,7 @@ pub(super) fn report(fault: &serde_json::Error, source: &Source, file: u32, diag
         Some('`') => "remove Markdown's ``` lines",
         Some('/' | '#') => "JSON has no comments; use a key that starts with _, or write the file as .yaml",
         Some('\'' | '“' | '”' | '‘' | '’') => "JSON takes straight double quotes",
-        Some(letter) if letter.is_whitespace() && !letter.is_ascii() => {
+        Some(letter) if super::value::is_special_space(letter) => {
             "this is a special space; replace it with a plain one"
         }
         _ => "check the commas, quotes and brackets; a YAML file must not be named .json",

@@ -5,7 +5,7 @@
 use serde_json::{Map, Value, json};
 
 use super::node::{Node, Shape};
-use super::value::mismatch;
+use super::value::{is_special_space, mismatch, special_space};
 use super::{Read, Reader, did_you_mean};
 
 /// The key that silences warnings within the map that holds it.
@@ -117,6 +117,7 @@ pub(crate) fn find_keys<'a, const N: usize>(
                 }
             }
             None if is_comment(key) || reader.diagnostics.is_full() => {}
+            None if key.contains(is_special_space) => special_space(key.span, reader).unwrap_or(()),
             None => {
                 let known = fields.map(camel_case);
                 let hint = did_you_mean(key, &known).unwrap_or_else(|| format!("its keys are {}", known.join(", ")));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::node::{Node, Shape};
-use super::{Reader, Spanned, Style, Verbatim};
+use super::{Reader, Span, Spanned, Style, Verbatim};
 
 pub(crate) trait Read: Sized {
     /// `None` only after an error has been reported.
@@ -35,7 +35,20 @@ pub(crate) struct Table<T>(pub Vec<(Spanned<String>, T)>);
 #[derive(Clone, Debug)]
 pub(crate) struct OneOrMore<T>(pub Vec<T>);
 
+/// A space that YAML and JSON take for a letter. Text copied from a web page often has them.
+pub(super) fn is_special_space(letter: char) -> bool {
+    letter.is_whitespace() && !letter.is_ascii()
+}
+
+/// Reports a special space as the cause of a mistake.
+pub(super) fn special_space<T>(span: Span, reader: &mut Reader<'_>) -> Option<T> {
+    reader.fail(span, "this has a special space, such as a no-break space", "replace it with a plain one")
+}
+
 pub(super) fn mismatch<T>(node: &Node, expected: &str, reader: &mut Reader<'_>) -> Option<T> {
+    if matches!(&node.shape, Shape::Scalar(text, Style::Plain) if text.contains(is_special_space)) {
+        return special_space(node.span, reader);
+    }
     let hint = match (&node.shape, expected) {
         (Shape::Blank, "a list") => "is the next line indented under it? An empty list is written []",
         (Shape::Blank, _) => "give it a value or remove the key; is the next line indented under it?",

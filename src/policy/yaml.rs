@@ -4,6 +4,7 @@ use foldhash::HashMap;
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Tag};
 
 use super::node::{DEEPEST, Entry, Node, Shape, Strings};
+use super::value::is_special_space;
 use super::{Diagnostics, Source, Span, Spanned, Style};
 
 /// Roughly the bytes of memory that all aliases of a file may stand for.
@@ -33,6 +34,13 @@ pub(super) fn parse(source: &Source, file: u32, diagnostics: &mut Diagnostics) -
         }
     }
     Some(builder.root.unwrap_or(Node { span: Span::new(file, 0..0), shape: Shape::Blank }))
+}
+
+/// Whether one indents the line, or follows its dash or the colon of its key.
+fn has_special_space_as_syntax(line: &str) -> bool {
+    let Some((before, _)) = line.split_once(is_special_space) else { return false };
+    let before = before.trim_start_matches([' ', '-']);
+    before.is_empty() || before.strip_suffix(':').is_some_and(|key| !key.contains([' ', '#', '"', '\'']))
 }
 
 struct Builder<'a> {
@@ -211,11 +219,15 @@ impl Builder<'_> {
             number = (number..number + 100).find(|number| indentation_of(*number).contains('\t')).unwrap_or(number);
             at = (number != error.marker().line()).then(|| self.source.line_start(number));
         }
+        // The parser takes a special space for a letter, and stumbles only on a later line.
+        if let Some(first) = (1..=number).find(|number| has_special_space_as_syntax(source.line(*number))) {
+            (number, at) = (first, source.line(first).find(is_special_space).map(|at| source.line_start(first) + at));
+        }
         let (line, indentation) = (source.line(number), indentation_of(number));
         let at = at.unwrap_or_else(|| self.offset(*error.marker()));
         let (cause, hint) = match error.info() {
             _ if indentation.contains('\t') => ("the line is indented with a tab", "YAML is indented with spaces"),
-            _ if line.contains(|letter: char| letter.is_whitespace() && !letter.is_ascii()) => {
+            _ if line.contains(is_special_space) => {
                 ("the line has a special space, such as a no-break space", "replace it with a plain one")
             }
             _ if line.starts_with("```") => ("this line is Markdown", "remove the ``` lines"),

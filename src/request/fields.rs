@@ -256,7 +256,7 @@ pub(crate) fn format_time(time: Millis) -> String {
 }
 
 fn parse_time(text: &str) -> Option<Millis> {
-    DateTime::parse_from_rfc3339(text).ok().map(|time| time.timestamp_millis())
+    crate::condition::literal::time(text).map(|time| time.timestamp_millis())
 }
 
 fn checked<T>(

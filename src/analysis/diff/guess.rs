@@ -3,7 +3,6 @@
 
 use std::sync::LazyLock;
 
-use chrono::DateTime;
 use regex::Regex;
 use serde_json::{Value, json};
 
@@ -145,7 +144,7 @@ fn redirect(request: &mut RequestFields, change: impl Fn(&str, &str) -> String) 
 }
 
 fn postpone(request: &mut RequestFields, delay: i64) {
-    let time = request.time.as_deref().and_then(|time| DateTime::parse_from_rfc3339(time).ok());
+    let time = request.time.as_deref().and_then(crate::condition::literal::time);
     request.time = time.map(|time| format_time(time.timestamp_millis() + delay));
 }
 

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::Miss;
 use super::spans::Spans;
 use super::variable::{Demand, Predicate, narrowed};
-use crate::condition::time::{Part, Zone};
+use crate::condition::time::{Part, TABLES_END, Zone, model_year};
 use crate::request::Millis;
 
 const MINUTE: Millis = 60_000;
@@ -19,8 +19,11 @@ const DAY: Millis = 24 * HOUR;
 pub(super) const EARLIEST: Millis = -62_135_596_800_000;
 pub(super) const LATEST: Millis = 253_402_300_799_999;
 
-/// The zone tables change no offset before 1800 or after 2101.
-const CHANGING: std::ops::Range<Millis> = -5_364_662_400_000..4_165_516_800_000;
+/// The zone tables change no offset before 1800.
+const CHANGING: std::ops::Range<Millis> = -5_364_662_400_000..TABLES_END;
+
+/// Every kind of year comes round within 40 years, and past the zone tables its clocks change alike.
+const EVERY_KIND_OF_YEAR: Millis = 43 * 366 * DAY;
 
 /// After how long the parts of each [`tier`] repeat. The calendar takes 400 years.
 const PERIODS: [Millis; 7] = [1000, MINUTE, HOUR, DAY, 7 * DAY, 146_097 * DAY, Millis::MAX];
@@ -88,9 +91,21 @@ impl Sweep {
         if let Some(time) = guess.filter(fits) {
             return Some(time);
         }
+        let years = self.dials.iter().find(|dial| dial.part == Part::FullYear);
+        let years: Vec<_> = years.map_or(vec![(0, 10_000)], |dial| dial.allowed.iter().collect());
+        years.into_iter().find_map(|(from, to)| {
+            let first = first.max(new_year(from as i64)? - DAY);
+            let last = last.min(new_year(to as i64 + 1)? + DAY).min(first.max(TABLES_END) + EVERY_KIND_OF_YEAR);
+            if first <= last { self.across_changes(first, last) } else { None }
+        })
+    }
+
+    fn across_changes(&mut self, first: Millis, last: Millis) -> Option<Millis> {
         let mut starts = vec![first, last + 1];
         for dial in &self.dials {
-            starts.extend(changes(dial.zone).iter().filter(|change| (first..=last).contains(change)));
+            let changes = changes(dial.zone);
+            let later = &changes[changes.partition_point(|change| *change < first)..];
+            starts.extend(later.iter().take_while(|change| **change <= last));
         }
         starts.sort_unstable();
         starts.dedup();
@@ -127,9 +142,7 @@ impl Dial {
         let ahead = next_allowed.unwrap_or(self.part.bounds().1 + 1) - value;
         let units_ahead = |unit: Millis| wall_clock - wall_clock.rem_euclid(unit) + ahead * unit;
         let date = DateTime::from_timestamp_millis(wall_clock)?.date_naive();
-        let midnight = |date: NaiveDate| Some(date.and_hms_opt(0, 0, 0)?.and_utc().timestamp_millis());
         let month_ahead = |months: i64| midnight(date.with_day(1)?.checked_add_months(Months::new(months as u32))?);
-        let new_year = |year: i64| midnight(NaiveDate::from_yo_opt(year as i32, 1)?);
         match self.part {
             Part::Milliseconds => Some(units_ahead(1)),
             Part::Seconds => Some(units_ahead(1000)),
@@ -142,6 +155,14 @@ impl Dial {
             Part::FullYear => new_year(next_allowed?),
         }
     }
+}
+
+fn midnight(date: NaiveDate) -> Option<Millis> {
+    Some(date.and_hms_opt(0, 0, 0)?.and_utc().timestamp_millis())
+}
+
+fn new_year(year: i64) -> Option<Millis> {
+    midnight(NaiveDate::from_yo_opt(year as i32, 1)?)
 }
 
 fn tier(part: Part) -> usize {
@@ -163,7 +184,14 @@ fn changes(zone: Zone) -> Arc<[Millis]> {
         return Arc::default();
     }
     let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
-    Arc::clone(known.entry(zone).or_insert_with(|| probe(zone, CHANGING, DAY).into()))
+    Arc::clone(known.entry(zone).or_insert_with(|| {
+        let listed = probe(zone, CHANGING, DAY);
+        let repeated = (2099..=9999).filter_map(model_year).flat_map(|(start, model)| {
+            let later = listed[listed.partition_point(|change| *change < model)..].iter();
+            later.take_while(move |change| **change < model + 365 * DAY).map(move |change| change - model + start)
+        });
+        listed.iter().copied().chain(repeated).collect()
+    }))
 }
 
 fn probe(zone: Zone, range: std::ops::Range<Millis>, step: Millis) -> Vec<Millis> {
@@ -240,11 +268,21 @@ mod tests {
     }
 
     #[test]
-    fn no_zone_changes_outside_the_probed_years() {
+    fn summer_time_is_found_in_any_year() {
+        let berlin = Zone::parse("Europe/Berlin").unwrap();
+        let tests = [(Part::FullYear, Zone::UTC, 7000), (Part::Hours, Zone::UTC, 12), (Part::Hours, berlin, 14)]
+            .map(|(part, zone, value)| Predicate::Clock(part, zone, Spans::between(value, value)));
+        let time = pick(&tests.each_ref().map(|test| (test, true)), 0, &mut 0).unwrap();
+        assert_eq!(crate::request::format_time(time), "7000-03-30T12:00:00Z");
+    }
+
+    #[test]
+    fn no_zone_changes_but_where_it_is_known_to() {
         for zone in chrono_tz::TZ_VARIANTS.map(Zone::Named) {
-            let ten_years = 3653 * DAY;
-            assert_eq!(probe(zone, CHANGING.end..CHANGING.end + ten_years, 30 * DAY), [0; 0], "{zone:?}");
-            assert_eq!(zone.offset_at(CHANGING.end), zone.offset_at(LATEST), "{zone:?}");
+            // A year that borrows another's rules starts without a jump.
+            for (start, _) in (2099..2140).filter_map(model_year) {
+                assert_eq!(zone.offset_at(start - 2 * DAY), zone.offset_at(start + DAY), "{zone:?}");
+            }
             assert_eq!(zone.offset_at(CHANGING.start), zone.offset_at(EARLIEST), "{zone:?}");
         }
     }

@@ -49,7 +49,9 @@ impl Compiler<'_> {
     fn binding(&mut self, written: &Arc<policy::Binding>) -> Option<Binding> {
         let role = self.role(&written.role);
         let members = self.members(&written.members, Listed::ToAdmit);
-        if written.members.is_empty() {
+        if !written.members.is_written {
+            self.report_missing_members(written);
+        } else if written.members.is_empty() {
             self.diagnostics
                 .error(written.members.span, "a binding needs at least one member")
                 .hint("add one, or remove the binding");
@@ -73,6 +75,18 @@ impl Compiler<'_> {
             }
         };
         Some(Binding { role, members, condition, written: Arc::clone(written), grant: None })
+    }
+
+    /// In YAML, the file may have been cut short.
+    fn report_missing_members(&mut self, written: &policy::Binding) {
+        let keys = self.sources.text(written.span).strip_prefix('{');
+        if keys.is_some_and(|keys| keys.trim_start().starts_with('"')) {
+            self.diagnostics
+                .warning("no-members", written.span, "this binding has no members, so it grants nothing")
+                .hint("remove it");
+        } else {
+            self.diagnostics.error(written.span, "a binding needs the key \"members\"").hint("add `members`");
+        }
     }
 
     fn warn_of_relayed_requests(&mut self, written: &policy::Binding) {

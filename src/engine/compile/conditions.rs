@@ -33,10 +33,16 @@ impl Compiler<'_> {
     pub(super) fn condition(&mut self, written: &Expr, place: Place<'_>, purpose: Purpose) -> Option<Condition> {
         let expression = &written.expression;
         let known = self.compiled.get(expression.text.as_str()).filter(|_| place == Place::RoleBinding).cloned();
-        match known.map_or_else(|| Condition::compile(&expression.text, place), Ok) {
-            Ok(condition) => {
-                if place == Place::RoleBinding {
+        match known
+            .map_or_else(|| Condition::compile_with_warnings(&expression.text, place), |known| Ok((known, Vec::new())))
+        {
+            Ok((condition, warnings)) => {
+                if place == Place::RoleBinding && warnings.is_empty() {
                     self.compiled.entry(condition.shared_text()).or_insert_with(|| condition.clone());
+                }
+                for warning in warnings {
+                    let span = self.sources.within(expression, warning.span);
+                    self.diagnostics.warning("cannot-be-evaluated", span, warning.message).hint = warning.hint;
                 }
                 self.check_names(&condition, written, purpose);
                 Some(condition)

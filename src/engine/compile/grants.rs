@@ -144,6 +144,6 @@ fn as_written(grant: &Grant, role: &str, condition: &Condition) -> policy::Bindi
         title: Note(format!("Grant {} of {}{approval}", grant.id, grant.entitlement)),
         ..Expr::default()
     };
-    let members = Spanned { value: vec![here(&grant.requester)], span };
+    let members = Spanned { value: vec![here(&grant.requester)], span }.into();
     policy::Binding { span, role: here(role), members, condition: Some(condition) }
 }

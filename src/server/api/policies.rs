@@ -183,6 +183,11 @@ impl Write {
     }
 
     fn check_against(&self, old: &Policy) -> Result<(), Status> {
+        // One that its file already holds may be written back.
+        let mut bindings = self.policy.bindings.iter().filter(|_| self.sets_bindings);
+        if bindings.any(|binding| binding.members.is_empty() && !old.bindings.contains(binding)) {
+            return Err(Status::invalid_argument("a binding needs members"));
+        }
         // Each may cost megabytes to hold and milliseconds to run, on a server that other resources share.
         let costly = |policy: &Policy| -> usize {
             let conditions = policy.bindings.iter().filter_map(|binding| binding.condition.as_ref());
