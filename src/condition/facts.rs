@@ -11,7 +11,7 @@ use smol_str::SmolStr;
 use super::time::Zone;
 use super::{Attribute, Condition, Keys, Truth};
 use crate::request::permission::IAP_SERVICE;
-use crate::request::{Access, JsonMap, Millis, format_time};
+use crate::request::{Access, JsonMap, Millis, PathReadings, format_time};
 
 pub(crate) struct Facts<'a> {
     pub access: &'a Access<'a>,
@@ -80,8 +80,15 @@ impl<'a> Facts<'a> {
 
     /// Each reading of the path. One `None` where there is no path.
     pub(crate) fn paths(&self) -> impl Iterator<Item = Option<&'a str>> + Clone + use<'a> {
-        let (as_sent, second) = (self.access.web.as_ref().map(|web| web.path.as_sent()), self.second_path());
-        [as_sent, second].into_iter().take(1 + usize::from(second.is_some()))
+        let path = self.access.web.as_ref().map(|web| &web.path);
+        let others = path.into_iter().flat_map(PathReadings::others).map(Some);
+        std::iter::once(path.map(PathReadings::as_sent)).chain(others)
+    }
+
+    /// The same facts with another spelling of the path.
+    pub(super) fn with_path<'b>(&'b self, path: &'b str) -> Facts<'b> {
+        let known_levels = self.known_levels.clone();
+        Facts { path: Some(path), known_levels, ..Facts::new(self.access, self.resource, self.levels) }
     }
 
     /// The normal reading of the path, where that is another one.

@@ -9,28 +9,28 @@ use ipnetwork::IpNetwork;
 use super::syntax::{dotted_name, is_presence_test, string_literal};
 use super::time::{Part, Zone};
 use super::{
-    Attribute, DeviceTest, Facts, Levels, Logic, Number, Place, Program, Ranges, ResourceFacts, Statement, TagTest,
-    Test, TextOp, literal, version_of,
+    Attribute, DeviceTest, Facts, Levels, Logic, Number, Place, Program, Ranges, ResourceFacts, Spellings, Statement,
+    TagTest, Test, TextOp, literal, version_of,
 };
 use crate::request::{Access, parse_ip};
 
-pub(super) fn lower(tree: &IdedExpr, place: Place<'_>, budget: i64) -> Logic {
+/// `excludes` tells that the tree's being true counts against the caller.
+pub(super) fn lower(tree: &IdedExpr, place: Place<'_>, budget: i64, excludes: bool) -> Logic {
     if let Expr::Call(call) = &tree.expr {
-        let parts = || call.args.iter().map(|part| lower(part, place, budget)).collect();
+        let parts = || call.args.iter().map(|part| lower(part, place, budget, excludes)).collect();
         match (call.func_name.as_str(), call.args.as_slice()) {
             (op::LOGICAL_AND, _) => return Logic::All(parts()),
             (op::LOGICAL_OR, _) => return Logic::Any(parts()),
-            (op::LOGICAL_NOT, [inner]) => return Logic::Not(Box::new(lower(inner, place, budget))),
+            (op::LOGICAL_NOT, [inner]) => return Logic::Not(Box::new(lower(inner, place, budget, !excludes))),
             _ => {}
         }
     }
-    match typed(tree, place) {
-        Some(test) => {
-            let negated = matches!(&tree.expr, Expr::Call(call) if call.func_name == op::NOT_EQUALS);
-            Logic::Statement(Statement { test, negated })
-        }
-        None => interpreted(Program::new(tree, place, budget)).into(),
-    }
+    let (test, negated) = match typed(tree, place) {
+        Some(test) => (test, matches!(&tree.expr, Expr::Call(call) if call.func_name == op::NOT_EQUALS)),
+        None => (interpreted(Program::new(tree, place, budget)), false),
+    };
+    let spellings = Spellings::of(&test, tree, place, budget, excludes != negated).map(Arc::new);
+    Logic::Statement(Statement { test, negated, spellings })
 }
 
 /// A constant is folded, unless it fails: then the interpreter can still say why.

@@ -11,6 +11,7 @@ mod pattern;
 mod printing;
 mod rewrite;
 mod signatures;
+mod spelling;
 mod statement;
 pub(crate) mod syntax;
 #[cfg(test)]
@@ -24,6 +25,7 @@ use std::sync::Arc;
 pub(crate) use attribute::Attribute;
 pub(crate) use facts::{Facts, Levels, ResourceFacts, Tag};
 pub(crate) use interpret::{Input, Keys, Program};
+pub(crate) use spelling::{Literal, Spellings, normal_form, reads_path};
 pub(crate) use statement::{DeviceTest, Number, Ranges, Statement, TagTest, Test, TextOp, version_of};
 
 /// A longer condition is shared by the bindings that have it, not copied into each.
@@ -90,7 +92,19 @@ impl Condition {
     pub(crate) fn compile_with_warnings(text: &str, place: Place<'_>) -> Result<(Self, Vec<Mistake>), Vec<Mistake>> {
         let tree = syntax::parse(text).map_err(|mistake| vec![mistake])?;
         let warnings = check::check(text, &tree, place)?;
-        Ok((Self::assemble(text, lower::lower(&tree, place, functions::budget_of_each_statement(&tree))), warnings))
+        Ok((
+            Self::assemble(text, lower::lower(&tree, place, functions::budget_of_each_statement(&tree), false)),
+            warnings,
+        ))
+    }
+
+    /// The condition as a deny rule has it, where its being true counts against the caller.
+    pub(crate) fn restricting(self, place: Place<'_>) -> Self {
+        let mut tests_path = false;
+        self.visit(&mut |statement, _| tests_path |= reads_path(&statement.test));
+        // The text has been parsed before.
+        let Some(Ok(tree)) = tests_path.then(|| syntax::parse(&self.text)) else { return self };
+        Self::assemble(self.text, lower::lower(&tree, place, functions::budget_of_each_statement(&tree), true))
     }
 
     /// A condition built from typed tests. `text` must hold the same statements in the same order.
@@ -191,7 +205,7 @@ fn evaluate_until(deciding: Truth, parts: &[Logic], facts: &Facts<'_>) -> Truth 
 
 impl From<Test> for Logic {
     fn from(test: Test) -> Self {
-        Self::Statement(Statement { test, negated: false })
+        Self::Statement(Statement { test, negated: false, spellings: None })
     }
 }
 

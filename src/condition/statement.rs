@@ -8,13 +8,15 @@ use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use super::time::{Part, Zone};
-use super::{Attribute, Facts, Input, Keys, Program, Tag, Truth};
+use super::{Attribute, Facts, Input, Keys, Program, Spellings, Tag, Truth};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Statement {
     pub test: Test,
     /// Written with `!=`.
     pub negated: bool,
+    /// Only a test of the path has them.
+    pub spellings: Option<Arc<Spellings>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -72,6 +74,7 @@ impl Statement {
     #[inline(always)]
     pub(crate) fn evaluate(&self, facts: &Facts<'_>) -> Truth {
         let truth = match &self.test {
+            test if let Some(spellings) = &self.spellings => spellings.evaluate(test, facts),
             // The commonest tests, without a call.
             Test::Text(attribute @ (Attribute::Host | Attribute::Path), op) => {
                 facts.text(*attribute).map(|text| op.matches(text)).into()
@@ -119,7 +122,9 @@ impl Statement {
         Some(match (&self.test, absent) {
             (Test::Level(name), _) => format!("access level {name} cannot be evaluated"),
             (_, Some((name, _))) => format!("{name} is absent"),
-            (Test::Interpreted(program), _) => program.run(facts).err().unwrap_or_default(),
+            (Test::Interpreted(program), _) => {
+                program.run(facts).err().unwrap_or_else(|| "it fails on another spelling of the path".to_owned())
+            }
             _ => "the value has the wrong type".to_owned(),
         })
     }
@@ -157,6 +162,15 @@ impl TextOp {
         let mut texts: SmallVec<[SmolStr; 1]> = texts.into_iter().map(SmolStr::new).collect();
         texts.sort_unstable();
         Self::OneOf(texts)
+    }
+
+    /// The same kind of test, of this text alone.
+    pub(crate) fn with(&self, text: &str) -> Self {
+        match self {
+            Self::OneOf(_) => Self::one_of([text]),
+            Self::Prefix(_) => Self::Prefix(text.into()),
+            Self::Suffix(_) => Self::Suffix(text.into()),
+        }
     }
 
     #[inline(always)]

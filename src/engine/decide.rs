@@ -82,18 +82,20 @@ impl<'s, 'a> Inquiry<'s, 'a> {
         if let Some(binding) = self.excluding_boundary() {
             return (Reason::OutsideBoundary, Some(RuleKind::Boundary(binding)));
         }
-        // Each reading of the path must pass, and a denial of either comes before a missing grant.
-        let (as_sent, second) = (self.facts.path, self.facts.second_path());
-        let mut denying = self.reading(as_sent).denying_rule();
-        if denying.is_none() && second.is_some() {
-            denying = self.reading(second).denying_rule();
+        // Each reading of the path must pass, and a denial of any comes before a missing grant.
+        let (as_sent, has_others) = (self.facts.path, self.facts.second_path().is_some());
+        let mut denying = self.denying_rule();
+        if denying.is_none() && has_others {
+            denying = self.facts.paths().skip(1).find_map(|path| self.reading(path).denying_rule());
         }
         if let Some(rule) = denying {
             return (Reason::DeniedByRule, Some(RuleKind::Deny(rule)));
         }
         let mut granting = self.reading(as_sent).granting_binding();
-        if granting.is_some() && second.is_some() {
-            granting = self.reading(second).granting_binding();
+        if has_others {
+            for path in self.facts.paths().skip(1) {
+                granting = granting.and_then(|_| self.reading(path).granting_binding());
+            }
         }
         granting.map_or((Reason::NoBinding, None), |binding| (Reason::Granted, Some(RuleKind::Binding(binding))))
     }

@@ -2,6 +2,7 @@
 
 mod caller;
 mod claims;
+pub(crate) mod escapes;
 mod fields;
 mod headers;
 pub(crate) mod host;

@@ -1,4 +1,4 @@
-//! The two ways a back end may read a path. Access needs both allowed.
+//! The ways in which a back end may read a path. Access needs each allowed.
 
 use std::borrow::Cow;
 
@@ -12,6 +12,8 @@ pub(crate) struct PathReadings<'a> {
     raw: Cow<'a, str>,
     /// Absent for a clean path.
     normal: Option<String>,
+    /// The normal reading of what stands before the first `;`, where that is yet another.
+    cut: Option<Box<str>>,
 }
 
 impl<'a> PathReadings<'a> {
@@ -20,8 +22,15 @@ impl<'a> PathReadings<'a> {
         if !(raw.starts_with('/') || (raw == "*" && method == "OPTIONS")) {
             return Err(Malformed("the path does not start with /"));
         }
-        let normal = if is_plainly_clean(raw) { None } else { Some(normalise(raw)?).filter(|normal| normal != raw) };
-        Ok(Self { raw: raw.into(), normal })
+        if is_plainly_clean(raw) {
+            return Ok(Self { raw: raw.into(), normal: None, cut: None });
+        }
+        let normal = normalise(raw)?;
+        let cut = match raw.split_once(';') {
+            Some((sent, _)) => Some(normalise(sent)?).filter(|cut| cut != sent && *cut != normal),
+            None => None,
+        };
+        Ok(Self { raw: raw.into(), normal: (normal != raw).then_some(normal), cut: cut.map(Into::into) })
     }
 
     pub(crate) fn raw(&self) -> &str {
@@ -43,8 +52,13 @@ impl<'a> PathReadings<'a> {
         self.normal.as_deref().filter(|normal| *normal != self.as_sent())
     }
 
+    /// Each reading but [`Self::as_sent`]. There is a third only beside a second.
+    pub(crate) fn others(&self) -> impl Iterator<Item = &str> + Clone {
+        self.cut.as_deref().into_iter().chain(self.second())
+    }
+
     pub(crate) fn into_owned(self) -> PathReadings<'static> {
-        PathReadings { raw: self.raw.into_owned().into(), normal: self.normal }
+        PathReadings { raw: self.raw.into_owned().into(), normal: self.normal, cut: self.cut }
     }
 }
 
@@ -161,6 +175,12 @@ mod tests {
             let path = PathReadings::of("GET", target).unwrap();
             assert_eq!((path.as_sent(), path.second()), (as_sent, second), "{target}");
         }
+    }
+
+    #[test]
+    fn what_stands_before_a_parameter_is_also_read_in_normal_form() {
+        let path = PathReadings::of("GET", "/%61dmin;x/y").unwrap();
+        assert_eq!(Vec::from_iter(path.others()), ["/admin", "/admin/y"]);
     }
 
     #[test]

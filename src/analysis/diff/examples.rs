@@ -180,7 +180,17 @@ impl<'a> Inquest<'a> {
     }
 
     fn goals(&mut self, question: &Question<'_>, case: Formula) -> Vec<Formula> {
-        [&[case], &question.edit[..], &[self.formulas.well_formed()], &question.context].concat()
+        let goals = [&[case], &question.edit[..], &[self.formulas.well_formed()], &question.context].concat();
+        let slashed = self.formulas.sent_with_granted_slash();
+        if slashed == Formula::FALSE {
+            return goals;
+        }
+        // A grant with an escaped slash holds on a normal reading that it would not hold on as a path of its own.
+        let as_sent = self.formulas.all(goals);
+        let allowed = self.verdicts[question.direction.allowing() as usize].allowed;
+        let on_normal = [slashed, allowed, self.formulas.on_normal_path(as_sent)];
+        let on_normal = self.formulas.all(on_normal);
+        vec![self.formulas.any([as_sent, on_normal])]
     }
 
     /// The goals speak of the path as sent. A normal reading is a path too, so that loses no difference;

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use super::blame::{MOST_LINES, merge};
 use super::{Gap, Line, Side};
-use crate::condition::Test;
+use crate::condition::{Statement, Test};
 use crate::engine::{RuleKind, Snapshot};
 use crate::policy::Span;
 
@@ -41,7 +41,10 @@ impl<'a> Statements<'a> {
 
     pub(super) fn gap(&self, test: &Test) -> Gap {
         let places = self.find(test);
-
+        let cause = match test {
+            Test::Text(..) => "its path has too many spellings to try",
+            _ => "only the interpreter can judge it",
+        };
         let mut lines = Vec::new();
         merge(
             &mut lines,
@@ -50,13 +53,7 @@ impl<'a> Statements<'a> {
                 .take(MOST_LINES)
                 .map(|place| Line::at(self.snapshots[place.side as usize], place.side, place.span)),
         );
-        Gap {
-            message: format!(
-                "`{}` could matter, and only the interpreter can judge it",
-                super::shortened(self.text(test))
-            ),
-            lines,
-        }
+        Gap { message: format!("`{}` could matter, and {cause}", super::shortened(self.text(test))), lines }
     }
 
     #[expect(clippy::mutable_key_type, reason = "a regular expression's cache is no part of a test's hash")]
@@ -72,12 +69,10 @@ impl<'a> Statements<'a> {
             let of_levels =
                 levels.filter_map(|level| Some((snapshot.levels.get(&level.name)?, &level.custom.as_ref()?.expr)));
             for (condition, written) in rules.filter_map(RuleKind::condition).chain(of_levels) {
-                let mut is_interpreted = false;
-                condition.visit(&mut |statement, _| is_interpreted |= matches!(statement.test, Test::Interpreted(_)));
-                let statements = if is_interpreted { condition.statements() } else { Vec::new() };
-                for (statement, bytes) in
-                    statements.into_iter().filter(|(statement, _)| matches!(statement.test, Test::Interpreted(_)))
-                {
+                let mut has_opaque = false;
+                condition.visit(&mut |statement, _| has_opaque |= may_be_opaque(statement));
+                let statements = if has_opaque { condition.statements() } else { Vec::new() };
+                for (statement, bytes) in statements.into_iter().filter(|(statement, _)| may_be_opaque(statement)) {
                     let text = condition.text().get(bytes.clone()).unwrap_or_default();
                     places.entry(&statement.test).or_default().push(Place {
                         text,
@@ -89,4 +84,8 @@ impl<'a> Statements<'a> {
         }
         places
     }
+}
+
+fn may_be_opaque(statement: &Statement) -> bool {
+    matches!(statement.test, Test::Interpreted(_)) || statement.spellings.is_some()
 }

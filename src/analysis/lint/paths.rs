@@ -4,8 +4,8 @@ use cel::parser::pratt_parser::TokenKind;
 
 use super::Slip;
 use super::site::Clause;
-use crate::condition::{Attribute, Test, TextOp, syntax};
-use crate::request::PathReadings;
+use crate::condition::{Attribute, Test, TextOp, normal_form, syntax};
+use crate::request::{PathReadings, escapes};
 
 pub(super) fn literal(clause: &Clause<'_>, op: &TextOp) -> Option<Slip> {
     op.literals()
@@ -20,7 +20,7 @@ pub(super) fn literal(clause: &Clause<'_>, op: &TextOp) -> Option<Slip> {
                 TextOp::Prefix(_) => ("", "0", "starts with"),
                 TextOp::Suffix(_) => ("/a", "", "ends with"),
             };
-            let (cause, hint) = fault(text, before, after, op)?;
+            let (cause, hint) = fault(text, before, after, op, clause.excludes)?;
             Some(Slip::new("path-literal", &clause.bytes, format!("no path {verb} {text:?}: {cause}"), hint))
         })
 }
@@ -28,7 +28,8 @@ pub(super) fn literal(clause: &Clause<'_>, op: &TextOp) -> Option<Slip> {
 pub(super) fn open_prefix(clause: &Clause<'_>) -> Option<Slip> {
     let Test::Text(Attribute::Path, TextOp::Prefix(prefix)) = clause.test else { return None };
     // One that ends in a hyphen or a dot is meant to stop inside a segment.
-    (!clause.excludes && prefix.ends_with(char::is_alphanumeric)).then(|| {
+    let last = escapes::letters(prefix).last().and_then(|letter| letter.meant);
+    (!clause.excludes && last.is_some_and(char::is_alphanumeric)).then(|| {
         let message = format!("this also matches longer names, such as {prefix}-private");
         let hint = format!("write request.path == '{prefix}' || request.path.startsWith('{prefix}/')");
         Slip::new("path-prefix", &clause.bytes, message, hint)
@@ -57,7 +58,7 @@ pub(super) fn exclusion(clause: &Clause<'_>) -> Option<Slip> {
 }
 
 /// Why the text is not part of a normal path as clients send it, and what to write.
-fn fault(text: &str, before: &str, after: &str, op: &TextOp) -> Option<(String, String)> {
+fn fault(text: &str, before: &str, after: &str, op: &TextOp, excludes: bool) -> Option<(String, String)> {
     let found = |cause: &str, hint: &str| Some((cause.to_owned(), hint.to_owned()));
     let whole = [before, text, after].concat();
     if text.contains("/*") || (text.starts_with('*') && whole != "*") {
@@ -76,6 +77,15 @@ fn fault(text: &str, before: &str, after: &str, op: &TextOp) -> Option<(String, 
         Ok(readings) => readings,
         Err(cause) => return found(&cause.to_string(), "a request with such a path is answered with 400"),
     };
+    // A restriction matches every spelling, so only what no spelling mends is a fault.
+    let has_dots = whole.split('/').any(|segment| matches!(segment, "." | ".."));
+    if excludes && !has_dots && !whole.contains("//") {
+        return None;
+    }
+    let unescaped = "clients escape spaces and what is not ASCII";
+    if escapes::has_escaped_slash(text) && normal_form(op, text).is_some() {
+        return if escaped(text) == text { None } else { found(unescaped, &format!("write '{}'", escaped(text))) };
+    }
     let normal = escaped(readings.second().unwrap_or(readings.as_sent()));
     let hint = match normal.strip_prefix(before).and_then(|rest| rest.strip_suffix(after)) {
         // Listed beside its normal form, it is there for the reading as sent.
@@ -84,7 +94,7 @@ fn fault(text: &str, before: &str, after: &str, op: &TextOp) -> Option<(String, 
         None => "leave out dot segments and parameters".to_owned(),
     };
     let is_unescaped = escaped(text) != text;
-    found(if is_unescaped { "clients escape spaces and what is not ASCII" } else { "it is not in normal form" }, &hint)
+    found(if is_unescaped { unescaped } else { "it is not in normal form" }, &hint)
 }
 
 fn escaped(path: &str) -> String {

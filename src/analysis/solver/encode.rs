@@ -30,7 +30,7 @@ impl Rails {
         Self { holds, fails: !holds }
     }
 
-    fn negated_if(self, negated: bool) -> Self {
+    pub(super) fn negated_if(self, negated: bool) -> Self {
         if negated { Self { holds: self.fails, fails: self.holds } } else { self }
     }
 }
@@ -39,7 +39,11 @@ impl Formulas {
     /// `leaf` encodes the statements. It may leave to [`Self::test`] all but what it knows better.
     pub(crate) fn logic(&mut self, logic: &Logic, leaf: &mut impl FnMut(&mut Self, &Test) -> Rails) -> Rails {
         let (parts, is_any) = match logic {
-            Logic::Statement(statement) => return leaf(self, &statement.test).negated_if(statement.negated),
+            Logic::Statement(statement) => {
+                let (test, alone) = (&statement.test, leaf(self, &statement.test));
+                let rails = statement.spellings.as_ref().map_or(alone, |others| self.respelt(test, others, alone));
+                return rails.negated_if(statement.negated);
+            }
             Logic::Not(inner) => return self.logic(inner, leaf).negated_if(true),
             Logic::All(parts) => (parts, false),
             Logic::Any(parts) => (parts, true),
@@ -104,7 +108,13 @@ impl Formulas {
     /// A statement that may come out any way, but the same way wherever it stands with the same `copy`.
     pub(crate) fn opaque(&mut self, test: &Test, copy: u8) -> Rails {
         let [known, holds] = [true, false].map(|is_known_bit| {
-            self.flag(Flag::Opaque(Opaque { test: test.clone(), copy, on_normal_path: false, is_known_bit }))
+            self.flag(Flag::Opaque(Opaque {
+                test: test.clone(),
+                copy,
+                respelt: None,
+                on_normal_path: false,
+                is_known_bit,
+            }))
         });
         self.rails(known, holds)
     }

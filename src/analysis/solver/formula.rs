@@ -1,5 +1,6 @@
 //! Boolean formulas, stored once each: what two policies have in common is the same [`Formula`].
 
+use std::collections::BTreeSet;
 use std::ops::Not;
 use std::rc::Rc;
 
@@ -7,6 +8,7 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::variable::{Flag, Opaque, Predicate, Variable};
+use crate::condition::reads_path;
 
 /// A node of [`Formulas`], or its negation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -20,6 +22,8 @@ pub(crate) struct Formulas {
     variables: Vec<Rc<Variable>>,
     variable_ids: HashMap<Rc<Variable>, usize>,
     on_normal_path: HashMap<usize, Formula>,
+    /// Each [`Predicate::SentPath`] so far.
+    pub(super) sent_paths: BTreeSet<Formula>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -72,6 +76,7 @@ impl Formulas {
             variables: Vec::new(),
             variable_ids: HashMap::default(),
             on_normal_path: HashMap::default(),
+            sent_paths: BTreeSet::new(),
         }
     }
 
@@ -122,7 +127,7 @@ impl Formulas {
             }
             Node::Atom(variable, predicate) => match (self.variable(*variable), predicate) {
                 (Variable::Path, Predicate::Text(op)) => self.atom(Variable::Path, Predicate::NormalPath(op.clone())),
-                (Variable::Flag(Flag::Opaque(opaque)), _) if opaque.reads_path() => {
+                (Variable::Flag(Flag::Opaque(opaque)), _) if reads_path(&opaque.test) => {
                     self.flag(Flag::Opaque(Opaque { on_normal_path: true, ..opaque.clone() }))
                 }
                 _ => unchanged,

@@ -11,6 +11,7 @@ mod outlook;
 mod path;
 mod search;
 mod spans;
+mod spelling;
 mod text;
 mod time;
 mod variable;

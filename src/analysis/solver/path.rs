@@ -74,9 +74,13 @@ impl Picker<'_> {
             ]);
         }
         let tails = [String::new(), end.to_owned(), format!("x{end}"), format!("/x{end}")];
-        let mut candidates = stems.iter().flat_map(|stem| tails.iter().map(move |tail| format!("{stem}{tail}")));
+        let candidates = stems.iter().flat_map(|stem| tails.iter().map(move |tail| format!("{stem}{tail}")));
         let demands = self.sent;
-        candidates.find_map(|sent| meets(demands, &sent).then(|| self.continued(&sent).ok())?).ok_or(Miss::Unsure)
+        // A third reading must be allowed too, which it is if it passes for the normal one.
+        let wanted = self.normal;
+        let is_sure = |raw: &String| read(raw).is_some_and(|path| path.others().all(|other| meets(wanted, other)));
+        let mut found = candidates.filter_map(|sent| meets(demands, &sent).then(|| self.continued(&sent).ok())?);
+        found.find(is_sure).ok_or(Miss::Unsure)
     }
 
     /// A path that reads as `sent`: that itself, or with more segments behind a parameter.

@@ -3,10 +3,11 @@
 use std::net::IpAddr;
 
 use super::spans::{self, Spans};
+use super::spelling::Respelling;
 use super::text::{self, Field};
-use super::{Miss, path, time};
+use super::{Miss, Rails, path, time};
 use crate::condition::time::{Part, Zone};
-use crate::condition::{Attribute, Input, Test, TextOp};
+use crate::condition::{Attribute, Test, TextOp};
 use crate::request::{Millis, PathReadings};
 
 /// Every variable has a value. Whether the request carries it is a [`Flag`] of its own.
@@ -51,6 +52,8 @@ pub(crate) struct Opaque {
     pub test: Test,
     /// Tells apart evaluations of one statement that may see different inputs.
     pub copy: u8,
+    /// Makes it the outcome on other spellings of the path, of the evaluation that has these rails.
+    pub respelt: Option<(Respelling, Rails)>,
     pub on_normal_path: bool,
     /// This bit says that the outcome is known, rather than that it is true.
     pub is_known_bit: bool,
@@ -63,6 +66,8 @@ pub(super) enum Predicate {
     /// On a text, or on the path as sent.
     Text(TextOp),
     NormalPath(TextOp),
+    /// On the path as sent, whichever reading is being judged.
+    SentPath(TextOp),
     NamesDestinationGroup,
     Clock(Part, Zone, Spans),
     AtLeast(Vec<u64>),
@@ -79,13 +84,6 @@ pub(super) enum Value {
 
 /// A predicate, and whether it must hold or must not.
 pub(super) type Demand<'a> = (&'a Predicate, bool);
-
-impl Opaque {
-    pub(super) fn reads_path(&self) -> bool {
-        let is_path = |input: &Input| matches!(input, Input::Attribute(Attribute::Path, _));
-        matches!(&self.test, Test::Interpreted(program) if program.inputs().iter().any(is_path))
-    }
-}
 
 impl Variable {
     pub(super) fn name(&self) -> &'static str {
@@ -121,7 +119,7 @@ impl Predicate {
             (Self::Raised, Value::Flag(flag)) => *flag,
             (Self::Within(spans), Value::Number(number)) => spans.contains(*number),
             (Self::Text(op), Value::Text(text)) => op.matches(text),
-            (Self::Text(op), Value::Path(path)) => op.matches(path.as_sent()),
+            (Self::Text(op) | Self::SentPath(op), Value::Path(path)) => op.matches(path.as_sent()),
             (Self::NormalPath(op), Value::Path(path)) => op.matches(path::normal(path)),
             (Self::NamesDestinationGroup, Value::Text(name)) => text::names_destination_group(name),
             (Self::Clock(part, zone, spans), Value::Number(time)) => time::reads(*time, *part, *zone, spans),
@@ -136,7 +134,9 @@ pub(super) fn pick(variable: &Variable, demands: &[Demand<'_>], now: Millis, wor
     *work += 16 + 4 * demands.len() as u64;
     let texts = |normal: bool| -> Vec<text::Demand<'_>> {
         let of_reading = demands.iter().filter_map(|&(predicate, wanted)| match (predicate, normal) {
-            (Predicate::Text(op), false) | (Predicate::NormalPath(op), true) => Some((op, wanted)),
+            (Predicate::Text(op) | Predicate::SentPath(op), false) | (Predicate::NormalPath(op), true) => {
+                Some((op, wanted))
+            }
             _ => None,
         });
         of_reading.collect()

@@ -149,9 +149,8 @@ fn with_both_spellings(logic: &Logic) -> Logic {
         Logic::All(parts) => return Logic::All(parts.iter().map(with_both_spellings).collect()),
         Logic::Any(parts) => return Logic::Any(parts.iter().map(with_both_spellings).collect()),
     };
-    let testing = |op| {
-        Logic::Statement(Statement { test: Test::Text(Attribute::PrincipalSubject, op), negated: statement.negated })
-    };
+    let testing =
+        |op| Logic::Statement(Statement { test: Test::Text(Attribute::PrincipalSubject, op), ..statement.clone() });
     match &statement.test {
         Test::Text(Attribute::PrincipalSubject, TextOp::OneOf(subjects)) => {
             let others: Vec<_> = subjects.iter().filter_map(|subject| kubernetes::respell(subject)).collect();

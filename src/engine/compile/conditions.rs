@@ -45,7 +45,7 @@ impl Compiler<'_> {
                     self.diagnostics.warning("cannot-be-evaluated", span, warning.message).hint = warning.hint;
                 }
                 self.check_names(&condition, written, purpose);
-                Some(condition)
+                Some(if purpose == Purpose::Restrict { condition.restricting(place) } else { condition })
             }
             Err(mistakes) => {
                 for mistake in mistakes {

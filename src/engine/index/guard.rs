@@ -7,7 +7,7 @@ use foldhash::SharedSeed;
 use foldhash::fast::FoldHasher;
 use smallvec::SmallVec;
 
-use crate::condition::{Attribute, Condition, Facts, Logic, Number, Test, TextOp};
+use crate::condition::{Attribute, Condition, Facts, Logic, Number, Spellings, Statement, Test, TextOp};
 
 /// Ports are keyed in aligned blocks, of the smallest size that needs no more than this many.
 const MOST_PORT_BLOCKS: i64 = 16;
@@ -83,7 +83,7 @@ pub(super) fn guards(condition: &Condition) -> Vec<Guard> {
 fn required(logic: &Logic, wanted: bool) -> Vec<Guard> {
     match (logic, wanted) {
         (Logic::Statement(statement), _) if statement.negated == wanted => Vec::new(),
-        (Logic::Statement(statement), _) => of_test(&statement.test).into_iter().collect(),
+        (Logic::Statement(statement), _) => of_statement(statement).into_iter().collect(),
         (Logic::Not(inner), _) => required(inner, !wanted),
         (Logic::All(parts), true) | (Logic::Any(parts), false) => {
             let mut guards: Vec<_> = parts.iter().flat_map(|part| required(part, wanted)).collect();
@@ -104,6 +104,20 @@ fn required(logic: &Logic, wanted: bool) -> Vec<Guard> {
             union(<[_]>::first).into_iter().chain(last).collect()
         }
     }
+}
+
+fn of_statement(statement: &Statement) -> Option<Guard> {
+    let mut guard = of_test(&statement.test)?;
+    match statement.spellings.as_deref() {
+        None => {}
+        Some(Spellings::Slashed(pairs)) => {
+            for [_, normal] in pairs {
+                guard.extend(of_test(&Test::Text(Attribute::Path, normal.clone()))?);
+            }
+        }
+        Some(_) => return None,
+    }
+    Some(guard)
 }
 
 fn of_test(test: &Test) -> Option<Guard> {

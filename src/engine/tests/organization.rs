@@ -209,7 +209,7 @@ impl Formula {
             1 => Self::HostEnds(dice.pick(&[".example.com", "example.org", ""])),
             2 => Self::PathIn(dice.several(0..=2, |dice| dice.pick(&PATHS))),
             3 => Self::PathIsNot(dice.pick(&PATHS)),
-            4 => Self::PathStarts(dice.pick(&PATHS)),
+            4 => Self::PathStarts(dice.pick(&[&PATHS[..], &["/a/:", "/a%2F"]].concat())),
             5 => Self::PathContains(dice.pick(&["a", "b/"])),
             6 => Self::PortAtLeast(dice.pick(&PORTS)),
             7 => Self::PortBelow(dice.pick(&PORTS)),
@@ -254,7 +254,13 @@ impl Visit {
     pub(super) fn random(dice: &mut Dice) -> Self {
         let path = dice.pick(&PATHS);
         let (as_sent, normal) = if dice.one_in(4) {
-            dice.pick(&[("/a/../b/", "/b/"), ("//a", "/a"), ("/%61/b", "/a/b")])
+            dice.pick(&[
+                ("/a/../b/", "/b/"),
+                ("//a", "/a"),
+                ("/%61/b", "/a/b"),
+                ("/a%2Fb", "/a/b"),
+                ("/a/%3a", "/a/%3A"),
+            ])
         } else {
             (path, path)
         };

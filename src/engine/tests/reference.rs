@@ -26,6 +26,11 @@ fn lineage<'a>(organization: &'a Organization, name: &str) -> Vec<&'a Resource> 
     [vec![resource], resource.parent.map(|parent| lineage(organization, parent)).unwrap_or_default()].concat()
 }
 
+fn decoded(path: &str) -> String {
+    let escapes = [("%61", "a"), ("%2F", "/"), ("%3a", ":"), ("%3A", ":")];
+    escapes.iter().fold(path.to_owned(), |path, (escape, meant)| path.replace(escape, meant))
+}
+
 struct Judge<'a> {
     organization: &'a Organization,
     visit: &'a Visit,
@@ -50,7 +55,7 @@ impl Judge<'_> {
             && !rule.excepted.iter().any(|member| self.is(member, GROUPS.len()))
             && self.asks_for(rule.permission)
             && !rule.excepted_permission.is_some_and(|pattern| self.asks_for(pattern))
-            && rule.condition.as_ref().is_none_or(|condition| self.value(condition, path) != Some(false))
+            && rule.condition.as_ref().is_none_or(|condition| self.value(condition, path, true) != Some(false))
     }
 
     fn grants(&self, path: Option<&str>) -> bool {
@@ -62,7 +67,7 @@ impl Judge<'_> {
             };
             role_fits
                 && binding.members.iter().any(|member| self.is(member, GROUPS.len()))
-                && binding.condition.as_ref().is_none_or(|condition| self.value(condition, path) == Some(true))
+                && binding.condition.as_ref().is_none_or(|condition| self.value(condition, path, false) == Some(true))
         })
     }
 
@@ -93,11 +98,11 @@ impl Judge<'_> {
             || (member == "domain:example.com" && principal.ends_with("@example.com"))
     }
 
-    /// `None` is CEL's error.
-    fn value(&self, formula: &Formula, path: Option<&str>) -> Option<bool> {
+    /// `None` is CEL's error. `excludes` tells that true counts against the caller.
+    fn value(&self, formula: &Formula, path: Option<&str>, excludes: bool) -> Option<bool> {
         let (host, destination) = (self.visit.web.map(|web| web.0), self.visit.destination);
         let joined = |parts: &[Formula], deciding: bool| {
-            let values: Vec<_> = parts.iter().map(|part| self.value(part, path)).collect();
+            let values: Vec<_> = parts.iter().map(|part| self.value(part, path, excludes)).collect();
             if values.contains(&Some(deciding)) {
                 Some(deciding)
             } else {
@@ -109,8 +114,11 @@ impl Judge<'_> {
             Formula::HostEnds(suffix) => host?.ends_with(suffix),
             Formula::PathIn(paths) => paths.contains(&path?),
             Formula::PathIsNot(other) => path? != *other,
+            Formula::PathStarts("/a/:") if excludes => decoded(path?).starts_with("/a/:"),
+            Formula::PathStarts("/a%2F") if excludes => path?.replace("%2F", "/").starts_with("/a/"),
+            Formula::PathStarts("/a%2F") => self.visit.web?.1.starts_with("/a%2F"),
             Formula::PathStarts(prefix) => path?.starts_with(prefix),
-            Formula::PathContains(part) => path?.contains(part),
+            Formula::PathContains(part) => path?.contains(part) || (excludes && decoded(path?).contains(part)),
             Formula::PortAtLeast(least) => destination?.1 >= *least,
             Formula::PortBelow(bound) => destination?.1 < *bound,
             Formula::PortIs(port) => destination?.1 == *port,
@@ -120,7 +128,7 @@ impl Judge<'_> {
                 self.lineage.iter().find_map(|resource| resource.environment) == Some(wanted)
             }
             Formula::InOffice => self.visit.in_office?,
-            Formula::Not(inner) => !self.value(inner, path)?,
+            Formula::Not(inner) => !self.value(inner, path, !excludes)?,
             Formula::All(parts) => joined(parts, false)?,
             Formula::Any(parts) => joined(parts, true)?,
         })

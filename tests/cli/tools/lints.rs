@@ -100,6 +100,7 @@ fn good_conditions_give_none() {
         "request.path == '/admin' || request.path.startsWith('/admin/')",
         "request.path.startsWith('/') && request.path.endsWith('.png')",
         "request.path.startsWith('/.well-known/') || request.path.startsWith('/report-')",
+        "request.path.startsWith('/projects/team%2Fapp/') || request.path.startsWith('/groups/team%2F')",
         "request.path in ['/a%20b', '/caf%C3%A9', '/a//b', '/a/b']",
         "request.path.extract('/users/{name}/') != '' && request.path.matches('^/users/[a-z]+/$')",
         "!(request.path != '/a') // the && in a comment is nothing",

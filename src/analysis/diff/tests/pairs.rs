@@ -66,7 +66,7 @@ const STATEMENTS: [&str; 24] = [
     "request.host.{endsWith|startsWith}('{.example.com|example.com|a.|.a.example.com}')",
     "request.path {==|!=} '{/|/a|/a/|//a|/a/b|*}'",
     "request.path.startsWith('{/|/a|/a/|/b|//|/%61}')",
-    "request.path.startsWith('{/a|/a/|/b}')",
+    "request.path.startsWith('{/a|/a/|/b|/a/b|/a%2F|/a:|/a%3A}')",
     "request.path.endsWith('{/|/b|.png|/..}')",
     "request.method in ['GET', '{HEAD|POST|OPTIONS}']",
     "request.headers['x-team']{ == 'a'| != 'b'|.startsWith('a')}",
@@ -268,7 +268,7 @@ pub(super) fn request(dice: &mut Dice) -> Value {
     fn rarely<T: Clone>(dice: &mut Dice, times: usize, values: &[T]) -> Option<T> {
         dice.one_in(times).then(|| dice.pick(values))
     }
-    let url = "https://{a|b|x.a|c|}.{example.com|example.com|org}{/|/a|/a/|/a/b|/ab|/b|/b/c.png|//a|/%61/b|/a/../b|/a;x/b|/b/..}";
+    let url = "https://{a|b|x.a|c|}.{example.com|example.com|org}{/|/a|/a/|/a/b|/ab|/b|/b/c.png|//a|/%61/b|/a/../b|/a%2Fb|/a%2Fc|/a:b|/a%3ab|/a;x/b|/b/..}";
     let url = (!dice.one_in(3)).then(|| filled(url, dice).replace("/.e", "/e").replace("/.o", "/o"));
     let destination = "{10.1.1.1|10.1.2.1|10.2.0.1|192.0.2.1|[2001:db8::1]|db.internal|x.internal}:{21|22|23|443|444}";
     let strangers =

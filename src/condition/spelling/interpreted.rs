@@ -1,0 +1,201 @@
+//! An interpreted statement on the path, asked again with the path and its own literals spelt alike.
+
+use cel::common::ast::{EntryExpr, Expr, IdedExpr, LiteralValue, operators as op};
+
+use super::letters_of;
+use crate::condition::syntax::{for_each_child, string_literal};
+use crate::condition::{Facts, Place, Program, Test, Truth};
+use crate::request::PathReadings;
+use crate::request::escapes::{self, Letter};
+
+#[derive(Debug)]
+pub(crate) struct Twins {
+    /// The value that prevails if any spelling gives it. `None` for a plain grant, which takes the path as it is.
+    prevailing: Option<Truth>,
+    /// With its literals decoded, where that changes one.
+    decoded: Option<Program>,
+    /// With its escaped slashes as the normal reading has them, where it counts for the caller.
+    unslashed: Option<Program>,
+    /// A literal has an escape that cannot be decoded, such as `%3[Aa]`, so the path is escaped to meet it.
+    needs_escapes: bool,
+    has_parameter: bool,
+}
+
+impl Twins {
+    pub(super) fn of(tree: &IdedExpr, place: Place<'_>, budget: i64, excludes: bool) -> Option<Self> {
+        let twin = |wanted: fn(&Letter<'_>) -> bool| {
+            let mut twin = tree.clone();
+            let mut literals = Vec::new();
+            for_each_literal(&mut twin, false, &mut |text, is_pattern| {
+                *text = decode(text, is_pattern, wanted);
+                literals.push(text.clone());
+            });
+            ((twin != *tree).then(|| Program::new(&twin, place, budget)), literals)
+        };
+        let prevailing = if excludes { Some(Truth::True) } else { may_exclude(tree).then_some(Truth::False) };
+        let unslashed = if excludes { None } else { twin(|letter| letter.is_slash()).0 };
+        let (decoded, literals) = if prevailing.is_some() { twin(|_| true) } else { (None, Vec::new()) };
+        let has_escape = |text: &String| {
+            text.split('%').skip(1).any(|rest| rest.starts_with(|digit: char| digit.is_ascii_hexdigit()))
+        };
+        (prevailing.is_some() || unslashed.is_some()).then(|| Self {
+            prevailing,
+            decoded,
+            unslashed,
+            needs_escapes: literals.iter().any(has_escape),
+            has_parameter: literals.iter().any(|text| text.contains(';')),
+        })
+    }
+
+    pub(crate) fn prevailing(&self) -> Option<Truth> {
+        self.prevailing
+    }
+
+    pub(crate) fn grants_escaped_slash(&self) -> bool {
+        self.unslashed.is_some()
+    }
+
+    pub(super) fn evaluate(&self, test: &Test, facts: &Facts<'_>, reading: &str, path: &PathReadings<'_>) -> Truth {
+        let Test::Interpreted(written) = test else { return Truth::Unknown };
+        let truth = self.on_each_spelling(written, facts, reading, path);
+        let sent = path.as_sent();
+        let holds_as_written = |unslashed: &Program| {
+            reading != sent
+                && escapes::has_escaped_slash(sent)
+                && self.on_each_spelling(written, facts, sent, path) == Truth::True
+                && self.on_each_spelling(unslashed, facts, reading, path) == Truth::True
+        };
+        if truth != Truth::True && self.unslashed.as_ref().is_some_and(holds_as_written) { Truth::True } else { truth }
+    }
+
+    fn on_each_spelling(&self, program: &Program, facts: &Facts<'_>, reading: &str, path: &PathReadings<'_>) -> Truth {
+        let run = |program: &Program, path: &str| Truth::from(program.run(&facts.with_path(path)).ok());
+        let mut truth =
+            if facts.path == Some(reading) { program.run(facts).ok().into() } else { run(program, reading) };
+        let Some(prevailing) = self.prevailing else { return truth };
+        let mut ask = |program: &Program, path: &str| {
+            if truth != prevailing {
+                truth = Some(run(program, path)).filter(|other| *other != !prevailing).unwrap_or(truth);
+            }
+        };
+        let decoded = self.decoded.as_ref().unwrap_or(program);
+        if self.decoded.is_some() || reading.contains('%') {
+            ask(decoded, &escapes::decoded(reading));
+        }
+        if self.has_parameter && path.raw() != reading {
+            ask(decoded, &escapes::decoded(path.raw()));
+        }
+        if self.needs_escapes {
+            for case in [str::to_ascii_uppercase, str::to_ascii_lowercase] {
+                let escaped = escaped(reading, case);
+                if escaped != reading {
+                    ask(program, &escaped);
+                }
+            }
+        }
+        truth
+    }
+}
+
+/// Whether the statement can hold because the path lacks something.
+fn may_exclude(tree: &IdedExpr) -> bool {
+    const TURNING: [&str; 4] = [op::LOGICAL_NOT, op::NOT_EQUALS, op::CONDITIONAL, "size"];
+    const ORDERS: [&str; 4] = [op::LESS, op::LESS_EQUALS, op::GREATER, op::GREATER_EQUALS];
+    let mut found = match &tree.expr {
+        // The rest of a macro is the parser's.
+        Expr::Comprehension(fold) => return may_exclude(&fold.iter_range) || may_exclude(&fold.loop_step),
+        Expr::Call(call) => [TURNING, ORDERS].as_flattened().contains(&call.func_name.as_str()),
+        Expr::Literal(LiteralValue::Boolean(value)) => !*value.inner(),
+        // `extract(…) == ''` and `[^:]` negate. `[^/]` only says "a segment".
+        _ => string_literal(tree)
+            .is_some_and(|text| text.is_empty() || text.split("[^").skip(1).any(|class| !class.starts_with("/]"))),
+    };
+    for_each_child(tree, &mut |child| found |= may_exclude(child));
+    found
+}
+
+fn decode(text: &str, is_pattern: bool, wanted: fn(&Letter<'_>) -> bool) -> String {
+    let mut decoded = String::with_capacity(text.len());
+    for (letter, is_character) in letters_of(text) {
+        let Some(meant) = letter.meant.filter(|_| letter.is_escape() && is_character && wanted(&letter)) else {
+            decoded.push_str(letter.written);
+            continue;
+        };
+        let meant = if letter.is_slash() { '/' } else { meant };
+        if !is_pattern || decoded.rfind("\\Q") > decoded.rfind("\\E") {
+            decoded.push(meant);
+        } else {
+            // `\%` is a percent sign too.
+            if (decoded.len() - decoded.trim_end_matches('\\').len()) % 2 == 1 {
+                decoded.pop();
+            }
+            if meant.is_ascii_punctuation() && !"/;".contains(meant) {
+                decoded.push_str(&format!("\\x{:02X}", u32::from(meant)));
+            } else {
+                decoded.push(meant);
+            }
+        }
+    }
+    decoded
+}
+
+/// With all but the plain characters escaped, and every escape in one case.
+fn escaped(path: &str, case: fn(&str) -> String) -> String {
+    let spelling = |letter: Letter<'_>| match letter.meant {
+        _ if letter.is_escape() => case(letter.written),
+        Some(meant) if !escapes::is_plain(meant) => case(&escapes::escape(meant)),
+        _ => letter.written.to_owned(),
+    };
+    escapes::letters(path).map(spelling).collect()
+}
+
+/// Lets `edit` change each string literal, and tells it whether the string is part of a pattern.
+fn for_each_literal(tree: &mut IdedExpr, is_pattern: bool, edit: &mut impl FnMut(&mut String, bool)) {
+    match &mut tree.expr {
+        Expr::Literal(LiteralValue::String(literal)) => {
+            let mut text = literal.inner().to_owned();
+            edit(&mut text, is_pattern);
+            *literal = text.into();
+        }
+        Expr::Call(call) => {
+            let pattern_at = (call.func_name == "matches").then(|| call.args.len().saturating_sub(1));
+            call.target.iter_mut().for_each(|target| for_each_literal(target, is_pattern, edit));
+            for (index, argument) in call.args.iter_mut().enumerate() {
+                for_each_literal(argument, is_pattern || pattern_at == Some(index), edit);
+            }
+        }
+        Expr::Comprehension(fold) => {
+            let lists_patterns = matches_on(&fold.loop_step, &fold.iter_var);
+            for_each_literal(&mut fold.iter_range, is_pattern || lists_patterns, edit);
+            for_each_literal(&mut fold.loop_step, is_pattern, edit);
+        }
+        Expr::Select(select) => for_each_literal(&mut select.operand, is_pattern, edit),
+        Expr::List(list) => list.elements.iter_mut().for_each(|item| for_each_literal(item, is_pattern, edit)),
+        Expr::Map(map) => {
+            for entry in &mut map.entries {
+                if let EntryExpr::MapEntry(entry) = &mut entry.expr {
+                    for_each_literal(&mut entry.key, is_pattern, edit);
+                    for_each_literal(&mut entry.value, is_pattern, edit);
+                }
+            }
+        }
+        _ => {}
+    }
+}
+
+/// Whether the variable is part of a pattern.
+fn matches_on(tree: &IdedExpr, variable: &str) -> bool {
+    let is_variable = |node: &IdedExpr| matches!(&node.expr, Expr::Ident(name) if name == variable);
+    has_node(tree, &|node| match &node.expr {
+        Expr::Call(call) if call.func_name == "matches" => {
+            call.args.last().is_some_and(|last| has_node(last, &is_variable))
+        }
+        _ => false,
+    })
+}
+
+fn has_node(tree: &IdedExpr, wanted: &dyn Fn(&IdedExpr) -> bool) -> bool {
+    let mut found = wanted(tree);
+    for_each_child(tree, &mut |child| found = found || has_node(child, wanted));
+    found
+}

@@ -1,0 +1,102 @@
+//! What a test of the path makes of percent-escapes, beyond what CEL does.
+//!
+//! A test that counts against the caller matches every spelling of what it names. One that counts for the caller
+//! matches only the spelling that it has.
+
+mod interpreted;
+mod literal;
+#[cfg(test)]
+mod tests;
+
+use cel::common::ast::IdedExpr;
+
+use super::{Attribute, Facts, Input, Place, Test, TextOp, Truth};
+use crate::request::{PathReadings, escapes};
+use interpreted::Twins;
+pub(crate) use literal::Literal;
+
+#[derive(Debug)]
+pub(crate) enum Spellings {
+    /// The literals of a typed test that counts against the caller.
+    Every(Vec<Literal>),
+    /// Each literal with an escaped slash, and its normal form, of a typed test that counts for the caller.
+    /// The normal reading of a path that was sent with the first has the second.
+    Slashed(Vec<[TextOp; 2]>),
+    Interpreted(Box<Twins>),
+}
+
+impl Spellings {
+    /// `None` where the test alone is enough. `excludes` tells that its being true counts against the caller.
+    pub(super) fn of(test: &Test, tree: &IdedExpr, place: Place<'_>, budget: i64, excludes: bool) -> Option<Self> {
+        match test {
+            Test::Text(Attribute::Path, op) if excludes => {
+                let odd = op.literals().iter().filter(|text| !text.chars().all(escapes::is_plain));
+                let literals: Vec<_> = odd.map(|text| Literal::new(op, text)).collect();
+                (!literals.is_empty()).then_some(Self::Every(literals))
+            }
+            Test::Text(Attribute::Path, op) => {
+                let slashed = op.literals().iter().filter(|text| escapes::has_escaped_slash(text));
+                let pairs = slashed.filter_map(|text| Some([op.with(text), op.with(&normal_form(op, text)?)]));
+                let pairs: Vec<_> = pairs.collect();
+                (!pairs.is_empty()).then_some(Self::Slashed(pairs))
+            }
+            Test::Interpreted(_) if reads_path(test) => {
+                Twins::of(tree, place, budget, excludes).map(Box::new).map(Self::Interpreted)
+            }
+            _ => None,
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn evaluate(&self, test: &Test, facts: &Facts<'_>) -> Truth {
+        let Some((reading, web)) = facts.path.zip(facts.access.web.as_ref()) else { return test.evaluate(facts) };
+        let matches_otherwise = match self {
+            Self::Every(literals) => literals.iter().any(|literal| {
+                literal.matches(reading) || (literal.has_parameter() && literal.matches(web.path.raw()))
+            }),
+            Self::Slashed(pairs) => {
+                pairs.iter().any(|[written, normal]| written.matches(web.path.as_sent()) && normal.matches(reading))
+            }
+            Self::Interpreted(twins) => return twins.evaluate(test, facts, reading, &web.path),
+        };
+        if matches_otherwise { Truth::True } else { test.evaluate(facts) }
+    }
+}
+
+pub(crate) fn reads_path(test: &Test) -> bool {
+    let is_path = |input: &Input| matches!(input, Input::Attribute(Attribute::Path, _));
+    match test {
+        Test::Text(attribute, _) => *attribute == Attribute::Path,
+        Test::Interpreted(program) => program.inputs().iter().any(is_path),
+        _ => false,
+    }
+}
+
+/// What the normal reading has where the path as sent has this literal of `op`.
+pub(crate) fn normal_form(op: &TextOp, text: &str) -> Option<String> {
+    let (before, after) = match op {
+        TextOp::OneOf(_) => ("", ""),
+        TextOp::Prefix(_) => ("", "x"),
+        TextOp::Suffix(_) => ("/x", ""),
+    };
+    let whole = [before, text, after].concat();
+    let path = PathReadings::of("GET", &whole).ok().filter(|path| path.as_sent() == whole)?;
+    let normal = path.second().unwrap_or(&whole);
+    Some(normal.strip_prefix(before)?.strip_suffix(after)?.to_owned())
+}
+
+/// The letters of a literal, each with whether it stands for its character however that is spelt. An escaped dot
+/// or slash that touches no name does not: `contains('%2F')` looks for the escape, and not for every slash.
+fn letters_of(text: &str) -> Vec<(escapes::Letter<'_>, bool)> {
+    let letters: Vec<_> = escapes::letters(text).collect();
+    let is_mark = |letter: &escapes::Letter<'_>| letter.is_escape() && (letter.is_slash() || letter.meant == Some('.'));
+    let is_name =
+        |run: Option<&escapes::Letter<'_>>| run.and_then(|letter| letter.meant).is_some_and(char::is_alphanumeric);
+    let mut judged = Vec::with_capacity(letters.len());
+    for run in letters.chunk_by(|one, next| is_mark(one) && is_mark(next)) {
+        let before = judged.len().checked_sub(1).and_then(|index| letters.get(index));
+        let touches_name = is_name(before) || is_name(letters.get(judged.len() + run.len()));
+        judged.extend(run.iter().map(|letter| (*letter, letter.meant.is_some() && (touches_name || !is_mark(letter)))));
+    }
+    judged
+}
