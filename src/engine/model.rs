@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::index::{BindingIndex, ByMember};
-use super::members::{MemberList, Members};
+use super::members::{MemberList, Members, Membership};
 use super::select::Selectors;
 use crate::condition::{Condition, Keys, Levels, Tag};
 use crate::policy::{self, Diagnostic, Diagnostics, Identity, Policy, Sources};
@@ -24,6 +24,8 @@ pub(crate) struct Snapshot {
     pub resource_ids: HashMap<String, ResourceId>,
     pub selectors: Selectors,
     pub members: Members,
+    /// Each root has a deny rule on these.
+    pub suspended: MemberList,
     /// Built-in and declared roles, and an empty one for each unknown name.
     pub roles: Vec<Role>,
     pub levels: Levels,
@@ -166,6 +168,11 @@ impl Snapshot {
 
     pub(crate) fn warnings(&self) -> &[Diagnostic] {
         self.diagnostics.warnings()
+    }
+
+    /// Whether someone with this membership may be among the `suspended`.
+    pub(crate) fn is_suspended(&self, membership: &Membership) -> bool {
+        membership.possibly_in(&self.suspended, &self.members).is_some()
     }
 
     /// The declared resource with this name, in any spelling.

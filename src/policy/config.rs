@@ -18,6 +18,8 @@ record! {
         /// The format version: 1.
         version: Spanned<u32>,
         identity: Option<IdentitySettings>,
+        /// Members who are refused everything, whatever else the policy says.
+        suspended: Vec<Spanned<String>>,
         /// What picks the resource: `host` (the default), `workload` behind sidecars, or `destination` behind waypoints.
         select_by: Option<SelectBy>,
         /// Each group's members, which may be groups.

@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::json;
 
 use super::record::record;
-use super::{Node, Read, Reader, Span};
+use super::{Files, Node, Read, Reader, Span};
 use crate::request::{Millis, Principal, format_time};
 
 const GRANTS_FILE: &str = "iamgate-grants.json";
@@ -85,7 +85,7 @@ impl Grant {
     }
 
     /// No file means no grants. Any other fault is an error.
-    pub(crate) fn read_all(file: &Path, reader: &mut Reader<'_>) -> Option<Vec<Arc<Self>>> {
+    pub(super) fn read_all(file: &Path, reader: &mut Reader<'_>) -> Option<Vec<Arc<Self>>> {
         let root = match reader.try_open(file) {
             Ok(root) => root?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Some(Vec::new()),
@@ -106,6 +106,13 @@ impl Grant {
             return reader.fail(repeat.span, format!("two grants have the id {:?}", repeat.id), REPAIR);
         }
         Some(grants)
+    }
+
+    /// Reads the grants file alone, whatever state the rest of the policy is in. Also gives its text, if it exists.
+    pub(crate) fn read_file(config_file: &Path, files: &mut dyn Files) -> Option<(Vec<Arc<Self>>, Option<String>)> {
+        let mut reader = Reader::new(files, Path::new(""));
+        let grants = Self::read_all(&Self::file(config_file), &mut reader).filter(|_| !reader.diagnostics.has_errors());
+        Some((grants?, reader.sources.get(0).map(|source| source.text.clone())))
     }
 
     pub(crate) fn render_all(grants: &[Self]) -> String {

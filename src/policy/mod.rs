@@ -13,6 +13,7 @@ mod level;
 mod node;
 mod reader;
 pub(crate) mod record;
+mod revocations;
 mod source;
 mod value;
 mod yaml;
@@ -22,7 +23,7 @@ use std::sync::Arc;
 
 pub(crate) use allow::{AllowPolicy, Binding, Expr, Expression, Role, Stage};
 pub(crate) use config::{Config, DenyConditions, Resource, SelectBy};
-pub(crate) use deny::{BoundaryBinding, BoundaryPolicy, DenyPolicy, PolicyRule};
+pub(crate) use deny::{BoundaryBinding, BoundaryPolicy, DenyPolicy, DenyRule, PolicyRule};
 pub(crate) use diagnostic::{Diagnostic, Diagnostics, Report, did_you_mean, printable};
 pub(crate) use entitlement::{EntitledRole, Entitlement};
 pub(crate) use files::{Disk, Files, decode};
@@ -31,6 +32,7 @@ pub(crate) use identity::{Identity, Issuer, KeySource, SPIFFE_ID, domain, each, 
 pub(crate) use level::{AccessLevel, BasicLevel, Combining, DevicePolicy, LevelCondition};
 pub(crate) use node::Node;
 pub(crate) use reader::{Document, Reader};
+pub(crate) use revocations::Revocations;
 pub(crate) use source::{Source, Sources, Span, Spanned, Style, Verbatim};
 pub(crate) use value::{Ignored, Note, OneOrMore, Read, Table};
 
@@ -39,7 +41,7 @@ use reader::Exported;
 pub(crate) const CONFIG_FILE: &str = "iamgate.yaml";
 const FORMAT_VERSION: u32 = 1;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Policy {
     /// `iamgate.yaml`, or the bare allow policy.
     pub file: PathBuf,
@@ -50,6 +52,8 @@ pub(crate) struct Policy {
     /// From the grants file, if the API has written one.
     pub grants: Vec<Arc<Grant>>,
     pub sources: Sources,
+    /// What was taken from later files that do not load. Empty in a policy that was read whole.
+    pub revocations: Revocations,
 }
 
 impl Policy {
@@ -61,7 +65,8 @@ impl Policy {
         let is_bare = !file.ends_with(CONFIG_FILE) && root.as_ref().is_some_and(|root| root.get("resources").is_none());
         let config =
             root.and_then(|root| if is_bare { bare(root, &file, &mut reader) } else { config(&root, &mut reader) });
-        let has_grants = !is_bare && config.is_some();
+        // Read even beside a broken config, so that a server keeps watching the file for revocations.
+        let has_grants = !is_bare && (config.is_some() || file.ends_with(CONFIG_FILE));
         let grants =
             has_grants.then(|| Grant::read_all(&Grant::file(&file), &mut reader)).flatten().unwrap_or_default();
         let Reader { sources, mut diagnostics, .. } = reader;
@@ -70,7 +75,7 @@ impl Policy {
         }
         let config = config.unwrap_or_default();
         let identity = config.identity.as_ref().map(|settings| settings.validate(&mut diagnostics)).unwrap_or_default();
-        (Self { file, is_bare, config, identity, grants, sources }, diagnostics)
+        (Self { file, is_bare, config, identity, grants, sources, revocations: Revocations::default() }, diagnostics)
     }
 }
 

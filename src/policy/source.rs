@@ -146,11 +146,11 @@ impl Sources {
         Span::new(string.span.file, base + start..base + end)
     }
 
-    /// A hash of the files' content, whatever their paths.
-    pub(crate) fn version(&self) -> String {
+    /// A hash of the files' content, whatever their paths, and of `more`.
+    pub(super) fn version(&self, more: impl Iterator<Item = String>) -> String {
         let mut hash = digest::Context::new(&digest::SHA256);
-        for source in &self.0 {
-            hash.update(source.text.as_bytes());
+        for text in self.0.iter().map(|source| Cow::from(&source.text)).chain(more.map(Cow::from)) {
+            hash.update(text.as_bytes());
             hash.update(&[0]);
         }
         hash.finish().as_ref().iter().take(8).map(|byte| format!("{byte:02x}")).collect()

@@ -6,6 +6,8 @@ pub(crate) const IAP_SERVICE: &str = "iap.googleapis.com";
 pub(crate) const WEB: &str = "iap.googleapis.com/webServiceVersions.accessViaIAP";
 pub(crate) const TUNNEL: &str = "iap.googleapis.com/tunnelInstances.accessViaIAP";
 pub(crate) const DESTINATION_GROUP: &str = "iap.googleapis.com/tunnelDestGroups.accessViaIAP";
+/// The pattern of a suspension, which covers every permission. No deny policy can write it.
+pub(crate) const EVERY: &str = "*.*";
 pub(crate) const ACCESS: [&str; 3] = [WEB, TUNNEL, DESTINATION_GROUP];
 
 /// Turns `service.resource.verb` into `SERVICE_DOMAIN/resource.verb`, which is kept as it is.
@@ -45,6 +47,7 @@ pub(crate) fn covers(pattern: &str, permission: &str) -> bool {
         Some((service, resource, verb))
     }
     pattern == permission
+        || pattern == EVERY
         || parts(pattern).zip(parts(permission)).is_some_and(|(wanted, given)| {
             wanted.0 == given.0 && (wanted.1 == "*" || wanted.1 == given.1) && (wanted.2 == "*" || wanted.2 == given.2)
         })

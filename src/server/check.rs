@@ -109,8 +109,7 @@ impl State {
         }
         if is_reported {
             let line = serde_json::to_string(&record).unwrap_or_default();
-            // Standard error may block, so it is written from another thread.
-            self.control.spawn(async move { tracing::warn!(decision = %line, "the shadow policy disagrees") });
+            tracing::warn!(decision = %line, "the shadow policy disagrees");
         }
         if let Some(observe) = self.observer.get() {
             observe(record);

@@ -16,8 +16,9 @@ use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 use super::listener::Drain;
+use super::metrics::Metrics;
 use super::state::State;
-use super::{STACK_BYTES, Settings, admin, api, console, grpc, reload, services};
+use super::{STACK_BYTES, Settings, admin, api, console, grpc, log, reload, services};
 use crate::envoy;
 
 const DRAIN_LIMIT: Duration = Duration::from_secs(10);
@@ -30,25 +31,28 @@ struct Signals {
 
 /// Serves until SIGTERM or SIGINT.
 pub(crate) fn run(settings: Settings) -> Result<(), String> {
+    let metrics = Metrics::new();
+    let log = log::start(&settings.log, metrics.lost_log_lines.clone())?;
     let processors = || thread::available_parallelism().map_or(1, NonZero::get);
     // Checks have threads of their own, so that neither a scrape nor an API call waits behind them, nor they behind it.
     let checks = runtime("check", settings.threads.map_or_else(processors, |threads| threads.get().into()))?;
     let control = runtime("control", 2)?;
-    let outcome = control.block_on(serve(Arc::new(settings), checks.handle()));
+    let outcome = control.block_on(serve(Arc::new(settings), metrics, checks.handle()));
     for runtime in [checks, control] {
         runtime.shutdown_timeout(Duration::from_millis(500));
     }
+    log.flush();
     outcome
 }
 
-async fn serve(settings: Arc<Settings>, checks: &Handle) -> Result<(), String> {
+async fn serve(settings: Arc<Settings>, metrics: Metrics, checks: &Handle) -> Result<(), String> {
     let listen_for = |kind| signal(kind).map_err(cannot("handle signals"));
     let mut hangup = listen_for(SignalKind::hangup())?;
     let mut signals =
         Signals { terminate: listen_for(SignalKind::terminate())?, interrupt: listen_for(SignalKind::interrupt())? };
     let opening = Arc::clone(&settings);
     let state = tokio::select! {
-        opened = spawn_blocking(move || State::open(&opening, Handle::current()).map_err(|error| error.to_string())) => {
+        opened = spawn_blocking(move || State::open(&opening, metrics, Handle::current()).map_err(|error| error.to_string())) => {
             Arc::new(opened.map_err(|error| error.to_string())??)
         }
         _ = signals.next() => return Ok(()),

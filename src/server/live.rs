@@ -11,6 +11,7 @@ use super::{Settings, now};
 use crate::engine::Snapshot;
 use crate::identity::{Authenticator, DEVELOPMENT_ISSUER, KeyFetcher, TokenFailure, Verified};
 use crate::load::load;
+use crate::policy::Files;
 use crate::request::Headers;
 
 const MOST_WARNINGS_LOGGED: usize = 20;
@@ -72,6 +73,18 @@ impl Live {
 }
 
 impl Subject for Live {
+    /// Taking access away does not wait until every file is mended.
+    fn fallback(&self, files: &mut dyn Files) -> Option<Self> {
+        let policy = Some(&self.snapshot.policy).filter(|policy| !policy.is_bare)?;
+        let mut revocations = policy.revocations.clone();
+        revocations.add_suspensions(policy, files);
+        revocations.add_closed_grants(policy, files);
+        let reduced = (revocations != policy.revocations).then(|| self.snapshot.with_revocations(revocations))?;
+        let snapshot = reduced.inspect_err(|error| tracing::error!("cannot apply revocations:\n{error}")).ok()?;
+        tracing::warn!(version = snapshot.version(), "applied suspensions and closed grants to the last good policy");
+        Some(Self { snapshot, authenticator: Arc::clone(&self.authenticator) })
+    }
+
     fn announce(&self, name: &str, previous: Option<&Self>) {
         let (version, warnings) = (self.snapshot.version(), self.snapshot.warnings());
         tracing::info!(version, warnings = warnings.len(), "{name} loaded");

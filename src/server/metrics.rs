@@ -28,7 +28,10 @@ pub(super) struct Metrics {
     pub shadow_gains: Counter,
     pub shadow_losses: Counter,
     pub lost_lines: Counter,
+    pub lost_log_lines: Counter,
     pub lost_spans: Counter,
+    pub audit_failures: Counter,
+    pub skipped_refusals: Counter,
 }
 
 impl Metrics {
@@ -40,7 +43,10 @@ impl Metrics {
             shadow_gains: Counter::default(),
             shadow_losses: Counter::default(),
             lost_lines: Counter::default(),
+            lost_log_lines: Counter::default(),
             lost_spans: Counter::default(),
+            audit_failures: Counter::default(),
+            skipped_refusals: Counter::default(),
         }
     }
 
@@ -82,6 +88,13 @@ pub(super) fn render(state: &State) -> String {
         labelled("change", changes),
     );
     registry.register("decision_log_lost", "Lines that could not be written", metrics.lost_lines.clone());
+    registry.register("log_lost", "Lines of the server's log that were dropped", metrics.lost_log_lines.clone());
+    registry.register(
+        "audit_log_failures",
+        "Audit lines that were not written in time",
+        metrics.audit_failures.clone(),
+    );
+    registry.register("audit_log_skipped", "Refusals past the audit log's rate", metrics.skipped_refusals.clone());
     registry.register("spans_lost", "Spans that could not be sent", metrics.lost_spans.clone());
 
     let stale = Family::<Label, Gauge>::default();

@@ -8,7 +8,7 @@ use clap::builder::BoolishValueParser;
 use http::Uri;
 
 use super::listener::Address;
-use super::{api, console};
+use super::{api, console, log};
 
 #[derive(clap::Args)]
 pub(crate) struct Settings {
@@ -82,6 +82,8 @@ pub(crate) struct Settings {
     #[arg(long, env = "IAMGATE_OTLP_ENDPOINT", value_name = "URL", value_parser = traces_url, help_heading = "Logs")]
     pub(super) otlp_endpoint: Option<Uri>,
 
+    #[command(flatten)]
+    pub(super) log: log::Options,
     #[command(flatten)]
     pub(super) api: api::Options,
 

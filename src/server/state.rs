@@ -10,9 +10,9 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 
-use super::decision_log::DecisionLog;
 use super::listener::{Address, Drain, Listener};
 use super::live::Live;
+use super::log_writer::{Destination, LogWriter};
 use super::metrics::Metrics;
 use super::record::Record;
 use super::reload::{LoadError, LoadStatus, Reload, Reloadable, Subject, read_file};
@@ -32,7 +32,7 @@ pub(super) struct State {
     pub built_in_page: DenialPage,
     pub fetcher: Arc<KeyFetcher>,
     pub metrics: Metrics,
-    pub decision_log: Option<DecisionLog>,
+    pub decision_log: Option<LogWriter>,
     pub spans: Option<Arc<Spans>>,
     /// Is handed each check's record, on the thread that answers it, so it must be quick.
     pub observer: OnceLock<Box<dyn Fn(Record) + Send + Sync>>,
@@ -75,7 +75,7 @@ impl Subject for DenialPage {}
 
 impl State {
     /// Reads every file that the flags name. Blocks.
-    pub(super) fn open(settings: &Settings, control: Handle) -> Result<Self, LoadError> {
+    pub(super) fn open(settings: &Settings, metrics: Metrics, control: Handle) -> Result<Self, LoadError> {
         let client =
             settings.issuer_ca.as_ref().map(|path| read_file(&mut Disk, "--issuer-ca", path, HttpClient::trusting));
         let fetcher = Arc::new(KeyFetcher {
@@ -90,9 +90,8 @@ impl State {
         let tls = certificate.map(|(chain, key)| tls::open(chain, key, settings.tls_client_ca.as_deref()));
         let asserter = (!settings.assertion_key.is_empty()).then(|| open_asserter(settings));
         let denial_page = settings.denial_page.as_deref().map(open_denial_page);
-        let metrics = Metrics::new();
         let open_log = |path: &Path| {
-            DecisionLog::open(path, metrics.lost_lines.clone())
+            LogWriter::open("decision log", Destination::of_flag(path), metrics.lost_lines.clone())
                 .map_err(|error| LoadError::Refused(format!("--decision-log {}: {error}", path.display())))
         };
         let spans = |endpoint| Arc::new(Spans::new(endpoint, Arc::clone(&fetcher), metrics.lost_spans.clone()));

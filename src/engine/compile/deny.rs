@@ -6,13 +6,45 @@ use super::Compiler;
 use super::conditions::Purpose;
 use super::principals::Listed;
 use crate::condition::Place;
-use crate::engine::members::MemberId;
+use crate::engine::members::{MemberId, MemberList};
 use crate::engine::model::{DeniedPermissions, DenyRule};
-use crate::policy::{self, DenyConditions, PolicyRule, Spanned};
+use crate::policy::{self, DenyConditions, Note, PolicyRule, Revocations, Spanned};
 use crate::request::permission;
 use crate::request::permission::IAP_SERVICE;
 
 impl Compiler<'_> {
+    /// `suspended`, as a deny rule on each root for every permission.
+    pub(super) fn suspensions(&mut self, revocations: &Revocations) {
+        let listed = &self.config.suspended;
+        let span = listed.first().map_or(self.config.span, |member| member.span);
+        let here = |text: &str| Spanned { value: text.to_owned(), span };
+        let late: Vec<_> = revocations.suspended.iter().map(|member| here(member)).collect();
+        // These come from a file that does not load. A mistake among them must not undo the others.
+        let kept = std::mem::take(self.diagnostics);
+        let late_members = self.members(&late, Listed::ToRestrict);
+        *self.diagnostics = kept;
+        self.built.suspended = self.members(listed, Listed::ToRestrict).iter().chain(late_members.iter()).collect();
+        if self.built.suspended.iter().len() == 0 {
+            return;
+        }
+        let deny_rule = policy::DenyRule {
+            span,
+            denied_principals: Spanned { value: [listed.as_slice(), &late].concat(), span },
+            denied_permissions: Spanned { value: vec![here(permission::EVERY)], span },
+            ..policy::DenyRule::default()
+        };
+        let written = Arc::new(PolicyRule { span, deny_rule, description: Note("Suspended".to_owned()) });
+        for root in self.built.resources.iter_mut().filter(|resource| resource.parent.is_none()) {
+            root.deny_rules.push(DenyRule {
+                denied: self.built.suspended.clone(),
+                excepted: MemberList::default(),
+                permissions: DeniedPermissions::new(vec![permission::EVERY.to_owned()], Vec::new()),
+                condition: None,
+                written: Arc::clone(&written),
+            });
+        }
+    }
+
     pub(super) fn deny_policies(&mut self) {
         for (id, resource) in self.config.resources.iter().enumerate() {
             for policy in &resource.deny_policies {

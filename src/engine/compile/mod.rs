@@ -21,7 +21,7 @@ use super::index::{BindingIndex, ByMember};
 use super::members::MemberId;
 use super::model::{ResourceId, RoleId, Snapshot};
 use crate::condition::Condition;
-use crate::policy::{Config, Diagnostics, Identity, Policy, Report, Sources};
+use crate::policy::{Config, Diagnostics, Identity, Policy, Report, Revocations, Sources};
 
 struct Compiler<'a> {
     config: &'a Config,
@@ -70,6 +70,7 @@ impl Snapshot {
         compiler.allow_policies();
         compiler.entitlements();
         compiler.grants(&policy.grants);
+        compiler.suspensions(&policy.revocations);
         compiler.deny_policies();
         compiler.share_deny_rules();
         compiler.boundaries();
@@ -79,7 +80,12 @@ impl Snapshot {
             return Err(diagnostics.into_report(policy.sources));
         }
         built.index(&top_down);
-        Ok(Self { version: policy.sources.version(), policy, diagnostics, ..built })
+        Ok(Self { version: policy.version(), policy, diagnostics, ..built })
+    }
+
+    /// This snapshot with more access taken away. It keeps its warnings.
+    pub(crate) fn with_revocations(&self, revocations: Revocations) -> Result<Self, Report> {
+        Self::compile(self.policy.with_revocations(revocations), self.diagnostics.clone())
     }
 
     fn index(&mut self, top_down: &[ResourceId]) {

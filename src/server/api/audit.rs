@@ -1,12 +1,17 @@
 //! The audit log: a JSON line for each change and each refusal.
 
+use std::collections::HashMap;
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
 use std::net::IpAddr;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
 
+use prometheus_client::metrics::counter::Counter;
 use serde_json::{Value, json};
 use tonic::Status;
 use tracing::Level;
@@ -15,11 +20,38 @@ use super::rest::code_name;
 use crate::policy::printable;
 use crate::request::format_time;
 use crate::server::check::unique_number;
+use crate::server::metrics::Metrics;
 use crate::server::{lock, now};
 
+/// How long a change that may add access waits for its line, and how long anything else does.
+const REQUIRED_WRITE_TIMEOUT: Duration = Duration::from_secs(3);
+const OPTIONAL_WRITE_TIMEOUT: Duration = Duration::from_millis(300);
+const MAX_QUEUED_LINES: usize = 256;
+/// Refusals that are logged in one window, so that no caller can fill the disk. Anonymous callers count as one.
+const REFUSAL_WINDOW: Duration = Duration::from_secs(60);
+const MAX_REFUSALS_PER_CALLER: u32 = 30;
+const MAX_REFUSED_CALLERS: usize = 50;
+
 pub(super) struct AuditLog {
-    /// Opened for each line, so that it can be rotated at any time. Without it, the server's log.
-    file: Option<Mutex<PathBuf>>,
+    /// Without it, lines go to the server's log.
+    file: Option<FileWriter>,
+    /// When the window began, and the refusals of each caller in it.
+    refusals: Mutex<(Instant, HashMap<String, u32>)>,
+    failures: Counter,
+    skipped: Counter,
+}
+
+/// A thread that appends to the file, since a full pipe or a hung disk blocks whoever writes.
+struct FileWriter {
+    queue: mpsc::SyncSender<Line>,
+    /// A write timed out, and none has finished since.
+    is_stalled: Arc<AtomicBool>,
+}
+
+struct Line {
+    text: String,
+    is_synced: bool,
+    written: mpsc::Sender<io::Result<()>>,
 }
 
 /// What is known of one call so far.
@@ -40,39 +72,95 @@ impl Entry {
 }
 
 impl AuditLog {
-    pub(super) fn open(path: Option<PathBuf>) -> Result<Self, String> {
-        if let Some(path) = &path {
-            open_to_append(path).map_err(|error| format!("--audit-log {}: {error}", path.display()))?;
-        }
-        Ok(Self { file: path.map(Mutex::new) })
+    pub(super) fn open(path: Option<PathBuf>, metrics: &Metrics) -> Result<Self, String> {
+        let start = |path: PathBuf| {
+            FileWriter::start(path.clone()).map_err(|error| format!("--audit-log {}: {error}", path.display()))
+        };
+        Ok(Self {
+            file: path.map(start).transpose()?,
+            refusals: Mutex::new((Instant::now(), HashMap::new())),
+            failures: metrics.audit_failures.clone(),
+            skipped: metrics.skipped_refusals.clone(),
+        })
     }
 
-    /// Called before the change is made, which it must not be unless this succeeds.
+    /// Records a change before it is made. The change must not be made unless this succeeds.
     pub(super) fn changing(&self, entry: Entry) -> Result<(), Status> {
-        self.append(entry, "changed", true).map_err(|error| {
+        self.append(entry, "changed", REQUIRED_WRITE_TIMEOUT).map_err(|error| {
             Status::failed_precondition(format!(
                 "nothing was changed, because the audit log cannot be written: {error}"
             ))
         })
     }
 
-    pub(super) fn refused(&self, mut entry: Entry, status: &Status) {
-        entry.note("code", code_name(status.code()));
-        entry.note("message", status.message());
-        // Already in the server's log if this fails.
-        let _ = self.append(entry, "refused", false);
+    /// Records a change that only takes access away, and so goes ahead whether or not this works.
+    pub(super) fn revoking(&self, entry: Entry) {
+        let _ = self.append(entry, "changed", OPTIONAL_WRITE_TIMEOUT);
     }
 
-    fn append(&self, mut entry: Entry, outcome: &str, is_durable: bool) -> io::Result<()> {
+    pub(super) fn refused(&self, mut entry: Entry, status: &Status) {
+        // A call that was logged as a change must be seen to have failed.
+        if entry.0["version"].is_null() && !self.has_room_for(entry.0["principal"].as_str().unwrap_or_default()) {
+            self.skipped.inc();
+            return;
+        }
+        entry.note("code", code_name(status.code()));
+        entry.note("message", status.message());
+        let _ = self.append(entry, "refused", OPTIONAL_WRITE_TIMEOUT);
+    }
+
+    fn has_room_for(&self, principal: &str) -> bool {
+        let (since, counts) = &mut *lock(&self.refusals);
+        if since.elapsed() > REFUSAL_WINDOW {
+            (*since, *counts) = (Instant::now(), HashMap::new());
+        }
+        if counts.len() >= MAX_REFUSED_CALLERS && !counts.contains_key(principal) {
+            return false;
+        }
+        let count = counts.entry(principal.to_owned()).or_default();
+        *count = count.saturating_add(1);
+        *count <= MAX_REFUSALS_PER_CALLER
+    }
+
+    /// A line that fails is counted, and goes to the server's log.
+    fn append(&self, mut entry: Entry, outcome: &str, timeout: Duration) -> io::Result<()> {
         entry.note("time", format_time(now()));
         entry.note("outcome", outcome);
         let line = entry.0.to_string();
-        let Some(path) = &self.file else {
+        let Some(file) = &self.file else {
             log(&printable(&line));
             return Ok(());
         };
-        append_line(&lock(path), &line, is_durable).inspect_err(|error| {
+        file.append(line.clone(), outcome == "changed", timeout).inspect_err(|error| {
+            self.failures.inc();
             tracing::error!(%error, entry = %printable(&line), "cannot write this to the audit log");
+        })
+    }
+}
+
+impl FileWriter {
+    /// The file is opened for each line, so that it can be rotated at any time.
+    fn start(path: PathBuf) -> io::Result<Self> {
+        open_to_append(&path)?;
+        let (queue, lines) = mpsc::sync_channel::<Line>(MAX_QUEUED_LINES);
+        let is_stalled = Arc::new(AtomicBool::new(false));
+        let writer = Self { queue, is_stalled: Arc::clone(&is_stalled) };
+        thread::Builder::new().name("audit log".to_owned()).spawn(move || {
+            for line in lines {
+                let _ = line.written.send(append_line(&path, &line.text, line.is_synced));
+                is_stalled.store(false, Ordering::Relaxed);
+            }
+        })?;
+        Ok(writer)
+    }
+
+    fn append(&self, text: String, is_synced: bool, timeout: Duration) -> io::Result<()> {
+        let timeout = if self.is_stalled.load(Ordering::Relaxed) { Duration::ZERO } else { timeout };
+        let (written, outcome) = mpsc::channel();
+        let _ = self.queue.try_send(Line { text, is_synced, written });
+        outcome.recv_timeout(timeout).unwrap_or_else(|_| {
+            self.is_stalled.store(true, Ordering::Relaxed);
+            Err(io::Error::other("it does not take lines"))
         })
     }
 }

@@ -63,6 +63,10 @@ impl<'a> Call<'a> {
 
 impl Credentials {
     pub(in crate::server) async fn verify(&self, live: Arc<Live>) -> Result<Session, Status> {
+        self.authenticate(live).await?.unless_suspended()
+    }
+
+    pub(super) async fn authenticate(&self, live: Arc<Live>) -> Result<Session, Status> {
         let token = live.authenticate(&self.headers).await.map_err(|failure| match failure {
             Some(cause) => Status::unauthenticated(format!("the token is not accepted: {}", cause.as_str())),
             None => Status::unauthenticated("send `authorization: Bearer TOKEN`, with a token of a configured issuer"),
@@ -77,6 +81,14 @@ impl Credentials {
 }
 
 impl Session {
+    /// Some calls need no permission, so the suspension's deny rule alone would not stop them.
+    pub(super) fn unless_suspended(self) -> Result<Self, Status> {
+        match self.snapshot().is_suspended(&self.snapshot().members.of(self.caller())) {
+            true => Err(Status::permission_denied(format!("{} is suspended", self.name()))),
+            false => Ok(self),
+        }
+    }
+
     pub(super) fn snapshot(&self) -> &Snapshot {
         &self.live.snapshot
     }

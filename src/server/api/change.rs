@@ -31,6 +31,10 @@ impl Change {
         roles.chain(self.audit_configs.is_some().then_some(AUDIT_CONFIGS)).collect()
     }
 
+    pub(super) fn only_removes_access(&self) -> bool {
+        self.added.is_empty() && self.audit_configs.is_none() && !self.removed.is_empty()
+    }
+
     pub(super) fn to_json(&self) -> Value {
         let mut change = json!({"added": self.added.to_json(), "removed": self.removed.to_json()});
         if let Some([before, after]) = &self.audit_configs {

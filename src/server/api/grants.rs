@@ -1,6 +1,7 @@
 //! `iamgate.v1.Grants`.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use prost_types::{Duration, Timestamp};
 use serde_json::{Value, json};
@@ -11,12 +12,14 @@ use super::proto::iamgate::v1::{
     self as wire, ApproveGrantRequest, DenyGrantRequest, ListEntitlementsRequest, ListEntitlementsResponse,
     ListGrantsRequest, ListGrantsResponse, RequestGrantRequest, RevokeGrantRequest,
 };
-use super::transaction::Transaction;
+use super::replace::{self, DirectoryLock, Replacement};
+use super::transaction::{Transaction, unusable};
 use super::{Operation, clip, ledger};
 use crate::engine::model::Entitlement;
-use crate::policy::{self, Grant, GrantState, Time};
+use crate::policy::{self, Disk, Grant, GrantState, Time};
 use crate::request::{Caller, Millis, fold_address};
 use crate::server::check::unique_number;
+use crate::server::reload::LoadError;
 
 /// No role grants these two: an entitlement's lists do. A deny rule can take them away.
 const REQUEST: &str = "iamgate.googleapis.com/grants.request";
@@ -149,11 +152,7 @@ impl Operation for DenyGrantRequest {
     fn run(self, call: &mut Call<'_>) -> Result<wire::Grant, Status> {
         call.entry.note("grantId", clip(&self.id));
         let reason = checked_note(&self.reason, "reason")?;
-        store(call, |session| {
-            let grant = session.grant(&self.id, "deny the grant", |grant| session.approves(grant))?;
-            check_state(&grant, session.time, &[GrantState::Pending])?;
-            Ok(session.close(grant, GrantState::Denied, reason.clone()))
-        })
+        close(call, &self.id, GrantState::Denied, reason, Session::approves)
     }
 }
 
@@ -165,15 +164,11 @@ impl Operation for RevokeGrantRequest {
     fn run(self, call: &mut Call<'_>) -> Result<wire::Grant, Status> {
         call.entry.note("grantId", clip(&self.id));
         let reason = checked_note(&self.reason, "reason")?;
-        store(call, |session| {
-            let grant = session.grant(&self.id, "revoke the grant", |grant| {
-                let roles: BTreeSet<_> = grant.roles.iter().map(|granted| granted.role.as_str()).collect();
-                session.caller().is_named(&grant.requester)
-                    || session.approves(grant)
-                    || session.may_set_policy(&grant.resource, &roles)
-            })?;
-            check_state(&grant, session.time, &[GrantState::Pending, GrantState::Active])?;
-            Ok(session.close(grant, GrantState::Revoked, reason.clone()))
+        close(call, &self.id, GrantState::Revoked, reason, |session, grant| {
+            let roles: BTreeSet<_> = grant.roles.iter().map(|granted| granted.role.as_str()).collect();
+            session.caller().is_named(&grant.requester)
+                || session.approves(grant)
+                || session.may_set_policy(&grant.resource, &roles)
         })
     }
 }
@@ -191,9 +186,9 @@ impl Session {
 
     fn is_still_eligible(&self, grant: &Grant) -> bool {
         let membership = self.snapshot().members.of_keys(grant.requester_is.iter().chain([&grant.requester]));
-        self.snapshot()
-            .entitlement(&grant.entitlement)
-            .is_some_and(|it| membership.certainly_in(&it.eligible).is_some())
+        self.snapshot().entitlement(&grant.entitlement).is_some_and(|it| {
+            membership.certainly_in(&it.eligible).is_some() && !self.snapshot().is_suspended(&membership)
+        })
     }
 
     fn may_approve(&self, entitlement: &Entitlement) -> bool {
@@ -215,10 +210,6 @@ impl Session {
     fn grant(&self, id: &str, action: &str, is_allowed: impl FnOnce(&Grant) -> bool) -> Result<Grant, Status> {
         self.grants().find(|grant| grant.id == id).filter(is_allowed).ok_or_else(|| self.denial(action, id))
     }
-
-    fn close(&self, grant: Grant, state: GrantState, reason: Option<String>) -> Grant {
-        Grant { state, end_time: Time(self.time), closed_by: Some(self.name().to_owned()), reason, ..grant }
-    }
 }
 
 /// Writes the grant that `decide` makes of the files as they are on disk.
@@ -234,8 +225,55 @@ fn store(call: &mut Call<'_>, decide: impl Fn(&Session) -> Result<Grant, Status>
     let draft = transaction.draft(&path, &text, |_| Status::internal("the grant would not read back from its file"))?;
     call.entry.note("resource", grant.resource.as_str());
     call.entry.note("grant", json!(grant));
-    transaction.commit(draft, call)?;
+    transaction.commit(draft, false, call)?;
+    replace::reserve_room(&path, text.len());
     Ok(describe(grant, session.time))
+}
+
+/// Denies or revokes a grant. It reads and writes the grants file alone, so no other file can stand in its way.
+fn close(
+    call: &mut Call<'_>,
+    id: &str,
+    state: GrantState,
+    reason: Option<String>,
+    may_close: impl Fn(&Session, &Grant) -> bool,
+) -> Result<wire::Grant, Status> {
+    let (action, from): (_, &[_]) = match state {
+        GrantState::Denied => ("deny the grant", &[GrantState::Pending]),
+        _ => ("revoke the grant", &[GrantState::Pending, GrantState::Active]),
+    };
+    let (session, config_file) = (&call.session, &call.session.snapshot().policy.file);
+    let path = Grant::file(config_file);
+    let find = |stored: &[Arc<Grant>]| {
+        let grant = stored.iter().find(|grant| grant.id == id);
+        let grant = grant.map(|grant| ledger::settled(session.snapshot(), grant, session.time));
+        grant.filter(|grant| may_close(session, grant)).ok_or_else(|| session.denial(action, id))
+    };
+    // A stranger must neither hold up a reload nor learn what state the file is in.
+    find(&session.snapshot().policy.grants)
+        .or_else(|denial| find(&Grant::read_file(config_file, &mut Disk).ok_or(denial)?.0))?;
+
+    let mut editor = call.api.state.policy.edit();
+    let _lock = DirectoryLock::beside(config_file)?;
+    let (stored, based_on) = ledger::read(config_file)?;
+    let grant = find(&stored)?;
+    check_state(&grant, session.time, from)?;
+    let grant =
+        Grant { state, end_time: Time(session.time), closed_by: Some(session.name().to_owned()), reason, ..grant };
+    if editor.is_being_written(&path) {
+        return Err(unusable(LoadError::Unsettled(path)));
+    }
+    let text = ledger::render_with(&stored, &grant, session.time);
+    let replacement = Replacement::prepare_from_reserve(&path, based_on.as_deref(), &text, config_file)?;
+    replacement.rename()?;
+    let synced = replacement.sync();
+    replace::reserve_room(&path, text.len());
+    editor.refresh();
+    call.entry.note("resource", grant.resource.as_str());
+    call.entry.note("grant", json!(grant));
+    call.entry.note("version", call.api.state.policy.get().snapshot.version());
+    call.api.audit.revoking(call.entry.clone());
+    synced.map(|()| describe(grant, session.time))
 }
 
 fn activate(grant: &mut Grant, now: Millis) {

@@ -12,7 +12,7 @@ use tonic::Status;
 use super::audit::{AuditLog, Entry};
 use super::replace::{DirectoryLock, Replacement};
 use crate::engine::Snapshot;
-use crate::policy::{Disk, Grant, GrantState, Reader, Time};
+use crate::policy::{Disk, Grant, GrantState, Time};
 use crate::request::Millis;
 use crate::server::{lock, now};
 
@@ -49,6 +49,11 @@ pub(super) fn settled(snapshot: &Snapshot, grant: &Grant, now: Millis) -> Grant 
         cut.apply(&mut grant, now);
     }
     grant
+}
+
+/// The grants on disk, and the text of their file if there is one.
+pub(super) fn read(config_file: &Path) -> Result<(Vec<Arc<Grant>>, Option<String>), Status> {
+    Grant::read_file(config_file, &mut Disk).ok_or_else(|| Status::failed_precondition("the grants file does not load"))
 }
 
 /// The file's text with `changed` in it, and without the oldest of the finished grants.
@@ -119,10 +124,7 @@ impl Sweeper {
     /// Reads only the grants file, so that it works whatever state the rest of the policy is in.
     fn write(&self, config_file: &Path, cuts: &HashMap<String, Cut>) -> Result<(), Status> {
         let (_lock, path, now) = (DirectoryLock::beside(config_file)?, Grant::file(config_file), now());
-        let mut disk = Disk;
-        let mut reader = Reader::new(&mut disk, Path::new(""));
-        let stored = Grant::read_all(&path, &mut reader).filter(|_| !reader.diagnostics.has_errors());
-        let stored = stored.ok_or_else(|| Status::failed_precondition("the grants file does not load"))?;
+        let (stored, based_on) = read(config_file)?;
         let mut grants: Vec<_> = stored.iter().map(|grant| Grant::clone(grant)).collect();
         for grant in grants.iter_mut().filter(|grant| grant.is_open(now)) {
             cuts.get(&grant.id).inspect(|cut| cut.apply(grant, now));
@@ -131,15 +133,14 @@ impl Sweeper {
         if changed.is_empty() {
             return Ok(());
         }
-        let based_on = reader.sources.get(0).map(|source| source.text.as_str());
-        let replacement = Replacement::prepare(&path, based_on, &Grant::render_all(&grants), config_file)?;
+        let replacement =
+            Replacement::prepare_from_reserve(&path, based_on.as_deref(), &Grant::render_all(&grants), config_file)?;
         replacement.rename()?;
         for (grant, _) in changed {
             let mut entry = Entry::new("EntitlementChanged".to_owned(), None, None);
             entry.note("resource", grant.resource.as_str());
             entry.note("grant", json!(grant));
-            // The edit of the entitlement made this change. A failing log must not let the grant come back.
-            let _ = self.audit.changing(entry);
+            self.audit.revoking(entry);
         }
         replacement.sync()
     }

@@ -43,6 +43,7 @@ pub(super) use call::{Credentials, Session};
 use ledger::Sweeper;
 
 const LARGEST_REQUEST: usize = 4 << 20;
+const MAX_LOGGED_PATH_CHARS: usize = 200;
 const MOST_READS_AT_ONCE: usize = 8;
 /// gRPC clients drop a status whose trailers pass 8 KiB.
 const LONGEST_MESSAGE: usize = 1500;
@@ -84,7 +85,7 @@ trait Operation: Send + 'static {
 /// Called on the control runtime before the server turns ready.
 pub(super) fn start(options: &Options, state: &Arc<State>) -> Result<(), String> {
     let Some(address) = &options.address else { return Ok(()) };
-    let audit = Arc::new(AuditLog::open(options.audit_log.clone())?);
+    let audit = Arc::new(AuditLog::open(options.audit_log.clone(), &state.metrics)?);
     let listener = state.bind_for_tokens("api", address, options.api_allow_plaintext)?;
     let sweeper = Sweeper::new(Arc::clone(&audit));
     state.policy.before_edit.get_or_init(|| Box::new(move |live| sweeper.sweep(&live.snapshot)));
@@ -106,10 +107,14 @@ impl Api {
         if !(is_grpc && grpc::is_reflection(request.uri().path())) {
             let peer = request.extensions().get::<SocketAddr>().map(|peer| peer.ip().to_canonical());
             let credentials = Credentials { headers: request.headers().clone(), peer };
-            match credentials.verify(self.state.policy.get()).await {
+            let session = credentials.authenticate(self.state.policy.get()).await;
+            let token = session.as_ref().ok().map(|session| Arc::clone(&session.token));
+            match session.and_then(Session::unless_suspended) {
                 Ok(session) => request.extensions_mut().insert((credentials, session)),
                 Err(status) => {
-                    let entry = Entry::new(clip(request.uri().path()), None, peer);
+                    let suspended = token.as_ref().and_then(|token| token.caller.name());
+                    let entry =
+                        Entry::new(request.uri().path().chars().take(MAX_LOGGED_PATH_CHARS).collect(), suspended, peer);
                     // Read and not kept: a client that is still sending would see a reset instead of the refusal.
                     let mut body = Limited::new(request.into_body(), LARGEST_REQUEST);
                     while let Some(Ok(_)) = body.frame().await {}

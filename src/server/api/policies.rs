@@ -121,7 +121,7 @@ impl Operation for SetIamPolicyRequest {
             .filter(|stored| (&stored.bindings, &stored.audit_configs) == (&new.bindings, &new.audit_configs))
             .ok_or_else(|| Status::invalid_argument("the policy would not read back from its file as it was sent"))?;
         call.entry.note("change", change.to_json());
-        transaction.commit(draft, call)?;
+        transaction.commit(draft, change.only_removes_access(), call)?;
 
         if !may_read {
             stored.bindings.retain(|_| write.sets_bindings);

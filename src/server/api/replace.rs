@@ -7,11 +7,12 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::policy::{Disk, Files, decode};
 
 const LONGEST_WAIT_FOR_LOCK: Duration = Duration::from_secs(5);
+const RESERVE_MARGIN: usize = 16 << 10;
 const OWNER_WRITES: u32 = 0o200;
 
 /// Keeps out a second server that was given the same directory. It ends with the process.
@@ -60,6 +61,21 @@ impl<'a> Replacement<'a> {
         let replacement = Self { path, target, draft, based_on };
         replacement.write(text, config_file).map_err(cannot_write(path))?;
         Ok(replacement)
+    }
+
+    /// Like [`Self::prepare`], but on a full disk it uses the room that [`reserve_room`] set aside.
+    pub(super) fn prepare_from_reserve(
+        path: &'a Path,
+        based_on: Option<&'a str>,
+        text: &str,
+        config_file: &Path,
+    ) -> Result<Self, Status> {
+        Self::prepare(path, based_on, text, config_file).or_else(|status| {
+            if status.code() != Code::ResourceExhausted || fs::remove_file(reserve_file(path)).is_err() {
+                return Err(status);
+            }
+            Self::prepare(path, based_on, text, config_file)
+        })
     }
 
     pub(super) fn check_unchanged(&self) -> Result<(), Status> {
@@ -112,6 +128,20 @@ impl Drop for Replacement<'_> {
     }
 }
 
+/// Sets aside room for one more copy of a file of this length, so that a revocation fits on a full disk.
+pub(super) fn reserve_room(path: &Path, length: usize) {
+    let (reserve, wanted) = (reserve_file(path), (length + RESERVE_MARGIN).next_multiple_of(RESERVE_MARGIN));
+    if !fs::metadata(&reserve).is_ok_and(|file| file.len() >= wanted as u64) {
+        let _ = fs::remove_file(&reserve);
+        let _ = File::create_new(&reserve).and_then(|mut file| file.write_all(&vec![b' '; wanted]));
+    }
+}
+
+fn reserve_file(path: &Path) -> PathBuf {
+    let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+    target.with_file_name(format!(".{}.iamgate-reserve", target.file_name().unwrap_or_default().to_string_lossy()))
+}
+
 pub(super) fn edited_meanwhile() -> Status {
     Status::aborted("the policy's files were edited during this call, so nothing was written; read again and retry")
 }
@@ -139,8 +169,6 @@ fn cannot_write(path: &Path) -> impl Fn(io::Error) -> Status {
 
 #[cfg(test)]
 mod tests {
-    use tonic::Code;
-
     use super::*;
 
     #[test]

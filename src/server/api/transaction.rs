@@ -60,7 +60,7 @@ impl<'a> Transaction<'a> {
         Ok(Draft { path, text, next: loaded.map_err(unusable)? })
     }
 
-    pub(super) fn commit(&mut self, draft: Draft<'_>, call: &mut Call<'_>) -> Result<(), Status> {
+    pub(super) fn commit(&mut self, draft: Draft<'_>, is_revocation: bool, call: &mut Call<'_>) -> Result<(), Status> {
         let Draft { path, text, next } = draft;
         let base = self.session.snapshot();
         let based_on = all(base.sources()).find(|source| source.path == path).map(|source| source.text.as_str());
@@ -69,7 +69,10 @@ impl<'a> Transaction<'a> {
         self.check_no_writer(path)?;
         replacement.check_unchanged()?;
         call.entry.note("version", next.snapshot.version());
-        call.api.audit.changing(call.entry.clone())?;
+        match is_revocation {
+            true => call.api.audit.revoking(call.entry.clone()),
+            false => call.api.audit.changing(call.entry.clone())?,
+        }
         self.check_no_writer(path)?;
         replacement.rename()?;
         let synced = replacement.sync();
@@ -94,7 +97,7 @@ pub(super) fn all(sources: &Sources) -> impl Iterator<Item = &Source> {
 }
 
 /// Without the errors themselves, which quote files that the caller may have no right to read.
-fn unusable(error: LoadError) -> Status {
+pub(super) fn unusable(error: LoadError) -> Status {
     Status::failed_precondition(match error {
         LoadError::Unsettled(_) => "a file of the policy is open for writing; try again once its writer has finished",
         LoadError::Invalid(_) | LoadError::Refused(_) => {

@@ -7,6 +7,7 @@ use http::StatusCode;
 use http::header::{HOST, ORIGIN};
 use http::request::Parts;
 use http::uri::Authority;
+use tonic::Code;
 
 use super::Refusal;
 use crate::server::api::{Credentials, Session};
@@ -37,7 +38,10 @@ pub(super) fn require_same_origin(head: &Parts) -> Result<(), Refusal> {
 pub(super) async fn authenticate(head: &Parts, live: Arc<Live>) -> Result<Session, Refusal> {
     let peer = head.extensions.get::<SocketAddr>().map(|peer| peer.ip().to_canonical());
     let session = Credentials { headers: head.headers.clone(), peer }.verify(live).await;
-    session.map_err(|status| Refusal(StatusCode::UNAUTHORIZED, status.message().to_owned()))
+    session.map_err(|status| match status.code() {
+        Code::Unauthenticated => Refusal(StatusCode::UNAUTHORIZED, status.message().to_owned()),
+        _ => Refusal(StatusCode::FORBIDDEN, status.message().to_owned()),
+    })
 }
 
 /// The console shows every resource, so a deny rule or a condition that hides one of them closes it.

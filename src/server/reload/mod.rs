@@ -73,10 +73,15 @@ pub(super) struct LoadStatus {
     pub waiting_for: Option<String>,
 }
 
-pub(super) trait Subject: Send + Sync + 'static {
+pub(super) trait Subject: Sized + Send + Sync + 'static {
     /// Logs that this value now serves.
     fn announce(&self, name: &str, _previous: Option<&Self>) {
         tracing::info!("{name} loaded");
+    }
+
+    /// What should serve in place of this value while its files do not load, if not the value itself.
+    fn fallback(&self, _files: &mut dyn Files) -> Option<Self> {
+        None
     }
 }
 
@@ -163,6 +168,22 @@ impl<T: Subject> Editor<'_, T> {
         self.swap_in(next);
     }
 
+    /// Loads and serves what is on disk now, or else the fallback.
+    pub(super) fn refresh(&mut self) {
+        match self.load(&[]) {
+            Ok(next) => self.publish(next),
+            Err(_) => self.fall_back(),
+        }
+    }
+
+    /// Serves the subject's [`Subject::fallback`], if it has one. The status goes on saying why files do not load.
+    fn fall_back(&mut self) {
+        let fallback = catch_unwind(AssertUnwindSafe(|| self.owner.get().fallback(&mut self.loader.watch.settled())));
+        if let Ok(Some(next)) = fallback {
+            self.loader.retired.push(self.owner.current.swap(Arc::new(next)));
+        }
+    }
+
     fn swap_in(&mut self, next: T) {
         let next = Arc::new(next);
         let previous = self.owner.current.swap(Arc::clone(&next));
@@ -188,7 +209,11 @@ impl<T: Subject> Reload for Reloadable<T> {
         if !editor.loader.watch.is_due(is_forced) {
             return;
         }
-        match editor.loader.watch.load(|files| self.build_next(files)) {
+        let loaded = editor.loader.watch.load(|files| self.build_next(files));
+        if !matches!(loaded, Ok(Ok(_))) {
+            editor.fall_back();
+        }
+        match loaded {
             Ok(Ok(next)) => editor.swap_in(next),
             Ok(Err(error)) => {
                 self.failures.inc();

@@ -49,6 +49,8 @@ struct Stamp {
     changed: (i64, i64),
 }
 
+struct SettledFiles<'a>(&'a Watch);
+
 struct Recorder<'a> {
     overlay: &'a [(&'a Path, &'a [u8])],
     held: Vec<&'a Path>,
@@ -112,6 +114,11 @@ impl Watch {
         self.record(overlay, build).map(|(built, ..)| built)
     }
 
+    /// Reads each file on its own, so that one which is being written hides no other.
+    pub(super) fn settled(&self) -> impl Files {
+        SettledFiles(self)
+    }
+
     pub(super) fn owe_load(&mut self) {
         self.owed = Some(Instant::now() + QUIET);
     }
@@ -156,6 +163,12 @@ impl Watch {
 
     fn stamps_now(&self) -> Stamps {
         self.loaded.keys().map(|path| (path.clone(), Stamp::of(path))).collect()
+    }
+}
+
+impl Files for SettledFiles<'_> {
+    fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+        self.0.try_out(&[], |files| files.read(path)).unwrap_or_else(|_| Err(io::Error::other("it is being written")))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Writes a JSON line for each check. A check only adds to a buffer; a thread of its own waits for the disk.
+//! A log that never makes its caller wait: lines go to a bounded buffer, and a thread of its own writes them.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -19,20 +19,28 @@ const BUFFER_BYTES: usize = 16 << 20;
 const WRITE_INTERVAL: Duration = Duration::from_millis(25);
 const FLUSH_LIMIT: Duration = Duration::from_secs(2);
 
-pub(super) struct DecisionLog {
+pub(super) struct LogWriter {
     pending: Arc<Mutex<Vec<u8>>>,
     orders: mpsc::Sender<Order>,
     lost: Counter,
 }
 
+#[derive(Clone)]
+pub(super) enum Destination {
+    Stdout,
+    Stderr,
+    File(PathBuf),
+}
+
 enum Order {
+    Write,
     Reopen,
     Flush(mpsc::Sender<()>),
 }
 
 struct Output {
-    /// `None` for standard output.
-    path: Option<PathBuf>,
+    name: &'static str,
+    destination: Destination,
     file: Option<File>,
     /// A write stopped inside a line.
     is_mid_line: bool,
@@ -40,18 +48,18 @@ struct Output {
     lost: Counter,
 }
 
-impl DecisionLog {
-    /// `-` is standard output. `lost` counts the lines that could not be written.
-    pub(super) fn open(path: &Path, lost: Counter) -> io::Result<Self> {
-        let path = (path != "-").then(|| path.to_owned());
+impl LogWriter {
+    /// `lost` counts the lines that could not be written.
+    pub(super) fn open(name: &'static str, destination: Destination, lost: Counter) -> io::Result<Self> {
         // Opening a pipe waits for its reader, which only the writing thread may do.
-        let is_pipe = path.as_ref().is_some_and(|path| fs::metadata(path).is_ok_and(|file| file.file_type().is_fifo()));
-        let file = (!is_pipe).then(|| open(path.as_deref())).transpose()?;
-        let mut output = Output { path, file, is_mid_line: false, is_failing: false, lost: lost.clone() };
+        let is_pipe =
+            destination.path().is_some_and(|path| fs::metadata(path).is_ok_and(|file| file.file_type().is_fifo()));
+        let file = (!is_pipe).then(|| destination.open()).transpose()?;
+        let mut output = Output { name, destination, file, is_mid_line: false, is_failing: false, lost: lost.clone() };
         let (orders, received) = mpsc::channel();
         let pending = Arc::new(Mutex::new(Vec::new()));
         let source = Arc::clone(&pending);
-        thread::Builder::new().name("decision-log".to_owned()).spawn(move || {
+        thread::Builder::new().name(name.to_owned()).spawn(move || {
             let mut lines = Vec::new();
             loop {
                 let order = received.recv_timeout(WRITE_INTERVAL);
@@ -62,7 +70,7 @@ impl DecisionLog {
                 match order {
                     Ok(Order::Reopen) => output.reopen(),
                     Ok(Order::Flush(done)) => drop(done),
-                    Err(RecvTimeoutError::Timeout) => {}
+                    Ok(Order::Write) | Err(RecvTimeoutError::Timeout) => {}
                     Err(RecvTimeoutError::Disconnected) => return,
                 }
             }
@@ -70,16 +78,26 @@ impl DecisionLog {
         Ok(Self { pending, orders, lost })
     }
 
+    /// Appends a line of JSON, to be written with the next batch.
     pub(super) fn append(&self, record: &impl Serialize) {
         let mut line = Vec::with_capacity(1024);
-        let is_written = serde_json::to_writer(&mut line, record).is_ok();
+        if serde_json::to_writer(&mut line, record).is_err() {
+            self.lost.inc();
+            return;
+        }
         line.push(b'\n');
+        self.push(&line);
+    }
+
+    /// Returns whether the line is the only one that waits.
+    fn push(&self, line: &[u8]) -> bool {
         let mut pending = lock(&self.pending);
-        if is_written && pending.len() + line.len() <= BUFFER_BYTES {
-            pending.extend_from_slice(&line);
+        if pending.len() + line.len() <= BUFFER_BYTES {
+            pending.extend_from_slice(line);
         } else {
             self.lost.inc();
         }
+        pending.len() == line.len()
     }
 
     pub(super) fn reopen(&self) {
@@ -106,7 +124,7 @@ impl Output {
             self.is_mid_line |= written.last().is_some_and(|byte| *byte != b'\n');
             self.lost.inc_by(unwritten.iter().filter(|byte| **byte == b'\n').count() as u64);
             if !self.is_failing {
-                tracing::error!(%error, "cannot write the decision log; lines are being lost");
+                tracing::error!(%error, "cannot write the {}; lines are being lost", self.name);
             }
         }
         self.is_failing = outcome.is_err();
@@ -118,7 +136,7 @@ impl Output {
         }
         let file = match &mut self.file {
             Some(file) => file,
-            closed => closed.insert(open(self.path.as_deref())?),
+            closed => closed.insert(self.destination.open()?),
         };
         if self.is_mid_line {
             file.write_all(b"\n")?;
@@ -137,8 +155,8 @@ impl Output {
 
     fn is_rotated(&self) -> bool {
         let inode = |file: io::Result<fs::Metadata>| file.ok().map(|file| (file.dev(), file.ino()));
-        self.path
-            .as_ref()
+        self.destination
+            .path()
             .zip(self.file.as_ref())
             .is_some_and(|(path, file)| inode(fs::metadata(path)) != inode(file.metadata()))
     }
@@ -146,14 +164,40 @@ impl Output {
     /// If the new file cannot be opened, the next write tries again and reports it.
     fn reopen(&mut self) {
         self.is_mid_line &= !self.is_rotated();
-        self.file = open(self.path.as_deref()).ok();
+        self.file = self.destination.open().ok();
     }
 }
 
-fn open(path: Option<&Path>) -> io::Result<File> {
-    match path {
-        Some(path) => File::options().append(true).create(true).mode(0o640).open(path),
-        None => Ok(io::stdout().as_fd().try_clone_to_owned()?.into()),
+/// Each write is one whole line, and is passed on without waiting for a batch.
+impl Write for &LogWriter {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        if self.push(line) {
+            let _ = self.orders.send(Order::Write);
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Destination {
+    /// `-` is standard output.
+    pub(super) fn of_flag(path: &Path) -> Self {
+        if path == "-" { Self::Stdout } else { Self::File(path.to_owned()) }
+    }
+
+    fn path(&self) -> Option<&Path> {
+        if let Self::File(path) = self { Some(path) } else { None }
+    }
+
+    fn open(&self) -> io::Result<File> {
+        match self {
+            Self::File(path) => File::options().append(true).create(true).mode(0o640).open(path),
+            Self::Stdout => Ok(io::stdout().as_fd().try_clone_to_owned()?.into()),
+            Self::Stderr => Ok(io::stderr().as_fd().try_clone_to_owned()?.into()),
+        }
     }
 }
 
@@ -162,7 +206,7 @@ mod tests {
     use super::*;
 
     /// Closing waits for the writing thread, however slow the machine.
-    fn settle(log: &DecisionLog) {
+    fn settle(log: &LogWriter) {
         let (done, wait) = mpsc::channel();
         log.orders.send(Order::Flush(done)).unwrap();
         wait.recv().unwrap_err();
@@ -172,7 +216,7 @@ mod tests {
     fn a_renamed_log_is_left_for_a_new_one() {
         let directory = tempfile::tempdir().unwrap();
         let (path, rotated) = (directory.path().join("log"), directory.path().join("log.1"));
-        let log = DecisionLog::open(&path, Counter::default()).unwrap();
+        let log = LogWriter::open("log", Destination::File(path.clone()), Counter::default()).unwrap();
         log.append(&"one\nline");
         settle(&log);
         fs::rename(&path, &rotated).unwrap();
@@ -186,7 +230,7 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let (folder, lost) = (directory.path().join("logs"), Counter::default());
         fs::create_dir(&folder).unwrap();
-        let log = DecisionLog::open(&folder.join("log"), lost.clone()).unwrap();
+        let log = LogWriter::open("log", Destination::File(folder.join("log")), lost.clone()).unwrap();
         fs::remove_dir_all(&folder).unwrap();
         log.append(&1);
         log.append(&2);
