@@ -18,7 +18,7 @@ Examples:
   iamgate check --policy policy --principal user:ana@example.com --destination 10.1.0.5:22
   iamgate check --policy policy --requests decisions.jsonl
 
-Exit status: 0 allowed, 1 denied, 2 could not run. With --requests: 0 when there were lines and all were judged.";
+Exit status: 0 allowed, 1 denied, 2 could not run. With --requests: 0 when every line was judged.";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -79,7 +79,8 @@ fn judge_lines(snapshot: &Snapshot, path: &Path, explain: bool) -> Outcome {
         }
     }
     output.flush()?;
-    lines.check_not_empty()?;
+    // Only a warning: this exit status never vouched for the verdicts, and scripts pipe in what `grep` finds.
+    lines.check_not_empty().unwrap_or_else(|warning| eprintln!("warning: {warning}"));
     if unjudged == 0 { Ok(Exit::Yes) } else { Err(format!("{unjudged} of the lines could not be judged").into()) }
 }
 

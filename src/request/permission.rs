@@ -6,6 +6,9 @@ pub(crate) const IAP_SERVICE: &str = "iap.googleapis.com";
 pub(crate) const WEB: &str = "iap.googleapis.com/webServiceVersions.accessViaIAP";
 pub(crate) const TUNNEL: &str = "iap.googleapis.com/tunnelInstances.accessViaIAP";
 pub(crate) const DESTINATION_GROUP: &str = "iap.googleapis.com/tunnelDestGroups.accessViaIAP";
+/// No role grants these two: an entitlement's lists do. A deny rule can take them away.
+pub(crate) const REQUEST_GRANT: &str = "iamgate.googleapis.com/grants.request";
+pub(crate) const APPROVE_GRANT: &str = "iamgate.googleapis.com/grants.approve";
 /// The pattern of a suspension, which covers every permission. No deny policy can write it.
 pub(crate) const EVERY: &str = "*.*";
 pub(crate) const ACCESS: [&str; 3] = [WEB, TUNNEL, DESTINATION_GROUP];

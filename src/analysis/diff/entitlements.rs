@@ -8,9 +8,7 @@ use super::terms::Verdict;
 use super::{Gap, Line, Side, unseen};
 use crate::analysis::solver::{Field, Flag, Formula, Formulas};
 use crate::engine::model::Entitlement;
-
-const REQUEST_GRANT: &str = "iamgate.googleapis.com/grants.request";
-const APPROVE_GRANT: &str = "iamgate.googleapis.com/grants.approve";
+use crate::request::permission::{APPROVE_GRANT, REQUEST_GRANT};
 
 const TERMS_CHANGED: &str =
     "who may ask for a grant, who approves it or what it gives changed; no request can show that";

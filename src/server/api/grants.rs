@@ -17,13 +17,11 @@ use super::transaction::{Transaction, unusable};
 use super::{Operation, clip, ledger};
 use crate::engine::model::Entitlement;
 use crate::policy::{self, Disk, Grant, GrantState, Time};
+use crate::request::permission::{APPROVE_GRANT, REQUEST_GRANT};
 use crate::request::{Caller, Millis, fold_address};
 use crate::server::check::unique_number;
 use crate::server::reload::LoadError;
 
-/// No role grants these two: an entitlement's lists do. A deny rule can take them away.
-const REQUEST: &str = "iamgate.googleapis.com/grants.request";
-const APPROVE: &str = "iamgate.googleapis.com/grants.approve";
 const REQUEST_LIFE_SECONDS: u32 = 24 * 3600;
 const MOST_OPEN: usize = 2000;
 const LONGEST_NOTE: usize = 1000;
@@ -175,7 +173,7 @@ impl Operation for RevokeGrantRequest {
 
 impl Session {
     fn may_request(&self, entitlement: &Entitlement) -> bool {
-        self.is_listed(&entitlement.eligible, &self.snapshot().resources[entitlement.resource], REQUEST)
+        self.is_listed(&entitlement.eligible, &self.snapshot().resources[entitlement.resource], REQUEST_GRANT)
     }
 
     /// What the caller's token makes them, as far as the policy names it.
@@ -193,7 +191,7 @@ impl Session {
 
     fn may_approve(&self, entitlement: &Entitlement) -> bool {
         let resource = &self.snapshot().resources[entitlement.resource];
-        entitlement.approvers.as_ref().is_some_and(|approvers| self.is_listed(approvers, resource, APPROVE))
+        entitlement.approvers.as_ref().is_some_and(|approvers| self.is_listed(approvers, resource, APPROVE_GRANT))
     }
 
     fn approves(&self, grant: &Grant) -> bool {
