@@ -95,13 +95,13 @@ fn a_replay_sees_a_resource_move_away_from_its_audiences() {
 }
 
 #[test]
-fn no_requests_is_an_error() {
+fn no_requests_fail_a_diff_and_warn_in_a_check() {
     let sandbox = Sandbox::new();
     sandbox.write_json("p.json", &allow(&[]));
     for input in ["", "\n \r\n", "\u{feff}"] {
-        for command in [["diff", "p.json", "p.json"], ["check", "--policy", "p.json"]] {
+        for (command, status) in [(["diff", "p.json", "p.json"], 2), (["check", "--policy", "p.json"], 0)] {
             let output = sandbox.run_with_input(&[&command[..], &["--requests", "-"]].concat(), input);
-            assert!(output.status == 2 && output.stderr.contains("stdin holds no requests"), "{output:?}");
+            assert!(output.status == status && output.stderr.contains("stdin holds no requests"), "{output:?}");
         }
     }
 }
