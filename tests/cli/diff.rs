@@ -154,7 +154,7 @@ fn an_edited_condition_gets_the_plainest_example_or_a_proof() {
         // Both readings of a path must be allowed.
         (WEB, "request.path == '/a'", "request.path in ['/a', '//b']", &[]),
         (WEB, "request.path == '/a'", "request.path in ['/a', '//a']", &["+user:ana@~ https://~//a"]),
-        (WEB, "request.path == '/a/b'", "request.path in ['/a/b', '//a']", &["+user:ana@~ https://~//a;/b"]),
+        (WEB, "request.path == '/a/b'", "request.path in ['/a/b', '/a']", &["+user:ana@~ https://~/a"]),
         (WEB, "!request.path.startsWith('//')", "has(request.path)", &["+user:ana@~ https://~//"]),
     ] {
         let report = of_bindings(&[binding(role, ANA, old)], &[binding(role, ANA, new)]);
