@@ -8,6 +8,6 @@ use crate::policy::{Files, Policy, Report};
 
 pub(crate) fn load(path: &Path, files: &mut dyn Files) -> Result<Snapshot, Report> {
     let (policy, mut diagnostics) = Policy::read(path, files);
-    identity::check(&policy.identity, &mut diagnostics);
+    identity::validate(&policy.identity, &mut diagnostics);
     Snapshot::compile(policy, diagnostics)
 }

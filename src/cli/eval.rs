@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::request::RequestFlags;
 use super::{Failure, Outcome};
-use crate::condition::{Condition, Facts, Levels, Mistake, Place, ResourceFacts, Truth};
+use crate::condition::{CompileError, Condition, Facts, Levels, Place, ResourceFacts, Truth};
 use crate::policy::{Diagnostics, Sources, Span, printable};
 use crate::request::Access;
 
@@ -69,7 +69,7 @@ fn evaluate(condition: &Condition, access: &Access<'_>) -> Result<bool, String> 
     value
 }
 
-fn refusal(expression: &str, mistakes: Vec<Mistake>) -> Failure {
+fn refusal(expression: &str, mistakes: Vec<CompileError>) -> Failure {
     let (mut sources, mut diagnostics) = (Sources::default(), Diagnostics::default());
     let file = sources.add(Path::new("EXPR"), expression.to_owned());
     for mistake in mistakes {

@@ -7,7 +7,7 @@ use std::path::Path;
 use crate::policy::decode;
 use crate::request::{RequestFields, parse_json};
 
-const LONGEST_LINE: u64 = 64 * 1024 * 1024;
+const MAX_LINE_BYTES: u64 = 64 * 1024 * 1024;
 
 pub(super) struct RequestLines {
     name: String,
@@ -68,9 +68,9 @@ impl RequestLines {
     fn read_line(&mut self) -> Result<String, String> {
         let mut bytes = Vec::new();
         self.number += 1;
-        let outcome = self.input.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut bytes);
+        let outcome = self.input.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut bytes);
         self.has_ended = outcome.is_err() || !bytes.ends_with(b"\n");
-        if outcome.map_err(|error| error.to_string())? as u64 == LONGEST_LINE {
+        if outcome.map_err(|error| error.to_string())? as u64 == MAX_LINE_BYTES {
             return Err("the line is longer than 64 MiB".to_owned());
         }
         decode(&bytes).map_err(|error| error.cause.to_owned())

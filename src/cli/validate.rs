@@ -21,7 +21,7 @@ or end the expression with `// iamgate:allow CODE`.
 Exit status: 0 valid, 1 not valid (with --strict, also on a warning), 2 could not run.";
 
 /// From this many on, a report may have left some out.
-const MOST_REPORTED: usize = 1000;
+const MAX_REPORTED: usize = 1000;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -62,7 +62,7 @@ pub(super) fn run(options: Options) -> Outcome {
     let tally: Vec<_> = tally
         .map(
             |(number, noun)| {
-                if number < MOST_REPORTED { counted(number, noun) } else { format!("{number} or more {noun}s") }
+                if number < MAX_REPORTED { counted(number, noun) } else { format!("{number} or more {noun}s") }
             },
         )
         .collect();

@@ -14,7 +14,7 @@ use cel::{Env, ExecutionError};
 use chrono::{DateTime, SecondsFormat, Utc};
 
 use super::attribute::{ENUMS, ORDERED_ENUMS};
-use super::pattern::{LARGEST_COMPUTED, Pattern};
+use super::pattern::{MAX_COMPUTED_BYTES, Pattern};
 use super::syntax::for_each_child;
 use super::time::{Part, Zone};
 use super::{literal, printing, version_of};
@@ -168,7 +168,7 @@ fn matches<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
         None => {
             let pattern = text("matches", pattern.as_ref())?;
             spend(|| REGEX_COMPILE_COST + count(pattern.len()) * 10)?;
-            let compiled = Pattern::compile(pattern, LARGEST_COMPUTED);
+            let compiled = Pattern::compile(pattern, MAX_COMPUTED_BYTES);
             Arc::new(compiled.map_err(|fault| failure("matches", &format!("not a valid regular expression: {fault}")))?)
         }
     };

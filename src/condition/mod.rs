@@ -1,7 +1,6 @@
 //! CEL conditions: checked at load, lowered to `and`, `or` and `not` over statements, then evaluated.
 
 mod attribute;
-mod check;
 mod facts;
 mod functions;
 mod interpret;
@@ -17,6 +16,7 @@ pub(crate) mod syntax;
 #[cfg(test)]
 mod tests;
 pub(crate) mod time;
+mod typecheck;
 
 use std::borrow::Cow;
 use std::ops::{Not, Range};
@@ -29,7 +29,7 @@ pub(crate) use spelling::{Literal, Spellings, normal_form, reads_path};
 pub(crate) use statement::{DeviceTest, Number, Ranges, Statement, TagTest, Test, TextOp, version_of};
 
 /// A longer condition is shared by the bindings that have it, not copied into each.
-const LONGEST_INLINE: usize = 256;
+const MAX_INLINE_BYTES: usize = 256;
 
 /// CEL's three outcomes. `Unknown` is its error: the condition cannot be evaluated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize)]
@@ -76,7 +76,7 @@ pub(crate) enum Logic {
 
 /// Why a condition does not load, or why a part of it cannot be evaluated.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Mistake {
+pub(crate) struct CompileError {
     pub message: String,
     pub hint: Option<String>,
     /// Bytes of the expression.
@@ -84,14 +84,17 @@ pub(crate) struct Mistake {
 }
 
 impl Condition {
-    pub(crate) fn compile(text: &str, place: Place<'_>) -> Result<Self, Vec<Mistake>> {
+    pub(crate) fn compile(text: &str, place: Place<'_>) -> Result<Self, Vec<CompileError>> {
         Self::compile_with_warnings(text, place).map(|(condition, _)| condition)
     }
 
     /// Also gives the parts that load, but cannot be evaluated.
-    pub(crate) fn compile_with_warnings(text: &str, place: Place<'_>) -> Result<(Self, Vec<Mistake>), Vec<Mistake>> {
+    pub(crate) fn compile_with_warnings(
+        text: &str,
+        place: Place<'_>,
+    ) -> Result<(Self, Vec<CompileError>), Vec<CompileError>> {
         let tree = syntax::parse(text).map_err(|mistake| vec![mistake])?;
-        let warnings = check::check(text, &tree, place)?;
+        let warnings = typecheck::check(text, &tree, place)?;
         Ok((
             Self::assemble(text, lower::lower(&tree, place, functions::budget_of_each_statement(&tree), false)),
             warnings,
@@ -111,7 +114,7 @@ impl Condition {
     pub(crate) fn assemble(text: impl Into<Arc<str>>, logic: Logic) -> Self {
         let text = text.into();
         let pair = match &logic {
-            Logic::All(parts) if text.len() <= LONGEST_INLINE => parts.as_array().cloned(),
+            Logic::All(parts) if text.len() <= MAX_INLINE_BYTES => parts.as_array().cloned(),
             _ => None,
         };
         Self { text, body: pair.map_or(Body::Other(logic), Body::Both) }

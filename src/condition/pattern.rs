@@ -3,8 +3,8 @@
 use regex::bytes::{Regex, RegexBuilder};
 
 /// Bytes of compiled program, for a pattern that the policy holds and for one that a request makes up.
-pub(super) const LARGEST_WRITTEN: usize = 10 << 20;
-pub(super) const LARGEST_COMPUTED: usize = 1 << 20;
+pub(super) const MAX_WRITTEN_BYTES: usize = 10 << 20;
+pub(super) const MAX_COMPUTED_BYTES: usize = 1 << 20;
 
 /// RE2's limit on a count, and on the product of nested counts.
 const MAX_COUNT: usize = 1000;
@@ -328,7 +328,7 @@ mod tests {
             (r"^\pC$", "\u{1}", "\u{378}"),
             (r"\B", "aéa", "a"),
         ] {
-            let regex = Pattern::compile(pattern, LARGEST_WRITTEN).unwrap().regex;
+            let regex = Pattern::compile(pattern, MAX_WRITTEN_BYTES).unwrap().regex;
             assert!(regex.is_match(matching.as_bytes()) && !regex.is_match(other.as_bytes()), "{pattern}");
         }
     }
@@ -337,10 +337,10 @@ mod tests {
     fn another_dialect_is_told_from_a_mistake() {
         for pattern in ["a++", "a{2}{3}", "(?x)a", r"(a)\1", r"\u0061", r"\pl", r"\p{Grek}", "(a{100}){11}", "[[:a:]]"]
         {
-            assert!(matches!(Pattern::compile(pattern, LARGEST_WRITTEN), Err(Fault::Foreign(_))), "{pattern}");
+            assert!(matches!(Pattern::compile(pattern, MAX_WRITTEN_BYTES), Err(Fault::Foreign(_))), "{pattern}");
         }
         for pattern in ["(", ")", "[a", "*", "[z-a]", "(?=a)", r"\y", "\\", r"\xé", r"\p{Nothing}", "a{2,1}"] {
-            assert!(matches!(Pattern::compile(pattern, LARGEST_WRITTEN), Err(Fault::Invalid(_))), "{pattern}");
+            assert!(matches!(Pattern::compile(pattern, MAX_WRITTEN_BYTES), Err(Fault::Invalid(_))), "{pattern}");
         }
     }
 }

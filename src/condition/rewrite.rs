@@ -9,7 +9,7 @@ use cel::common::ast::{
 };
 
 use super::attribute::enum_of;
-use super::pattern::{LARGEST_WRITTEN, Pattern};
+use super::pattern::{MAX_WRITTEN_BYTES, Pattern};
 use super::syntax::{dotted_name, for_each_child, is_certificate_binding, is_presence_test, string_literal};
 use super::time::Part;
 use super::{Attribute, Input, Keys, Place, TagTest, Test, functions};
@@ -138,7 +138,7 @@ impl<'a> Rewriter<'a> {
                 }
                 if let ("matches", Some(last)) = (name, args.last_mut())
                     && let Some(pattern) =
-                        string_literal(last).and_then(|pattern| Pattern::compile(pattern, LARGEST_WRITTEN).ok())
+                        string_literal(last).and_then(|pattern| Pattern::compile(pattern, MAX_WRITTEN_BYTES).ok())
                 {
                     *last = node(Expr::Ident(format!("@pattern{}", self.patterns.len())));
                     self.patterns.push(Arc::new(pattern));

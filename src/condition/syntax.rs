@@ -5,17 +5,18 @@ use std::ops::Range;
 use cel::common::ast::{CallExpr, EntryExpr, Expr, IdedExpr, LiteralValue};
 use cel::parser::pratt_parser::{Lexer, PrattParser, Token, TokenKind};
 
-use super::Mistake;
+use super::CompileError;
 
-const LONGEST: usize = 64 * 1024;
-const DEEPEST: usize = 64;
+const MAX_BYTES: usize = 64 * 1024;
+const MAX_DEPTH: usize = 64;
 /// An estimate from tokens overshoots the tree's depth, but keeps the parser's recursion safe.
-const DEEPEST_ESTIMATE: usize = 8 * DEEPEST;
+const MAX_ESTIMATED_DEPTH: usize = 8 * MAX_DEPTH;
 
-pub(super) fn parse(text: &str) -> Result<IdedExpr, Mistake> {
-    let whole = |message: &str, hint: &str| Mistake { message: message.into(), hint: Some(hint.into()), span: 0..0 };
+pub(super) fn parse(text: &str) -> Result<IdedExpr, CompileError> {
+    let whole =
+        |message: &str, hint: &str| CompileError { message: message.into(), hint: Some(hint.into()), span: 0..0 };
     let too_deep = || whole("the expression is nested more than 64 levels deep", "split it over several bindings");
-    if text.len() > LONGEST {
+    if text.len() > MAX_BYTES {
         return Err(whole("the expression is longer than 64 KiB", "split it over several bindings"));
     }
     if tokens(text).next().is_none() {
@@ -29,10 +30,10 @@ pub(super) fn parse(text: &str) -> Result<IdedExpr, Mistake> {
         Some(error) => syntax_mistake(text, error),
         None => too_deep(),
     })?;
-    if depth(&tree) > DEEPEST { Err(too_deep()) } else { Ok(tree) }
+    if depth(&tree) > MAX_DEPTH { Err(too_deep()) } else { Ok(tree) }
 }
 
-fn syntax_mistake(text: &str, error: &cel::ParseError) -> Mistake {
+fn syntax_mistake(text: &str, error: &cel::ParseError) -> CompileError {
     let (line, column) = (error.pos.0.unsigned_abs(), error.pos.1.unsigned_abs());
     let line_start: usize = text.split_inclusive('\n').take(line - 1).map(str::len).sum();
     let start = text.floor_char_boundary(line_start + column.saturating_sub(1));
@@ -46,7 +47,7 @@ fn syntax_mistake(text: &str, error: &cel::ParseError) -> Mistake {
     };
     let cause = error.msg.trim_start_matches("Syntax error: ").replace("<EOF>", "the end");
     let length = tokens(rest).next().map_or(0, |token| token.end);
-    Mistake { message: format!("syntax error: {cause}"), hint: Some(hint.into()), span: start..start + length }
+    CompileError { message: format!("syntax error: {cause}"), hint: Some(hint.into()), span: start..start + length }
 }
 
 pub(crate) fn tokens(text: &str) -> impl Iterator<Item = Token> {
@@ -101,7 +102,7 @@ fn is_shallow(text: &str) -> bool {
             _ => level.operators += 1,
         }
         level.deepest = level.deepest.max(level.operators + level.conditionals + level.deepest_bracket);
-        if outer.len() > DEEPEST || level.deepest > DEEPEST_ESTIMATE {
+        if outer.len() > MAX_DEPTH || level.deepest > MAX_ESTIMATED_DEPTH {
             return false;
         }
     }

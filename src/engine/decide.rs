@@ -7,7 +7,7 @@ use crate::condition::{Condition, Facts, ResourceFacts, Truth};
 use crate::request::{Access, Web};
 
 /// One access to one resource, with all that its rules are judged against.
-pub(crate) struct Inquiry<'s, 'a> {
+pub(crate) struct Evaluation<'s, 'a> {
     pub snapshot: &'s Snapshot,
     pub resource: &'s Resource,
     /// Absent when the request is neither web nor tunnel and nothing names one. No role has it.
@@ -24,7 +24,7 @@ impl Snapshot {
     /// `resource` is what [`Self::select`] gave for this access.
     pub(crate) fn decide_on<'s>(&'s self, resource: Option<&'s Resource>, access: &Access<'_>) -> Decision<'s> {
         let (reason, rule) = match resource {
-            Some(resource) => self.inquire(resource, access, &self.members.of(&access.caller)).judge(),
+            Some(resource) => self.evaluation(resource, access, &self.members.of(&access.caller)).decide(),
             None => (Reason::UnknownResource, None),
         };
         let could_sign_in = access.caller.is_anonymous() && !self.identity().issuers.is_empty();
@@ -40,12 +40,12 @@ impl Snapshot {
 
     /// `membership` is that of the access's caller.
     #[inline(always)]
-    pub(crate) fn inquire<'s: 'a, 'a>(
+    pub(crate) fn evaluation<'s: 'a, 'a>(
         &'s self,
         resource: &'s Resource,
         access: &'a Access<'a>,
         membership: &'a Membership,
-    ) -> Inquiry<'s, 'a> {
+    ) -> Evaluation<'s, 'a> {
         // A name that only hangs below the resource is not of its type, and keeps its own name.
         let below = self.undeclared_name(access);
         let is_declared = below.is_none() && !self.policy.is_bare;
@@ -64,7 +64,13 @@ impl Snapshot {
             }
             None => Some(Permission::TUNNEL),
         };
-        Inquiry { snapshot: self, resource, permission, membership, facts: Facts::new(access, described, &self.levels) }
+        Evaluation {
+            snapshot: self,
+            resource,
+            permission,
+            membership,
+            facts: Facts::new(access, described, &self.levels),
+        }
     }
 
     /// The names of the access levels that the request meets.
@@ -77,8 +83,8 @@ pub(super) fn is_destination_group(name: &str) -> bool {
     name.contains("/destGroups/")
 }
 
-impl<'s, 'a> Inquiry<'s, 'a> {
-    fn judge(&mut self) -> (Reason, Option<RuleKind<'s>>) {
+impl<'s, 'a> Evaluation<'s, 'a> {
+    fn decide(&mut self) -> (Reason, Option<RuleKind<'s>>) {
         if let Some(binding) = self.excluding_boundary() {
             return (Reason::OutsideBoundary, Some(RuleKind::Boundary(binding)));
         }
@@ -130,13 +136,16 @@ impl<'s, 'a> Inquiry<'s, 'a> {
         if self.resource.deny_rules.is_empty() && self.resource.denying_ancestor.is_none() {
             return None;
         }
-        let applies = |rule: &DenyRule| self.concerns(rule) && self.truth(&rule.condition) != Truth::False;
+        let applies = |rule: &DenyRule| {
+            self.matches_permission_and_principal(rule) && self.truth(&rule.condition) != Truth::False
+        };
         let mut lineage = self.snapshot.lineage_by(self.resource, |resource| resource.denying_ancestor);
         lineage.find_map(|resource| resource.deny_index.find(&resource.deny_rules, self.membership, applies))
     }
 
     pub(super) fn granting_binding(&self) -> Option<&'s Binding> {
-        let grants = |binding: &Binding| self.offers(binding) && self.truth(&binding.condition) == Truth::True;
+        let grants =
+            |binding: &Binding| self.matches_role_and_member(binding) && self.truth(&binding.condition) == Truth::True;
         self.snapshot.lineage_by(self.resource, |resource| resource.granting_ancestor).find_map(|resource| {
             resource.binding_index.find(
                 &resource.bindings,
@@ -150,12 +159,12 @@ impl<'s, 'a> Inquiry<'s, 'a> {
 
     /// Whether only the binding's condition is left to ask.
     #[inline(always)]
-    pub(crate) fn offers(&self, binding: &Binding) -> bool {
+    pub(crate) fn matches_role_and_member(&self, binding: &Binding) -> bool {
         self.role_fits(binding.role) && self.membership.certainly_in(&binding.members).is_some()
     }
 
     /// Whether only the rule's condition is left to ask.
-    pub(crate) fn concerns(&self, rule: &DenyRule) -> bool {
+    pub(crate) fn matches_permission_and_principal(&self, rule: &DenyRule) -> bool {
         self.permission_denied(rule)
             && self.denied_as(rule).is_some()
             && self.membership.certainly_in(&rule.excepted).is_none()

@@ -11,7 +11,7 @@ pub(crate) mod select;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use decide::Inquiry;
+pub(crate) use decide::Evaluation;
 pub use decision::Reason;
 pub(crate) use decision::{Decision, RuleKind};
 pub(crate) use explain::Explanation;

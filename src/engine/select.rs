@@ -11,7 +11,7 @@ use crate::condition::literal;
 use crate::policy::SelectBy;
 use crate::request::{Access, Address, Destination, host};
 
-pub(super) const LONGEST_NAME: usize = 4096;
+pub(super) const MAX_NAME_BYTES: usize = 4096;
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Selectors {
@@ -130,5 +130,5 @@ impl Selectors {
 /// `a/b/c`, `a/b`, `a`; but none too long to be declared, since each is hashed.
 pub(crate) fn name_and_prefixes(name: &str) -> impl Iterator<Item = &str> {
     std::iter::successors(Some(name), |name| name.rsplit_once('/').map(|(prefix, _)| prefix))
-        .skip_while(|name| name.len() > LONGEST_NAME)
+        .skip_while(|name| name.len() > MAX_NAME_BYTES)
 }

@@ -10,9 +10,9 @@ use super::wire::{Field, read};
 use crate::request::{Headers, Malformed, parse_ip, path};
 
 /// Envoy's own limit is 100 headers by default. Without one, a check could take many times its size in memory.
-const MOST_ENTRIES: usize = 10_000;
+const MAX_ENTRIES: usize = 10_000;
 const METADATA_NAMESPACE: &str = "iamgate";
-const LONGEST_REQUEST_ID: usize = 128;
+const MAX_REQUEST_ID_BYTES: usize = 128;
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Check<'a> {
@@ -55,7 +55,7 @@ impl<'a> Check<'a> {
     /// The id that Envoy's access log has too, if it is harmless wherever it is shown.
     pub(crate) fn request_id(&self) -> Option<&str> {
         let is_plain = |id: &&str| {
-            (1..=LONGEST_REQUEST_ID).contains(&id.len())
+            (1..=MAX_REQUEST_ID_BYTES).contains(&id.len())
                 && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=+/".contains(&byte))
         };
         self.header("x-request-id").filter(is_plain).or(self.http.as_ref().map(|http| http.id).filter(is_plain))
@@ -204,7 +204,7 @@ fn as_envoy_text(bytes: &[u8]) -> Cow<'_, str> {
 }
 
 fn push<T>(entries: &mut Vec<T>, entry: T) -> Result<(), Malformed> {
-    if entries.len() >= MOST_ENTRIES {
+    if entries.len() >= MAX_ENTRIES {
         return Err(Malformed("the check has too many headers or other entries"));
     }
     entries.push(entry);

@@ -9,7 +9,7 @@ use super::Check;
 use super::wire::UNDECODABLE;
 use crate::request::{Context, JsonMap, Malformed, Route, permission, region_code};
 
-const LARGEST_METADATA: usize = 1 << 20;
+const MAX_METADATA_BYTES: usize = 1 << 20;
 
 pub(super) fn read<'a>(check: &Check<'a>) -> Result<(Route<'a>, Context), Malformed> {
     let mut route = Route::default();
@@ -34,7 +34,7 @@ pub(super) fn read<'a>(check: &Check<'a>) -> Result<(Route<'a>, Context), Malfor
 }
 
 fn metadata(pieces: &[&[u8]]) -> Result<Context, Malformed> {
-    if pieces.iter().map(|piece| piece.len()).sum::<usize>() > LARGEST_METADATA {
+    if pieces.iter().map(|piece| piece.len()).sum::<usize>() > MAX_METADATA_BYTES {
         return Err(Malformed("the iamgate metadata is larger than 1 MiB"));
     }
     let mut merged = Struct::default();
@@ -62,13 +62,13 @@ fn object(fields: Struct) -> Result<JsonMap, Malformed> {
 
 /// Recurses no deeper than prost decodes.
 fn json(value: prost_types::Value) -> Result<Value, Malformed> {
-    const LARGEST_EXACT: f64 = (1_u64 << 53) as f64;
+    const MAX_EXACT_INTEGER: f64 = (1_u64 << 53) as f64;
     Ok(match value.kind {
         None | Some(Kind::NullValue(_)) => Value::Null,
         Some(Kind::BoolValue(value)) => value.into(),
         Some(Kind::StringValue(text)) => text.into(),
         // A `Struct` has only doubles, and conditions compute with integers.
-        Some(Kind::NumberValue(number)) if number.fract() == 0.0 && number.abs() <= LARGEST_EXACT => {
+        Some(Kind::NumberValue(number)) if number.fract() == 0.0 && number.abs() <= MAX_EXACT_INTEGER => {
             (number as i64).into()
         }
         Some(Kind::NumberValue(number)) => {

@@ -4,7 +4,7 @@ use serde::Serialize;
 
 const BUILT_IN_PAGE: &str = include_str!("denial.html");
 /// Every denial carries a copy.
-const LARGEST_PAGE: usize = 256 * 1024;
+const MAX_PAGE_BYTES: usize = 256 * 1024;
 
 pub(super) struct Denial<'a> {
     pub status: u16,
@@ -51,7 +51,7 @@ impl Denial<'_> {
 
 impl DenialPage {
     pub(crate) fn new(html: &str) -> Result<Self, String> {
-        if html.len() > LARGEST_PAGE {
+        if html.len() > MAX_PAGE_BYTES {
             return Err("the page is larger than 256 KiB".to_owned());
         }
         Ok(Self::parse(html))

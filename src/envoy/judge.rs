@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 
 use super::{Check, context};
 use crate::engine::{Decision, Snapshot};
-use crate::identity::{Authenticator, Presented, Rejection, TokenFailure, Verified, peer};
+use crate::identity::{Authenticator, PresentedToken, Rejection, TokenFailure, VerifiedToken, peer};
 use crate::request::{Access, Address, Caller, Destination, Headers, Malformed, Millis, Web, host};
 
 static ANONYMOUS: LazyLock<Caller> = LazyLock::new(Caller::default);
@@ -16,7 +16,7 @@ pub(crate) struct Judgement<'a> {
     pub decision: Decision<'a>,
     pub origin: Option<IpAddr>,
     /// The accepted token.
-    pub token: Option<&'a Verified>,
+    pub token: Option<&'a VerifiedToken>,
     /// Why a token was not accepted.
     pub rejection: Option<Rejection>,
     pub(super) is_token_in_proxy_authorization: bool,
@@ -28,7 +28,7 @@ pub(crate) fn judge<'a>(
     snapshot: &'a Snapshot,
     authenticator: &Authenticator,
     now: Millis,
-    held: &'a mut Option<Arc<Verified>>,
+    held: &'a mut Option<Arc<VerifiedToken>>,
 ) -> Judgement<'a> {
     let unread = |problem| Judgement {
         access: Err(problem),
@@ -48,8 +48,8 @@ pub(crate) fn judge<'a>(
     let presented = authenticator.find(&headers, &identity.cookies, now);
     let is_token_in_proxy_authorization = presented.as_ref().is_some_and(|token| token.is_in_proxy_authorization);
     let (mut token, mut rejection) = match presented {
-        Some(Presented { outcome: Ok(verified), .. }) => (Some(&**held.insert(verified)), None),
-        Some(Presented { outcome: Err(rejection), .. }) => (None, Some(rejection)),
+        Some(PresentedToken { outcome: Ok(verified), .. }) => (Some(&**held.insert(verified)), None),
+        Some(PresentedToken { outcome: Err(rejection), .. }) => (None, Some(rejection)),
         None => (None, None),
     };
     let mut access = match read_access(check, headers, origin, now) {

@@ -6,7 +6,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use serde_json::{Value, json};
 
-use super::Verified;
+use super::VerifiedToken;
 use super::signing::SigningKey;
 use crate::request::{Caller, JsonMap, Millis, Principal};
 
@@ -51,7 +51,7 @@ impl Asserter {
     pub(crate) fn assert(
         &self,
         caller: &Caller,
-        token: Option<&Verified>,
+        token: Option<&VerifiedToken>,
         audience: &str,
         levels: &[String],
         now: Millis,

@@ -6,9 +6,9 @@ use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use serde::Serialize;
 
-use super::jwt::Unverified;
+use super::jwt::UnverifiedToken;
 use super::keyring::KeyRing;
-use super::{KeyFetcher, KeyWait, TokenFailure, Verified};
+use super::{KeyFetcher, KeyWait, TokenFailure, VerifiedToken};
 use crate::policy::{Issuer, KeySource};
 use crate::request::{Headers, Millis};
 
@@ -18,13 +18,13 @@ const CACHE_BYTES: u64 = 80 << 20;
 pub(crate) struct Authenticator {
     issuers: Vec<(Issuer, Arc<KeyRing>)>,
     /// Keyed by the whole token. Only a verified token enters, so forgeries cannot push others out.
-    cache: Cache<Box<str>, Remembered, ByTokenSize, foldhash::quality::RandomState>,
+    cache: Cache<Box<str>, CachedToken, ByTokenSize, foldhash::quality::RandomState>,
     fetcher: Arc<KeyFetcher>,
 }
 
 /// The token that a request carries.
-pub(crate) struct Presented {
-    pub outcome: Result<Arc<Verified>, Rejection>,
+pub(crate) struct PresentedToken {
+    pub outcome: Result<Arc<VerifiedToken>, Rejection>,
     pub is_in_proxy_authorization: bool,
 }
 
@@ -42,8 +42,8 @@ pub(crate) struct IssuerStatus {
 }
 
 #[derive(Clone)]
-struct Remembered {
-    token: Arc<Verified>,
+struct CachedToken {
+    token: Arc<VerifiedToken>,
     issuer: usize,
     key_generation: u64,
 }
@@ -51,8 +51,8 @@ struct Remembered {
 #[derive(Clone)]
 struct ByTokenSize;
 
-impl Weighter<Box<str>, Remembered> for ByTokenSize {
-    fn weight(&self, token: &Box<str>, _: &Remembered) -> u64 {
+impl Weighter<Box<str>, CachedToken> for ByTokenSize {
+    fn weight(&self, token: &Box<str>, _: &CachedToken) -> u64 {
         // The text, the caller's member names, and the claims once a condition or the log has had them parsed.
         1024 + 5 * token.len() as u64
     }
@@ -77,23 +77,23 @@ impl Authenticator {
     }
 
     /// The first JWT that names one of the issuers: in `Proxy-Authorization`, `Authorization`, then `cookies`.
-    pub(crate) fn find(&self, headers: &Headers<'_>, cookies: &[String], now: Millis) -> Option<Presented> {
+    pub(crate) fn find(&self, headers: &Headers<'_>, cookies: &[String], now: Millis) -> Option<PresentedToken> {
         if self.issuers.is_empty() {
             return None;
         }
         let in_header = |name| self.verify(bearer(&headers.get(name)?)?, now);
         if let Some(outcome) = in_header("proxy-authorization") {
-            return Some(Presented { outcome, is_in_proxy_authorization: true });
+            return Some(PresentedToken { outcome, is_in_proxy_authorization: true });
         }
         let outcome = in_header("authorization").or_else(|| {
             let jar = headers.get("cookie")?;
             cookies.iter().flat_map(|name| cookie_values(&jar, name)).find_map(|value| self.verify(value, now))
         })?;
-        Some(Presented { outcome, is_in_proxy_authorization: false })
+        Some(PresentedToken { outcome, is_in_proxy_authorization: false })
     }
 
     /// `None` for text that is no JWT of one of the issuers.
-    pub(crate) fn verify(&self, token: &str, now: Millis) -> Option<Result<Arc<Verified>, Rejection>> {
+    pub(crate) fn verify(&self, token: &str, now: Millis) -> Option<Result<Arc<VerifiedToken>, Rejection>> {
         if let Some(remembered) = self.cache.get(token) {
             let (_, ring) = self.issuers.get(remembered.issuer)?;
             if ring.current().generation == remembered.key_generation && remembered.token.check_time(now).is_ok() {
@@ -101,9 +101,9 @@ impl Authenticator {
             }
             self.cache.remove(token);
         }
-        let Some(unverified) = Unverified::parse(token) else {
+        let Some(unverified) = UnverifiedToken::parse(token) else {
             // Passed over, it would leave its bearer with the rights of the peer that relays it.
-            let is_ours = self.issuers.iter().any(|(issuer, _)| Unverified::mentions(token, &issuer.issuer));
+            let is_ours = self.issuers.iter().any(|(issuer, _)| UnverifiedToken::mentions(token, &issuer.issuer));
             return is_ours.then_some(Err(Rejection { cause: TokenFailure::Malformed, fetch: None }));
         };
         let named = unverified.issuer()?;
@@ -112,12 +112,14 @@ impl Authenticator {
         let current = ring.current();
         self.fetcher.verifications.inc();
         Some(
-            match unverified.verify(&current.keys).and_then(|(claims, kept)| Verified::read(issuer, &claims, kept, now))
+            match unverified
+                .verify(&current.keys)
+                .and_then(|(claims, kept)| VerifiedToken::read(issuer, &claims, kept, now))
             {
                 Ok(verified) => {
                     let verified = Arc::new(verified);
                     let remembered =
-                        Remembered { token: Arc::clone(&verified), issuer: index, key_generation: current.generation };
+                        CachedToken { token: Arc::clone(&verified), issuer: index, key_generation: current.generation };
                     self.cache.insert(token.into(), remembered);
                     Ok(verified)
                 }

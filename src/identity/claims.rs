@@ -13,7 +13,7 @@ const GOOGLE: [&str; 2] = ["https://accounts.google.com", "accounts.google.com"]
 
 /// A token that passed every check but that of a resource's own audiences.
 #[derive(Debug)]
-pub(crate) struct Verified {
+pub(crate) struct VerifiedToken {
     pub caller: Caller,
     /// The caller's id as applications behind IAP know it, with a namespace in front.
     pub user_id: String,
@@ -24,7 +24,7 @@ pub(crate) struct Verified {
     valid_until: Millis,
 }
 
-impl Verified {
+impl VerifiedToken {
     pub(super) fn read(issuer: &Issuer, claims: &JsonMap, kept: Claims, now: Millis) -> Result<Self, TokenFailure> {
         let valid_until = time(claims, "exp")?.ok_or(TokenFailure::Claims)?.saturating_add(CLOCK_SKEW);
         let valid_from = time(claims, "nbf")?.unwrap_or(Millis::MIN).saturating_sub(CLOCK_SKEW);

@@ -18,7 +18,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 const TIME_LIMIT: Duration = Duration::from_secs(5);
-const LARGEST_ANSWER: usize = 1 << 20;
+const MAX_ANSWER_BYTES: usize = 1 << 20;
 
 type Failure = Box<dyn Error + Send + Sync>;
 
@@ -98,7 +98,7 @@ async fn exchange(io: impl AsyncRead + AsyncWrite + Unpin, request: Request<Full
         if !response.status().is_success() {
             return Err(format!("the answer is {}", response.status()).into());
         }
-        Ok(Limited::new(response.into_body(), LARGEST_ANSWER).collect().await?.to_bytes())
+        Ok(Limited::new(response.into_body(), MAX_ANSWER_BYTES).collect().await?.to_bytes())
     };
     // The connection may end before the body is collected; its errors surface in the answer.
     let drive = async {

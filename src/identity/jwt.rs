@@ -8,10 +8,10 @@ use super::jwks::KeySet;
 use crate::request::{Claims, JsonMap, refuse_repeated_keys};
 
 /// Above the 60 KiB that Envoy allows for all headers by default.
-const LONGEST_TOKEN: usize = 128 * 1024;
+const MAX_TOKEN_BYTES: usize = 128 * 1024;
 
 /// Says what it likes until [`Self::verify`] has passed.
-pub(super) struct Unverified<'a> {
+pub(super) struct UnverifiedToken<'a> {
     header: &'a str,
     signed: &'a str,
     signature: &'a str,
@@ -19,10 +19,10 @@ pub(super) struct Unverified<'a> {
     claims: JsonMap,
 }
 
-impl<'a> Unverified<'a> {
+impl<'a> UnverifiedToken<'a> {
     /// `None` for text that is no JWT, such as an application's own bearer, or two bearers joined by a comma.
     pub(super) fn parse(token: &'a str) -> Option<Self> {
-        if token.len() > LONGEST_TOKEN || token.contains([',', ' ', '\t']) {
+        if token.len() > MAX_TOKEN_BYTES || token.contains([',', ' ', '\t']) {
             return None;
         }
         let (signed, signature) = token.rsplit_once('.')?;

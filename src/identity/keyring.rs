@@ -16,8 +16,8 @@ use crate::policy::{Issuer, KeySource};
 /// How often tokens under unknown keys may cause a fetch.
 const DEMAND_INTERVAL: Duration = Duration::from_secs(10);
 /// Counted from the start of a fetch, so an issuer that hangs holds up few checks.
-const LONGEST_WAIT: Duration = Duration::from_millis(1500);
-const LONGEST_RETRY: Duration = Duration::from_secs(30);
+const MAX_WAIT: Duration = Duration::from_millis(1500);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
 
 pub(super) struct KeyRing {
     shared: Arc<Shared>,
@@ -98,7 +98,7 @@ impl KeyRing {
             self.shared.demand.notify_one();
         }
         let started = if is_started { now } else { self.shared.progress.borrow().fetching_since? };
-        let deadline = started + LONGEST_WAIT;
+        let deadline = started + MAX_WAIT;
         (now < deadline).then(|| KeyWait { progress: self.shared.progress.subscribe(), deadline })
     }
 }
@@ -153,7 +153,7 @@ async fn refresh(shared: Arc<Shared>, fetcher: Arc<KeyFetcher>, issuer: String, 
                 failures += 1;
                 // An issuer without keys locks its users out, so it is retried sooner.
                 let step = if installed.is_some() { DEMAND_INTERVAL } else { Duration::from_secs(1) };
-                step.saturating_mul(failures).min(LONGEST_RETRY).min(fetcher.refresh_interval)
+                step.saturating_mul(failures).min(MAX_RETRY_DELAY).min(fetcher.refresh_interval)
             }
         };
         shared.progress.send_modify(|progress| (progress.fetching_since, progress.error) = (None, outcome.err()));

@@ -2,7 +2,6 @@
 
 mod assertion;
 mod authenticator;
-mod check;
 mod claims;
 mod client;
 mod fetch;
@@ -15,14 +14,15 @@ pub(crate) mod signing;
 pub(crate) mod testing;
 #[cfg(test)]
 mod tests;
+mod validate;
 
 pub(crate) use assertion::Asserter;
-pub(crate) use authenticator::{Authenticator, IssuerStatus, Presented, Rejection};
-pub(crate) use check::check;
-pub(crate) use claims::Verified;
+pub(crate) use authenticator::{Authenticator, IssuerStatus, PresentedToken, Rejection};
+pub(crate) use claims::VerifiedToken;
 pub(crate) use client::{HttpClient, read_certificates};
 pub(crate) use fetch::KeyFetcher;
 pub(crate) use keyring::KeyWait;
+pub(crate) use validate::validate;
 
 /// The issuer that `iamgate init` sets up. Its private key lies beside the policy.
 pub(crate) const DEVELOPMENT_ISSUER: &str = "https://dev.iamgate.invalid";

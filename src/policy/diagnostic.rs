@@ -9,11 +9,11 @@ use serde_json::{Value, json};
 use super::{Sources, Span};
 
 /// Of errors, and of each kind of warning. More would help nobody, and each costs a search of its line.
-const MOST_KEPT: usize = 1000;
-const MOST_DISPLAYED: usize = 50;
+const MAX_KEPT_DIAGNOSTICS: usize = 1000;
+const MAX_DISPLAYED_ERRORS: usize = 50;
 /// Characters of a long line that are shown on each side of the fault.
 const CONTEXT: usize = 100;
-const LONGEST_MESSAGE: usize = 600;
+const MAX_MESSAGE_BYTES: usize = 600;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Diagnostic {
@@ -75,7 +75,7 @@ impl Diagnostics {
 
     /// Whether a further error would be dropped, so that the search for its hint can be spared.
     pub(crate) fn is_full(&self) -> bool {
-        self.errors.len() >= MOST_KEPT
+        self.errors.len() >= MAX_KEPT_DIAGNOSTICS
     }
 
     pub(crate) fn warnings(&self) -> &[Diagnostic] {
@@ -89,13 +89,13 @@ impl Diagnostics {
     }
 
     fn add(&mut self, code: Option<&'static str>, span: Span, mut message: String) -> &mut Diagnostic {
-        if message.len() > LONGEST_MESSAGE {
-            message.truncate(message.floor_char_boundary(LONGEST_MESSAGE));
+        if message.len() > MAX_MESSAGE_BYTES {
+            message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
             message.push('…');
         }
         let kept = if code.is_some() { &mut self.warnings } else { &mut self.errors };
         let count = self.counts.entry(code).or_default();
-        if *count >= MOST_KEPT || !self.seen.insert((span, code, message.clone())) {
+        if *count >= MAX_KEPT_DIAGNOSTICS || !self.seen.insert((span, code, message.clone())) {
             return &mut self.dropped;
         }
         *count += 1;
@@ -163,7 +163,7 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut errors = self.diagnostics.iter().filter(|diagnostic| diagnostic.is_error());
         let shown: Vec<_> =
-            errors.by_ref().take(MOST_DISPLAYED).map(|error| error.render(&self.sources, false)).collect();
+            errors.by_ref().take(MAX_DISPLAYED_ERRORS).map(|error| error.render(&self.sources, false)).collect();
         f.write_str(shown.join("\n").trim_end())?;
         match errors.count() {
             0 => Ok(()),
@@ -187,13 +187,13 @@ pub(crate) fn printable(text: &str) -> String {
 
 /// `did you mean …?`, if one of the known names is close to the written one.
 pub(crate) fn did_you_mean<S: AsRef<str>>(written: &str, known: impl IntoIterator<Item = S>) -> Option<String> {
-    const LONGEST: usize = 200;
-    const MOST_COMPARED: usize = 200;
-    let folded = written.get(..written.len().min(LONGEST))?.to_lowercase();
+    const MAX_BYTES: usize = 200;
+    const MAX_COMPARED_NAMES: usize = 200;
+    let folded = written.get(..written.len().min(MAX_BYTES))?.to_lowercase();
     let close =
-        known.into_iter().take(50 * MOST_COMPARED).filter(|name| name.as_ref().len().abs_diff(written.len()) <= 3);
+        known.into_iter().take(50 * MAX_COMPARED_NAMES).filter(|name| name.as_ref().len().abs_diff(written.len()) <= 3);
     let distances =
-        close.take(MOST_COMPARED).map(|name| (strsim::osa_distance(&folded, &name.as_ref().to_lowercase()), name));
+        close.take(MAX_COMPARED_NAMES).map(|name| (strsim::osa_distance(&folded, &name.as_ref().to_lowercase()), name));
     let (distance, nearest) =
         distances.min_by(|one, other| (one.0, one.1.as_ref()).cmp(&(other.0, other.1.as_ref())))?;
     (distance <= 3.min(written.len() / 2)).then(|| format!("did you mean {:?}?", nearest.as_ref()))

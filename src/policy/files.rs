@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-pub(crate) const LARGEST_FILE: u64 = 64 * 1024 * 1024;
+pub(crate) const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
 
 /// Where a policy's files come from. Every read goes through it, so a caller can watch or replace them.
 pub(crate) trait Files {
@@ -21,11 +21,11 @@ impl Files for Disk {
             return Err(io::Error::other("it is not a regular file"));
         }
         let mut bytes = Vec::new();
-        if metadata.len() <= LARGEST_FILE {
+        if metadata.len() <= MAX_FILE_BYTES {
             bytes.reserve(usize::try_from(metadata.len()).unwrap_or_default());
-            File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
+            File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
         }
-        if metadata.len().max(bytes.len() as u64) > LARGEST_FILE {
+        if metadata.len().max(bytes.len() as u64) > MAX_FILE_BYTES {
             return Err(io::Error::other("it is larger than 64 MiB"));
         }
         Ok(bytes)

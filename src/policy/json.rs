@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use serde::de::IgnoredAny;
 
-use super::node::{DEEPEST, Node, Shape, Strings};
+use super::node::{MAX_DEPTH, Node, Shape, Strings};
 use super::{Diagnostics, Source, Span, Spanned, Style};
 
 pub(super) fn fault(text: &str) -> Option<serde_json::Error> {
@@ -51,7 +51,7 @@ impl Walk<'_> {
     fn value(&mut self, depth: usize) -> Option<Node> {
         let first = self.next_token()?;
         let start = self.at;
-        if depth > DEEPEST {
+        if depth > MAX_DEPTH {
             self.diagnostics.error(self.since(start), "this is nested more than 64 levels deep");
             return None;
         }

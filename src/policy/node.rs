@@ -6,7 +6,7 @@ use foldhash::HashSet;
 
 use super::{Diagnostics, Source, Span, Spanned, Style, json, yaml};
 
-pub(super) const DEEPEST: usize = 64;
+pub(super) const MAX_DEPTH: usize = 64;
 
 /// Cheap to clone, which is all that a YAML alias does.
 #[derive(Clone, Debug)]

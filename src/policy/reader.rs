@@ -10,7 +10,7 @@ use super::node::{Node, Shape};
 use super::{Diagnostics, Files, Read, Sources, Span, decode};
 
 /// Bytes that may be read again because several resources name the same file.
-const MOST_REPEATED: usize = 256 * 1024 * 1024;
+const MAX_REPEATED_BYTES: usize = 256 * 1024 * 1024;
 
 pub(crate) struct Reader<'a> {
     files: &'a mut dyn Files,
@@ -69,7 +69,7 @@ impl<'a> Reader<'a> {
                 "a path is relative to iamgate.yaml",
             )
         })?;
-        if self.repeated > MOST_REPEATED {
+        if self.repeated > MAX_REPEATED_BYTES {
             return self.fail(
                 reference.span,
                 "too many resources share large files",
@@ -88,7 +88,7 @@ impl<'a> Reader<'a> {
         let file = match self.opened.get(path) {
             Some(file) => {
                 self.repeated += file.and_then(|file| self.sources.get(file)).map_or(0, |source| source.text.len());
-                if self.repeated > 2 * MOST_REPEATED { None } else { *file }
+                if self.repeated > 2 * MAX_REPEATED_BYTES { None } else { *file }
             }
             None => match decode(&self.files.read(path)?) {
                 Ok(text) => Some(self.sources.add(path, text)),

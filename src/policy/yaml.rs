@@ -3,12 +3,12 @@
 use foldhash::HashMap;
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Tag};
 
-use super::node::{DEEPEST, Entry, Node, Shape, Strings};
+use super::node::{Entry, MAX_DEPTH, Node, Shape, Strings};
 use super::value::is_special_space;
 use super::{Diagnostics, Source, Span, Spanned, Style};
 
 /// Roughly the bytes of memory that all aliases of a file may stand for.
-const MOST_ALIASED: usize = 64 * 1024 * 1024;
+const MAX_ALIASED_BYTES: usize = 64 * 1024 * 1024;
 const NODE_WEIGHT: usize = 64;
 
 pub(super) fn parse(source: &Source, file: u32, diagnostics: &mut Diagnostics) -> Option<Node> {
@@ -101,7 +101,7 @@ impl Builder<'_> {
                     children: Vec::new(),
                     size: Size { weight: NODE_WEIGHT, depth: 0 },
                 });
-                if self.open.len() > DEEPEST { self.too_deep(span) } else { Some(()) }
+                if self.open.len() > MAX_DEPTH { self.too_deep(span) } else { Some(()) }
             }
             Event::SequenceEnd | Event::MappingEnd => {
                 let Open { span: start, anchor, children, size } = self.open.pop()?;
@@ -117,14 +117,14 @@ impl Builder<'_> {
                     return self.fail(span, "this alias is inside its own anchor", "write the value out");
                 };
                 self.aliased += size.weight;
-                if self.aliased > MOST_ALIASED {
+                if self.aliased > MAX_ALIASED_BYTES {
                     return self.fail(
                         span,
                         "the aliases in this file expand too far",
                         "put what is shared in a file, or on a parent resource",
                     );
                 }
-                if size.depth + self.open.len() > DEEPEST { self.too_deep(span) } else { self.finish(node, size, 0) }
+                if size.depth + self.open.len() > MAX_DEPTH { self.too_deep(span) } else { self.finish(node, size, 0) }
             }
             _ => Some(()),
         }

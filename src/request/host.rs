@@ -6,7 +6,7 @@ use std::net::Ipv6Addr;
 use super::{Address, Destination, Malformed, parse_ip};
 
 /// Far above DNS's 253, and low enough that punycode stays cheap.
-const LONGEST_AUTHORITY: usize = 1024;
+const MAX_AUTHORITY_BYTES: usize = 1024;
 
 /// Lower case, punycode, no port and no trailing dot.
 pub(crate) fn normalise(authority: &str) -> Result<Cow<'_, str>, Malformed> {
@@ -57,7 +57,7 @@ pub(crate) fn is_name_byte(byte: u8) -> bool {
 }
 
 fn split_port(authority: &str) -> Result<(&str, Option<&str>), Malformed> {
-    if authority.len() > LONGEST_AUTHORITY {
+    if authority.len() > MAX_AUTHORITY_BYTES {
         return Err(Malformed("the host is too long"));
     }
     Ok(match authority.rsplit_once(':') {

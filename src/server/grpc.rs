@@ -26,12 +26,12 @@ use crate::envoy;
 use crate::identity::KeyWait;
 use crate::request::Malformed;
 
-const MOST_CONNECTIONS: usize = 65_536;
-const MOST_STREAMS: u32 = 4096;
-const LARGEST_BATCH: usize = 128;
+const MAX_CONNECTIONS: usize = 65_536;
+const MAX_STREAMS: u32 = 4096;
+const MAX_BATCH_SIZE: usize = 128;
 const UPLOAD_LIMIT: Duration = Duration::from_secs(30);
 /// h2 gives each larger frame a system call of its own; smaller ones leave together.
-const LARGEST_BATCHED_FRAME: usize = 1023;
+const MAX_BATCHED_FRAME_BYTES: usize = 1023;
 
 type Stream = (Request<RecvStream>, SendResponse<Bytes>);
 
@@ -58,7 +58,7 @@ pub(super) async fn serve(listener: Listener, state: Arc<State>, routes: Routes)
             }
         }
     };
-    listener.accept_each(MOST_CONNECTIONS, serve).await;
+    listener.accept_each(MAX_CONNECTIONS, serve).await;
 }
 
 impl Session {
@@ -68,8 +68,8 @@ impl Session {
             .initial_window_size(1 << 20)
             .initial_connection_window_size(4 << 20)
             .max_header_list_size(256 << 10)
-            .max_concurrent_streams(MOST_STREAMS)
-            .max_pending_accept_reset_streams(MOST_STREAMS as usize)
+            .max_concurrent_streams(MAX_STREAMS)
+            .max_pending_accept_reset_streams(MAX_STREAMS as usize)
             .handshake(Unvectored(io));
         let mut drain = self.drain.clone();
         let mut connection =
@@ -97,7 +97,7 @@ impl Session {
         cx: &mut Context<'_>,
     ) -> Poll<Result<(), h2::Error>> {
         loop {
-            while batch.len() < LARGEST_BATCH {
+            while batch.len() < MAX_BATCH_SIZE {
                 match connection.poll_accept(cx)? {
                     Poll::Ready(Some(stream)) => batch.push(stream),
                     Poll::Ready(None) => return Poll::Ready(Ok(())),
@@ -165,8 +165,8 @@ impl Call {
         let mut head = Response::new(());
         head.headers_mut().insert(CONTENT_TYPE, const { HeaderValue::from_static("application/grpc") });
         let mut stream = self.respond.send_response(head, false)?;
-        while message.len() > LARGEST_BATCHED_FRAME && message.len() < 4 * LARGEST_BATCHED_FRAME {
-            stream.send_data(message.split_to(LARGEST_BATCHED_FRAME), false)?;
+        while message.len() > MAX_BATCHED_FRAME_BYTES && message.len() < 4 * MAX_BATCHED_FRAME_BYTES {
+            stream.send_data(message.split_to(MAX_BATCHED_FRAME_BYTES), false)?;
         }
         stream.send_data(message, false)?;
         let mut trailers = HeaderMap::with_capacity(1);

@@ -15,8 +15,8 @@ use tokio::time::{sleep, timeout};
 
 use super::listener::Listener;
 
-const MOST_CONNECTIONS: usize = 512;
-const MOST_STREAMS: u32 = 64;
+const MAX_CONNECTIONS: usize = 512;
+const MAX_STREAMS: u32 = 64;
 /// For a request's headers to arrive.
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
 /// For a handler to read the body and begin its response.
@@ -33,9 +33,9 @@ impl Listener {
     {
         let mut builder = Builder::new(TokioExecutor::new());
         builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_LIMIT);
-        builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE_LIMIT).max_concurrent_streams(MOST_STREAMS);
+        builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE_LIMIT).max_concurrent_streams(MAX_STREAMS);
         let handle = Arc::new(handle);
-        tokio::spawn(self.accept_each(MOST_CONNECTIONS, move |io, peer, mut drain| {
+        tokio::spawn(self.accept_each(MAX_CONNECTIONS, move |io, peer, mut drain| {
             let has_asked = Arc::new(AtomicBool::new(false));
             let (handle, asking) = (Arc::clone(&handle), Arc::clone(&has_asked));
             let service = service_fn(move |mut request: Request<Incoming>| {

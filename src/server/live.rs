@@ -9,12 +9,12 @@ use http::header::AUTHORIZATION;
 use super::reload::{LoadError, Reloadable, Subject};
 use super::{Settings, now};
 use crate::engine::Snapshot;
-use crate::identity::{Authenticator, DEVELOPMENT_ISSUER, KeyFetcher, TokenFailure, Verified};
+use crate::identity::{Authenticator, DEVELOPMENT_ISSUER, KeyFetcher, TokenFailure, VerifiedToken};
 use crate::load::load;
 use crate::policy::Files;
 use crate::request::Headers;
 
-const MOST_WARNINGS_LOGGED: usize = 20;
+const MAX_WARNINGS_LOGGED: usize = 20;
 
 pub(super) struct Live {
     pub snapshot: Snapshot,
@@ -56,8 +56,8 @@ impl Live {
 
     /// Verifies the bearer in `Authorization`. The error is `None` if there is no token of a configured issuer.
     ///
-    /// A resource's own audiences remain to be checked, with [`Verified::is_meant_for`].
-    pub(super) async fn authenticate(&self, sent: &HeaderMap) -> Result<Arc<Verified>, Option<TokenFailure>> {
+    /// A resource's own audiences remain to be checked, with [`VerifiedToken::is_meant_for`].
+    pub(super) async fn authenticate(&self, sent: &HeaderMap) -> Result<Arc<VerifiedToken>, Option<TokenFailure>> {
         let mut headers = Headers::default();
         for value in sent.get_all(AUTHORIZATION) {
             headers.push("authorization", String::from_utf8_lossy(value.as_bytes()));
@@ -89,7 +89,7 @@ impl Subject for Live {
         let (version, warnings) = (self.snapshot.version(), self.snapshot.warnings());
         tracing::info!(version, warnings = warnings.len(), "{name} loaded");
         if previous.is_none_or(|previous| previous.snapshot.version() != version) {
-            for warning in warnings.iter().take(MOST_WARNINGS_LOGGED) {
+            for warning in warnings.iter().take(MAX_WARNINGS_LOGGED) {
                 tracing::warn!("{}", warning.render(self.snapshot.sources(), false).trim_end());
             }
         }

@@ -7,7 +7,7 @@ use crate::engine::{Reason, Snapshot};
 use crate::envoy::{Judgement, Reply};
 use crate::request::{Millis, RequestFields, format_time};
 
-const LONGEST_UNREAD_TEXT: usize = 1024;
+const MAX_MALFORMED_FIELD_CHARS: usize = 1024;
 
 #[derive(Clone, Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -87,7 +87,7 @@ fn rule(judgement: &Judgement<'_>) -> Option<Value> {
 }
 
 fn unread_request(reply: &Reply<'_>, time: Millis) -> RequestFields {
-    let shorten = |text: &str| text.chars().take(LONGEST_UNREAD_TEXT).collect();
+    let shorten = |text: &str| text.chars().take(MAX_MALFORMED_FIELD_CHARS).collect();
     let (host, path) = reply.check.and_then(|check| check.raw_target()).unzip();
     RequestFields {
         principal: reply.judgement.principal().map(str::to_owned),

@@ -20,7 +20,7 @@ use super::listener::Drain;
 use crate::envoy;
 
 /// A request for health or reflection holds one name.
-const LARGEST_OTHER_REQUEST: usize = 4096;
+const MAX_OTHER_REQUEST_BYTES: usize = 4096;
 
 pub(super) fn routes(health: &HealthReporter) -> Result<Routes, tonic_reflection::server::Error> {
     let reflection = || {
@@ -29,9 +29,9 @@ pub(super) fn routes(health: &HealthReporter) -> Result<Routes, tonic_reflection
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let health = HealthServer::new(HealthService::from_health_reporter(health.clone()));
-    Ok(Routes::new(health.max_decoding_message_size(LARGEST_OTHER_REQUEST))
-        .add_service(reflection().build_v1()?.max_decoding_message_size(LARGEST_OTHER_REQUEST))
-        .add_service(reflection().build_v1alpha()?.max_decoding_message_size(LARGEST_OTHER_REQUEST))
+    Ok(Routes::new(health.max_decoding_message_size(MAX_OTHER_REQUEST_BYTES))
+        .add_service(reflection().build_v1()?.max_decoding_message_size(MAX_OTHER_REQUEST_BYTES))
+        .add_service(reflection().build_v1alpha()?.max_decoding_message_size(MAX_OTHER_REQUEST_BYTES))
         .prepare())
 }
 

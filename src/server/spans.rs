@@ -12,8 +12,8 @@ use super::lock;
 use crate::envoy::{self, Reply};
 use crate::identity::KeyFetcher;
 
-const MOST_PENDING: usize = 16_384;
-const LARGEST_BATCH: usize = 1024;
+const MAX_PENDING_SPANS: usize = 16_384;
+const MAX_BATCH_SIZE: usize = 1024;
 const SEND_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) struct Spans {
@@ -63,7 +63,7 @@ impl Spans {
             resource: reply.judgement.resource_name().map(str::to_owned),
         };
         let mut pending = lock(&self.pending);
-        if pending.len() < MOST_PENDING {
+        if pending.len() < MAX_PENDING_SPANS {
             pending.push(span);
         } else {
             self.lost.inc();
@@ -88,14 +88,14 @@ impl Spans {
     /// Sends what is pending, and tells how much that was. Nothing is sent twice.
     pub(super) async fn send(&self) -> Result<usize, String> {
         let spans = std::mem::take(&mut *lock(&self.pending));
-        for (index, batch) in spans.chunks(LARGEST_BATCH).enumerate() {
+        for (index, batch) in spans.chunks(MAX_BATCH_SIZE).enumerate() {
             let scope = json!({"name": "iamgate", "version": env!("CARGO_PKG_VERSION")});
             let body = json!({"resourceSpans": [{
                 "resource": {"attributes": [text("service.name", "iamgate")]},
                 "scopeSpans": [{"scope": scope, "spans": batch.iter().map(Span::to_json).collect::<Vec<_>>()}],
             }]});
             if let Err(error) = self.fetcher.client.send(&self.endpoint, Some(body.to_string().into_bytes())).await {
-                self.lost.inc_by((spans.len() - index * LARGEST_BATCH) as u64);
+                self.lost.inc_by((spans.len() - index * MAX_BATCH_SIZE) as u64);
                 return Err(error);
             }
         }

@@ -11,8 +11,8 @@ use crate::request::Malformed;
 
 /// A flag for compression, then the length.
 pub(super) const PREFIX_BYTES: usize = 5;
-const LARGEST_MESSAGE: usize = 64 << 20;
-const BYTES_PER_CONNECTION: usize = 4 * LARGEST_MESSAGE;
+const MAX_MESSAGE_BYTES: usize = 64 << 20;
+const BYTES_PER_CONNECTION: usize = 4 * MAX_MESSAGE_BYTES;
 
 /// What the unanswered calls of one connection may hold together.
 #[derive(Clone)]
@@ -84,7 +84,7 @@ impl Upload {
         if self.problem.is_some() {
             return;
         }
-        if self.gathered.len() + bytes.len() > PREFIX_BYTES + LARGEST_MESSAGE {
+        if self.gathered.len() + bytes.len() > PREFIX_BYTES + MAX_MESSAGE_BYTES {
             return self.refuse(Malformed("the check is larger than 64 MiB"));
         }
         match (Arc::clone(&budget.0).try_acquire_many_owned(bytes.len() as u32), &mut self.charge) {

@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 use serde::Serialize;
 
 use crate::condition::{Condition, Facts, Input, Test, Truth};
-use crate::engine::{Inquiry, Resource, RuleKind, Snapshot};
+use crate::engine::{Evaluation, Resource, RuleKind, Snapshot};
 use crate::policy::{AccessLevel, Expr, Span};
 use crate::request::Access;
 
@@ -92,14 +92,16 @@ impl<'s> Coverage<'s> {
         self.decided.extend(decision.rule.map(|rule| rule.kind.span()));
         let Some(resource) = decision.resource else { return };
         let membership = snapshot.members.of(&access.caller);
-        let mut inquiry = snapshot.inquire(resource, access, &membership);
+        let mut evaluation = snapshot.evaluation(resource, access, &membership);
         let mut noted = HashSet::default();
-        for path in inquiry.facts.paths() {
-            inquiry.facts.path = path;
+        for path in evaluation.facts.paths() {
+            evaluation.facts.path = path;
             noted.clear();
-            for rule in rules(snapshot, snapshot.lineage(resource)).filter(|rule| hangs_on_condition(&inquiry, *rule)) {
+            for rule in
+                rules(snapshot, snapshot.lineage(resource)).filter(|rule| hangs_on_condition(&evaluation, *rule))
+            {
                 if let Some((condition, _)) = rule.condition() {
-                    self.note(rule.span(), condition, &inquiry.facts, &mut noted);
+                    self.note(rule.span(), condition, &evaluation.facts, &mut noted);
                 }
             }
         }
@@ -176,10 +178,10 @@ fn rules<'s>(
 }
 
 /// A condition that is true for someone whom the rule is not about has not been tested.
-fn hangs_on_condition(inquiry: &Inquiry<'_, '_>, rule: RuleKind<'_>) -> bool {
+fn hangs_on_condition(evaluation: &Evaluation<'_, '_>, rule: RuleKind<'_>) -> bool {
     match rule {
-        RuleKind::Binding(binding) => inquiry.offers(binding),
-        RuleKind::Deny(rule) => inquiry.concerns(rule),
-        RuleKind::Boundary(binding) => inquiry.bounded_as(binding).is_some(),
+        RuleKind::Binding(binding) => evaluation.matches_role_and_member(binding),
+        RuleKind::Deny(rule) => evaluation.matches_permission_and_principal(rule),
+        RuleKind::Boundary(binding) => evaluation.bounded_as(binding).is_some(),
     }
 }

@@ -11,7 +11,7 @@ use crate::engine::{Resource, RuleKind, Snapshot};
 use crate::policy::{self, Span, Spanned};
 use crate::request::{Access, Millis, RequestFields, permission};
 
-pub(super) const MOST_LINES: usize = 12;
+pub(super) const MAX_LINES: usize = 12;
 
 /// An example, with the other policy's edited rules that cover its resource.
 pub(super) struct Scene<'s, 'a> {
@@ -65,7 +65,7 @@ pub(super) fn lines(
 
 pub(super) fn merge(lines: &mut Vec<Line>, more: impl IntoIterator<Item = Line>) {
     for line in more {
-        if lines.len() < MOST_LINES && !lines.contains(&line) {
+        if lines.len() < MAX_LINES && !lines.contains(&line) {
             lines.push(line);
         }
     }

@@ -19,7 +19,7 @@ use crate::request::{Millis, RequestFields};
 const HARD_QUESTIONS: u64 = 100;
 
 /// Further examples of an edit are worth having while there are few edits.
-const MOST_EXAMPLES: usize = 10;
+const MAX_EXAMPLES: usize = 10;
 const EXAMPLES_IN_ALL: usize = 200;
 
 struct Inquest<'a> {
@@ -64,7 +64,7 @@ pub(super) fn find(
         snapshots,
         now,
         effort,
-        most_examples: (EXAMPLES_IN_ALL / total.max(1)).clamp(1, MOST_EXAMPLES),
+        most_examples: (EXAMPLES_IN_ALL / total.max(1)).clamp(1, MAX_EXAMPLES),
         wishes: Wishes::new(&mut formulas, now),
         formulas,
         meanings,

@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use crate::condition::{Attribute, Input, Keys, Program};
 use crate::request::{RequestFields, format_time};
 
-const MOST_TRIES: usize = 3000;
-const MOST_WORDS: usize = 24;
+const MAX_TRIES: usize = 3000;
+const MAX_WORDS: usize = 24;
 
 type Tweak = Box<dyn Fn(&mut RequestFields)>;
 
@@ -30,7 +30,7 @@ pub(super) fn guess<T>(
     let all = 0..tweaks.len();
     let singles = all.clone().map(|only| vec![only]);
     let pairs = all.flat_map(|second| (0..second).map(move |first| vec![first, second]));
-    let tweaked = singles.chain(pairs).take(MOST_TRIES).map(|chosen| {
+    let tweaked = singles.chain(pairs).take(MAX_TRIES).map(|chosen| {
         let mut request = request.clone();
         chosen.into_iter().for_each(|index| tweaks[index](&mut request));
         request
@@ -168,7 +168,7 @@ fn words(statement: &str) -> Vec<String> {
             .into_iter()
             .flat_map(|number| [-1, 1].map(|step| (i64::from(number) + step).to_string()));
         for word in [instance_of(&text), text.clone()].into_iter().chain(neighbours) {
-            if !words.contains(&word) && words.len() < MOST_WORDS {
+            if !words.contains(&word) && words.len() < MAX_WORDS {
                 words.push(word);
             }
         }

@@ -33,7 +33,7 @@ use crate::request::{Millis, RequestFields};
 const STACK_BYTES: usize = 64 << 20;
 const STACK_BYTES_PER_LEVEL: usize = 2048;
 
-const LONGEST_TEXT: usize = 160;
+const MAX_TEXT_LENGTH: usize = 160;
 
 #[derive(Debug, Default)]
 pub(crate) struct Comparison {
@@ -185,7 +185,7 @@ impl Line {
         let line = source.line_at(span.bytes().start);
         // A line of minified JSON is too long to point at anything, and a brace alone says nothing.
         let whole = source.line(line).trim();
-        let text = if (3..=LONGEST_TEXT).contains(&whole.len()) { whole } else { snapshot.sources().text(span) };
+        let text = if (3..=MAX_TEXT_LENGTH).contains(&whole.len()) { whole } else { snapshot.sources().text(span) };
         Self { policy, file: source.path.display().to_string(), line, text: shortened(text) }
     }
 }
@@ -193,6 +193,6 @@ impl Line {
 /// The start of a text, on one line.
 fn shortened(text: &str) -> String {
     let mut letters = text.split_whitespace().flat_map(|word| [" ", word]).skip(1).flat_map(str::chars);
-    let start: String = letters.by_ref().take(LONGEST_TEXT).collect();
+    let start: String = letters.by_ref().take(MAX_TEXT_LENGTH).collect();
     if letters.next().is_some() { start + "…" } else { start }
 }

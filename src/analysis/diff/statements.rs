@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 
 use foldhash::HashMap;
 
-use super::blame::{MOST_LINES, merge};
+use super::blame::{MAX_LINES, merge};
 use super::{Gap, Line, Side};
 use crate::condition::{Statement, Test};
 use crate::engine::{RuleKind, Snapshot};
@@ -50,7 +50,7 @@ impl<'a> Statements<'a> {
             &mut lines,
             places
                 .iter()
-                .take(MOST_LINES)
+                .take(MAX_LINES)
                 .map(|place| Line::at(self.snapshots[place.side as usize], place.side, place.span)),
         );
         Gap { message: format!("`{}` could matter, and {cause}", super::shortened(self.text(test))), lines }

@@ -1,4 +1,4 @@
-//! The strings that a request takes from its route, or else from its resource. This mirrors `Snapshot::inquire`.
+//! The strings that a request takes from its route, or else from its resource. This mirrors `Snapshot::evaluation`.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;

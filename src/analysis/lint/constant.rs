@@ -9,7 +9,7 @@ use crate::condition::{Condition, Levels, Logic, Test};
 use crate::request::Millis;
 
 /// The most statements of a condition whose parts are examined one by one.
-const MOST_STATEMENTS: usize = 200;
+const MAX_STATEMENTS: usize = 200;
 
 pub(super) struct Prover {
     /// Without the constant ones: those have a warning of their own, which each use would repeat.
@@ -46,7 +46,7 @@ impl Prover {
         let verdict = outlook(&condition, &self.levels, self.now);
         let mut found = Vec::new();
         match verdict {
-            Outlook::Open if clauses.len() > MOST_STATEMENTS => {}
+            Outlook::Open if clauses.len() > MAX_STATEMENTS => {}
             Outlook::Open => self.search(&whole, &mut found),
             Outlook::NeverHolds | Outlook::Expired => found.push((self.culprit(whole, verdict), verdict)),
             Outlook::AlwaysHolds | Outlook::NeverFalse => found.push((whole, verdict)),

@@ -10,7 +10,7 @@ use crate::policy::Diagnostics;
 use crate::request::{Principal, keys};
 
 /// How many of the sets that hold a member are looked at, which keeps the work linear.
-const MOST_SETS: usize = 64;
+const MAX_SETS: usize = 64;
 
 /// One binding for each role.
 type Unconditional<'a> = HashMap<(ResourceId, MemberId), SmallVec<[&'a Binding; 1]>>;
@@ -48,7 +48,7 @@ fn unconditional(snapshot: &Snapshot) -> Unconditional<'_> {
         for binding in resource.bindings.iter().filter(|binding| binding.condition.is_none()) {
             for member in binding.members.iter() {
                 let held = found.entry((resource.id, member)).or_default();
-                if held.len() < MOST_SETS && held.iter().all(|other| other.role != binding.role) {
+                if held.len() < MAX_SETS && held.iter().all(|other| other.role != binding.role) {
                     held.push(binding);
                 }
             }
@@ -67,8 +67,8 @@ fn sets_holding(member: MemberId, snapshot: &Snapshot) -> Vec<MemberId> {
     sets.extend(implied.iter().filter_map(|key| members.id(key)).filter(|id| *id != member));
     let mut next = 0;
     while let Some(set) = sets.get(next) {
-        for container in members.get(*set).containers.iter().take(MOST_SETS) {
-            if sets.len() < MOST_SETS && !sets.contains(container) {
+        for container in members.get(*set).containers.iter().take(MAX_SETS) {
+            if sets.len() < MAX_SETS && !sets.contains(container) {
                 sets.push(*container);
             }
         }

@@ -28,7 +28,7 @@ const EVERY_KIND_OF_YEAR: Millis = 43 * 366 * DAY;
 /// After how long the parts of each [`tier`] repeat. The calendar takes 400 years.
 const PERIODS: [Millis; 7] = [1000, MINUTE, HOUR, DAY, 7 * DAY, 146_097 * DAY, Millis::MAX];
 
-const MOST_STEPS: u32 = 2_000_000;
+const MAX_STEPS: u32 = 2_000_000;
 
 pub(super) fn reads(time: i128, part: Part, zone: Zone, spans: &Spans) -> bool {
     let time = time as Millis;
@@ -50,7 +50,7 @@ pub(super) fn pick(demands: &[Demand<'_>], now: Millis, work: &mut u64) -> Resul
     });
     let found = future.iter().chain(recent).find_map(|(first, last)| sweep.find(first as Millis, last as Millis));
     *work += 8 * u64::from(sweep.steps);
-    found.ok_or(if sweep.steps > MOST_STEPS { Miss::Unsure } else { Miss::Impossible })
+    found.ok_or(if sweep.steps > MAX_STEPS { Miss::Unsure } else { Miss::Impossible })
 }
 
 /// The values that one part may show in one zone.
@@ -118,7 +118,7 @@ impl Sweep {
         let mut time = first;
         // Since when the dials up to each tier have ruled out every instant by themselves.
         let mut blocked_since = [first; PERIODS.len()];
-        while time <= last && self.steps <= MOST_STEPS {
+        while time <= last && self.steps <= MAX_STEPS {
             self.steps += 1;
             let wrong = self.dials.iter().zip(&offsets).find_map(|(dial, offset)| {
                 let value = dial.part.of(time + offset)?;

@@ -24,7 +24,7 @@ use crate::identity::read_certificates;
 use crate::policy::decode;
 
 const TIME_LIMIT: Duration = Duration::from_secs(60);
-const LARGEST_ANSWER: usize = 64 << 20;
+const MAX_ANSWER_BYTES: usize = 64 << 20;
 
 type Fault = Box<dyn Error>;
 
@@ -146,7 +146,8 @@ async fn exchange(
         format!("{error}; is this the --api port, and does it need https:// or a client certificate?")
     })?;
     let status = response.status();
-    let body = Limited::new(response.into_body(), LARGEST_ANSWER).collect().await.map_err(|error| error.to_string())?;
+    let body =
+        Limited::new(response.into_body(), MAX_ANSWER_BYTES).collect().await.map_err(|error| error.to_string())?;
     let document = serde_json::from_slice(&body.to_bytes());
     Ok(Answer {
         status,

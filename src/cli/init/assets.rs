@@ -9,7 +9,7 @@ use super::draft::OneFile;
 use crate::policy::record::record;
 use crate::policy::{AllowPolicy, Ignored, Node, Note, Read, Reader, Spanned, printable};
 
-const MOST_ERRORS: usize = 20;
+const MAX_ERRORS: usize = 20;
 /// How many lines or documents tell the format. With only the first, a fault there would pass for another format.
 const SAMPLED: usize = 3;
 const HOW_TO_EXPORT: &str = "export with `gcloud asset export --content-type=iam-policy`";
@@ -86,7 +86,7 @@ pub(super) fn read(path: &Path, text: &str) -> Result<Option<Vec<Asset>>, String
             assets.extend(written.resolve(place(line), &mut reader));
         }
         let report = reader.diagnostics.into_report(reader.sources);
-        for error in report.diagnostics.iter().take(MOST_ERRORS - errors.len()) {
+        for error in report.diagnostics.iter().take(MAX_ERRORS - errors.len()) {
             let at = report.sources.locate(error.span);
             let hint = error.hint.as_ref().map(|hint| format!("; {hint}")).unwrap_or_default();
             errors.push(printable(&format!("{}:{}: {}{hint}", place(at.line), at.column, error.message)));

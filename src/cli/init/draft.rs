@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use crate::engine::Snapshot;
 use crate::policy::{CONFIG_FILE, Diagnostic, Files, Grant, Report, printable};
 
-const MOST_ERRORS: usize = 20;
+const MAX_ERRORS: usize = 20;
 
 pub(super) struct Draft {
     directory: PathBuf,
@@ -47,7 +47,7 @@ impl Draft {
     pub(super) fn load(&mut self) -> Result<Snapshot, String> {
         crate::load::load(Path::new(CONFIG_FILE), self).map_err(|report| {
             let errors = report.diagnostics.iter().filter(|diagnostic| diagnostic.is_error());
-            let errors: Vec<_> = errors.take(MOST_ERRORS).map(|error| self.trace(error, &report)).collect();
+            let errors: Vec<_> = errors.take(MAX_ERRORS).map(|error| self.trace(error, &report)).collect();
             format!("the export does not make a valid policy, so nothing was written\n{}", errors.join("\n"))
         })
     }

@@ -12,7 +12,7 @@ use crate::policy::printable;
 use crate::request::permission::IAP_SERVICE;
 
 const RESOURCE_MANAGER: &str = "cloudresourcemanager.googleapis.com";
-const LONGEST_FILE_STEM: usize = 100;
+const MAX_FILE_STEM_LENGTH: usize = 100;
 
 #[derive(Default)]
 struct Hierarchy {
@@ -198,7 +198,7 @@ fn file_name(resource: &str, taken: &mut HashSet<String>) -> String {
     let words: Vec<_> =
         resource.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
     let whole = words.join("-").to_ascii_lowercase();
-    let stem = whole[whole.len().saturating_sub(LONGEST_FILE_STEM)..].trim_start_matches('-');
+    let stem = whole[whole.len().saturating_sub(MAX_FILE_STEM_LENGTH)..].trim_start_matches('-');
     let mut name = format!("policies/{stem}.json");
     if stem.is_empty() || taken.contains(&name) {
         // No stem has an underscore.

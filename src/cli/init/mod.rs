@@ -22,7 +22,7 @@ use draft::Draft;
 
 pub(super) const KEY_FILE: &str = "dev-key.pem";
 pub(super) const KEY_SET_FILE: &str = "dev-keys.json";
-const LARGEST_EXPORT: u64 = 1 << 30;
+const MAX_EXPORT_BYTES: u64 = 1 << 30;
 const SAMPLE_EMAIL: &str = "ana@example.com";
 
 const EXAMPLES: &str = "\
@@ -93,7 +93,7 @@ fn import(path: &Path, draft: &mut Draft) -> Result<String, Failure> {
 fn read_export(path: &Path) -> io::Result<Vec<u8>> {
     let input: Box<dyn Read> = if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
     let mut bytes = Vec::new();
-    if input.take(LARGEST_EXPORT + 1).read_to_end(&mut bytes)? as u64 > LARGEST_EXPORT {
+    if input.take(MAX_EXPORT_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_EXPORT_BYTES {
         return Err(io::Error::other("it is larger than 1 GiB"));
     }
     Ok(bytes)

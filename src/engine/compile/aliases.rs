@@ -6,7 +6,7 @@ use std::iter::{once, successors};
 
 use super::Compiler;
 use crate::engine::model::ResourceId;
-use crate::engine::select::LONGEST_NAME;
+use crate::engine::select::MAX_NAME_BYTES;
 
 /// Aliases on nested resources multiply, so the spellings need a bound.
 const MAX_SPELLING_BYTES: usize = 64 << 20;
@@ -148,7 +148,7 @@ impl<'a> Names<'a> {
                 }
                 // With `a/b` an alias of `a`, there is no end to `a/b/b/…`. One round of such a loop is followed.
                 let nodes = successors(Some(next), |at| found[*at].prefix).map(|at| found[at].node).chain(once(child));
-                if text.len() > LONGEST_NAME || nodes.filter(|node| *node == child).count() > 2 {
+                if text.len() > MAX_NAME_BYTES || nodes.filter(|node| *node == child).count() > 2 {
                     left_out.get_or_insert(text);
                 } else {
                     found.push(Spelling { text, node: child, prefix: Some(next) });

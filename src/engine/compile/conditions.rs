@@ -16,7 +16,7 @@ pub(super) enum Purpose {
 }
 
 /// Finding each one's place costs a pass over the expression.
-const MOST_NAMES_REPORTED: usize = 10;
+const MAX_NAMES_REPORTED: usize = 10;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Kind {
@@ -67,7 +67,7 @@ impl Compiler<'_> {
             }
         });
         // Errors sort first.
-        for (is_warning, (kind, text)) in missing.into_iter().take(MOST_NAMES_REPORTED) {
+        for (is_warning, (kind, text)) in missing.into_iter().take(MAX_NAMES_REPORTED) {
             let span = self.span_of(text, written);
             let message = match kind {
                 Kind::Level if !is_warning && purpose == Purpose::Grant => {

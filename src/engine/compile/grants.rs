@@ -10,8 +10,8 @@ use crate::engine::model::{Binding, EntitledRole, Entitlement, Snapshot};
 use crate::policy::{self, Expr, Expression, Grant, GrantState, Note, Spanned, Verbatim, did_you_mean};
 use crate::request::format_time;
 
-const LONGEST_NAME: usize = 63;
-const LONGEST_DURATION_SECONDS: u32 = 30 * 24 * 3600;
+const MAX_NAME_BYTES: usize = 63;
+const MAX_DURATION_SECONDS: u32 = 30 * 24 * 3600;
 
 impl Snapshot {
     pub(crate) fn entitlement(&self, name: &str) -> Option<&Entitlement> {
@@ -33,7 +33,7 @@ impl Compiler<'_> {
         for written in &self.config.entitlements {
             let name = &written.name;
             let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
-            if name.len() > LONGEST_NAME || name.starts_with('-') || !name.bytes().all(is_name_byte) {
+            if name.len() > MAX_NAME_BYTES || name.starts_with('-') || !name.bytes().all(is_name_byte) {
                 self.diagnostics
                     .error(name.span, format!("{:?} is not an entitlement's name", name.value))
                     .hint("write up to 63 letters, digits, - and _, such as prod-ssh");
@@ -111,7 +111,7 @@ impl Compiler<'_> {
     fn max_seconds(&mut self, written: &Spanned<String>) -> Option<u32> {
         let whole = literal::duration(written).filter(|duration| duration.subsec_nanos() == 0);
         let seconds = whole.and_then(|duration| u32::try_from(duration.num_seconds()).ok());
-        let seconds = seconds.filter(|seconds| (1..=LONGEST_DURATION_SECONDS).contains(seconds));
+        let seconds = seconds.filter(|seconds| (1..=MAX_DURATION_SECONDS).contains(seconds));
         if seconds.is_none() {
             self.diagnostics
                 .error(written.span, format!("{:?} is not a duration from 1s to 720h", written.value))

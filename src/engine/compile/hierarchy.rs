@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Compiler;
 use crate::engine::decide::is_destination_group;
 use crate::engine::model::{Resource, ResourceId};
-use crate::engine::select::{LONGEST_NAME, name_and_prefixes};
+use crate::engine::select::{MAX_NAME_BYTES, name_and_prefixes};
 use crate::policy::{self, Spanned, did_you_mean};
 use crate::request::permission;
 
@@ -45,7 +45,7 @@ impl Compiler<'_> {
 
     fn declare(&mut self, id: ResourceId, written: &Arc<policy::Resource>) {
         for name in std::iter::once(&written.name).chain(&written.aliases).filter(|_| !self.is_bare) {
-            if name.split('/').any(str::is_empty) || name.contains(char::is_control) || name.len() > LONGEST_NAME {
+            if name.split('/').any(str::is_empty) || name.contains(char::is_control) || name.len() > MAX_NAME_BYTES {
                 let hint = "write a relative name such as projects/shop, of at most 4,096 bytes and with no slash at either end";
                 self.diagnostics.error(name.span, format!("{:?} is not a resource name", name.value)).hint(hint);
             }

@@ -9,7 +9,7 @@ use crate::policy::{self, AccessLevel, BasicLevel, Combining, DevicePolicy, Leve
 use crate::request::{Principal, region_code};
 
 /// Evaluating a level recurses into those that it requires.
-const LONGEST_CHAIN: usize = 64;
+const MAX_CHAIN_LENGTH: usize = 64;
 
 /// Logic with the text that explains it, statement for statement.
 struct Clause(String, Logic);
@@ -179,7 +179,7 @@ impl Compiler<'_> {
         let levels = &self.built.levels;
         let mut unsettled: HashMap<_, _> =
             levels.iter().map(|(name, condition)| (name, levels_tested(condition))).collect();
-        for _ in 0..LONGEST_CHAIN {
+        for _ in 0..MAX_CHAIN_LENGTH {
             let ready =
                 unsettled.iter().filter(|(_, required)| required.iter().all(|name| !unsettled.contains_key(name)));
             let ready: HashSet<_> = ready.map(|(name, _)| *name).collect();

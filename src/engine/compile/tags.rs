@@ -10,7 +10,7 @@ use crate::engine::model::ResourceId;
 use crate::policy::{Diagnostics, Spanned};
 
 /// Google allows 50 on a resource. Without a bound, flattening a deep tree is quadratic.
-const MOST_TAGS: usize = 1000;
+const MAX_TAGS: usize = 1000;
 
 /// Ids by what they name: a key, or a key and a value. An id given once holds wherever that is used.
 #[derive(Default)]
@@ -65,7 +65,7 @@ impl Compiler<'_> {
                 let overridden: HashSet<_> = own.iter().map(|(key, _)| key.as_str()).collect();
                 nearest.chain(inherited.iter().filter(|tag| !overridden.contains(tag.key.as_str())).cloned()).collect()
             };
-            if tags.len() > MOST_TAGS {
+            if tags.len() > MAX_TAGS {
                 self.diagnostics
                     .error(resource.written.name.span, "a resource has at most 1,000 tags, inherited ones included");
                 continue;

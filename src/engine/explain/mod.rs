@@ -9,15 +9,15 @@ use std::collections::BTreeMap;
 pub(crate) use report::{ConditionReport, Explanation, Part, Reading, RuleReport, Stage, StatementReport, Step};
 
 use super::members::MemberId;
-use super::{Decision, Inquiry, Reason, Resource, RuleKind, Snapshot};
+use super::{Decision, Evaluation, Reason, Resource, RuleKind, Snapshot};
 use crate::condition::{Attribute, Condition, Facts, Number, Test, Truth};
 use crate::policy::SelectBy;
 use crate::request::{Access, Malformed, keys, permission};
 
-const MOST_NEAR_MISSES: usize = 6;
+const MAX_NEAR_MISSES: usize = 6;
 /// Where the step went the caller's way, near misses matter less.
-const MOST_NEAR_MISSES_WHEN_PASSED: usize = 3;
-const DEEPEST_LEVEL: usize = 3;
+const MAX_NEAR_MISSES_WHEN_PASSED: usize = 3;
+const MAX_LEVEL_DEPTH: usize = 3;
 
 /// How one rule fared.
 struct Candidate<'s> {
@@ -36,18 +36,18 @@ impl Snapshot {
             return Explanation { summary: self.why_no_resource(access), ..explanation };
         };
         let membership = self.members.of(&access.caller);
-        let mut inquiry = self.inquire(resource, access, &membership);
-        explanation.resource = inquiry.facts.text(Attribute::ResourceName).map(str::to_owned);
-        explanation.permission = inquiry.permission.map(|wanted| permission::display(wanted.name));
-        let sets = inquiry.membership.certain().iter().map(|id| &*self.members.get(*id).key);
+        let mut evaluation = self.evaluation(resource, access, &membership);
+        explanation.resource = evaluation.facts.text(Attribute::ResourceName).map(str::to_owned);
+        explanation.permission = evaluation.permission.map(|wanted| permission::display(wanted.name));
+        let sets = evaluation.membership.certain().iter().map(|id| &*self.members.get(*id).key);
         let is_telling = |key: &&str| ["group:", "domain:", "principalSet:"].iter().any(|kind| key.starts_with(kind));
         explanation.memberships = sets.filter(is_telling).map(str::to_owned).collect();
-        explanation.steps.push(inquiry.boundary_step());
-        for step in [Inquiry::deny_step, Inquiry::allow_step] {
-            for path in inquiry.facts.paths() {
-                inquiry.facts.path = path;
-                let path = inquiry.facts.second_path().and(path).map(str::to_owned);
-                explanation.steps.push(Step { path, ..step(&inquiry) });
+        explanation.steps.push(evaluation.boundary_step());
+        for step in [Evaluation::deny_step, Evaluation::allow_step] {
+            for path in evaluation.facts.paths() {
+                evaluation.facts.path = path;
+                let path = evaluation.facts.second_path().and(path).map(str::to_owned);
+                explanation.steps.push(Step { path, ..step(&evaluation) });
             }
         }
         let deciding = explanation.steps.iter().find(|step| !step.passed).or(explanation.steps.last());
@@ -99,7 +99,7 @@ impl Snapshot {
     }
 }
 
-impl<'s> Inquiry<'s, '_> {
+impl<'s> Evaluation<'s, '_> {
     fn boundary_step(&self) -> Step {
         let candidates = self.snapshot.boundaries.bindings.iter().map(|binding| {
             let member = self.bounded_as(binding);
@@ -195,7 +195,7 @@ impl<'s> Inquiry<'s, '_> {
             let first = candidate.failed.first().copied();
             (candidate.failed.len(), is_elsewhere, first > Some(Part::Exception), Reverse(support), first)
         });
-        candidates.truncate(if passed { MOST_NEAR_MISSES_WHEN_PASSED } else { MOST_NEAR_MISSES });
+        candidates.truncate(if passed { MAX_NEAR_MISSES_WHEN_PASSED } else { MAX_NEAR_MISSES });
         let flagged = decided
             .iter()
             .map(|candidate| (candidate, true))
@@ -299,7 +299,7 @@ impl ConditionReport {
         let statements = condition.statements().into_iter().zip(negations).map(|((statement, bytes), negated)| {
             let reads = statement.readings(facts).into_iter();
             let level = match &statement.test {
-                Test::Level(name) if depth < DEEPEST_LEVEL => facts.declared_level(name),
+                Test::Level(name) if depth < MAX_LEVEL_DEPTH => facts.declared_level(name),
                 _ => None,
             };
             StatementReport {

@@ -5,8 +5,8 @@ use std::fmt::{self, Formatter};
 use super::{ConditionReport, Explanation, Reading, RuleReport, Stage, Step};
 use crate::policy::printable;
 
-const MOST_MEMBERSHIPS: usize = 8;
-const LONGEST_VALUE: usize = 120;
+const MAX_MEMBERSHIPS: usize = 8;
+const MAX_VALUE_LENGTH: usize = 120;
 
 impl Explanation {
     /// `deny (403, no_binding): …`
@@ -32,8 +32,8 @@ impl fmt::Display for Explanation {
             return Ok(());
         }
         f.write_str("\n")?;
-        let mut memberships: Vec<_> = self.memberships.iter().map(String::as_str).take(MOST_MEMBERSHIPS).collect();
-        memberships.extend((self.memberships.len() > MOST_MEMBERSHIPS).then_some("…"));
+        let mut memberships: Vec<_> = self.memberships.iter().map(String::as_str).take(MAX_MEMBERSHIPS).collect();
+        memberships.extend((self.memberships.len() > MAX_MEMBERSHIPS).then_some("…"));
         let facts = [
             ("caller", Some(self.principal.clone().unwrap_or("anonymous".to_owned()))),
             ("member of", Some(memberships.join(", ")).filter(|text| !text.is_empty())),
@@ -93,7 +93,7 @@ fn describe(reading: &Reading) -> String {
         return format!("{} is absent", reading.name);
     }
     let value = reading.value.to_string();
-    let shown = &value[..value.floor_char_boundary(LONGEST_VALUE)];
+    let shown = &value[..value.floor_char_boundary(MAX_VALUE_LENGTH)];
     format!("{} = {shown}{}", reading.name, if shown.len() < value.len() { "…" } else { "" })
 }
 

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use crate::condition::{Attribute, Condition, Facts, Logic, Number, Spellings, Statement, Test, TextOp};
 
 /// Ports are keyed in aligned blocks, of the smallest size that needs no more than this many.
-const MOST_PORT_BLOCKS: i64 = 16;
+const MAX_PORT_BLOCKS: i64 = 16;
 
 const SEED: u64 = 0x9e37_79b9_7f4a_7c15;
 
@@ -158,7 +158,7 @@ fn of_ports(ranges: &[(i64, i64)]) -> Option<Guard> {
     let mut guard = Guard::new();
     for (least, greatest) in ranges {
         let (least, greatest) = (*least.clamp(&0, &65536), *greatest.clamp(&-1, &65535));
-        let shift = [0, 4, 8].into_iter().find(|shift| (greatest >> shift) - (least >> shift) < MOST_PORT_BLOCKS)?;
+        let shift = [0, 4, 8].into_iter().find(|shift| (greatest >> shift) - (least >> shift) < MAX_PORT_BLOCKS)?;
         guard.extend((least >> shift..=greatest >> shift).map(|block| Probe::Port(shift).key(&block.to_le_bytes())));
     }
     Some(guard)

@@ -14,9 +14,9 @@ use guard::{Guard, KeyHash, Probe};
 
 /// A list this short is scanned. Tests index nearly everything, so that small policies exercise it.
 const SCANNED: usize = if cfg!(test) { 1 } else { 3 };
-const DEEPEST: usize = 4;
+const MAX_DEPTH: usize = 4;
 /// Entries that one binding may occupy through its guards.
-const MOST_COPIES: usize = if cfg!(test) { 4 } else { 256 };
+const MAX_COPIES: usize = if cfg!(test) { 4 } else { 256 };
 
 /// Positions in a list of deny rules or boundary bindings, by the members that they name.
 #[derive(Debug, Default)]
@@ -98,7 +98,7 @@ impl BindingIndex {
             // Under each member, it would take members times literals. Its guards must find it instead.
             let members = binding.members.iter().len();
             let is_wide =
-                guards.iter().any(|guard| guard.len() > 1 && members > 1 && guard.len() * members > MOST_COPIES);
+                guards.iter().any(|guard| guard.len() > 1 && members > 1 && guard.len() * members > MAX_COPIES);
             let entry = Entry { position, unused: guards.iter().collect(), copies: if is_wide { 1 } else { members } };
             for member in binding.members.iter().filter(|_| !is_wide).chain(is_wide.then_some(MemberId::EVERYONE)) {
                 grouped.entry((member, binding.role)).or_default().push(entry.clone());
@@ -138,7 +138,7 @@ impl Forest {
             return Tree::One(only.position);
         }
         let is_leaf =
-            entries.len() <= SCANNED || depth == DEEPEST || entries.iter().all(|entry| entry.unused.is_empty());
+            entries.len() <= SCANNED || depth == MAX_DEPTH || entries.iter().all(|entry| entry.unused.is_empty());
         let branch = if is_leaf {
             Branch { unguarded: entries.iter().map(|entry| entry.position).collect(), ..Branch::default() }
         } else {
@@ -161,7 +161,7 @@ impl Forest {
         for mut entry in entries {
             let affordable =
                 entry.unused.iter().enumerate().filter(|(_, guard)| {
-                    guard.len().min(entry.copies) <= 1 || guard.len() * entry.copies <= MOST_COPIES
+                    guard.len().min(entry.copies) <= 1 || guard.len() * entry.copies <= MAX_COPIES
                 });
             let Some((best, _)) = affordable.min_by_key(|(_, guard)| crowding(guard)) else {
                 unguarded.push(entry.position);

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use super::verify;
 use crate::identity::Asserter;
 use crate::identity::jwks::KeySet;
-use crate::identity::jwt::Unverified;
+use crate::identity::jwt::UnverifiedToken;
 use crate::identity::signing::SigningKey;
 use crate::identity::testing::{NOW, Provider, SECOND, authenticator};
 use crate::request::Caller;
@@ -14,7 +14,7 @@ fn asserter() -> Asserter {
 }
 
 fn verified(asserter: &Asserter, jwt: &str) -> Value {
-    Unverified::parse(jwt).unwrap().verify(&KeySet::read(&asserter.key_set()).unwrap()).unwrap().0.into()
+    UnverifiedToken::parse(jwt).unwrap().verify(&KeySet::read(&asserter.key_set()).unwrap()).unwrap().0.into()
 }
 
 #[test]

@@ -1,16 +1,16 @@
 use serde_json::{Value, json};
 
 use crate::identity::TokenFailure::{self, *};
-use crate::identity::Verified;
+use crate::identity::VerifiedToken;
 use crate::identity::testing::{NOW, Provider, SECOND, claims};
 use crate::policy::Issuer;
 use crate::request::Claimed;
 
 const POOL: &str = "iam.googleapis.com/locations/global/workforcePools/staff";
 
-fn read(issuer: &Issuer, changes: Value) -> Result<Verified, TokenFailure> {
+fn read(issuer: &Issuer, changes: Value) -> Result<VerifiedToken, TokenFailure> {
     let claims = claims(changes).as_object().unwrap().clone();
-    Verified::read(issuer, &claims, claims.clone().into(), NOW)
+    VerifiedToken::read(issuer, &claims, claims.clone().into(), NOW)
 }
 
 fn claimed(issuer: &Issuer, changes: Value) -> Claimed {

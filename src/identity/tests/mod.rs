@@ -7,8 +7,8 @@ mod tokens;
 use std::sync::Arc;
 
 use super::testing::NOW;
-use super::{Authenticator, TokenFailure, Verified};
+use super::{Authenticator, TokenFailure, VerifiedToken};
 
-fn verify(authenticator: &Authenticator, token: &str) -> Result<Arc<Verified>, TokenFailure> {
+fn verify(authenticator: &Authenticator, token: &str) -> Result<Arc<VerifiedToken>, TokenFailure> {
     authenticator.verify(token, NOW).expect("the token names an issuer").map_err(|rejection| rejection.cause)
 }

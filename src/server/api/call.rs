@@ -13,7 +13,7 @@ use super::Api;
 use super::audit::Entry;
 use crate::engine::members::MemberList;
 use crate::engine::{Reason, Resource, Snapshot};
-use crate::identity::{Verified, peer};
+use crate::identity::{VerifiedToken, peer};
 use crate::request::permission::IAP_SERVICE;
 use crate::request::{Access, Caller, Context, Headers, JsonMap, Millis, Route};
 use crate::server::live::Live;
@@ -40,7 +40,7 @@ pub(in crate::server) struct Credentials {
 #[derive(Clone)]
 pub(in crate::server) struct Session {
     live: Arc<Live>,
-    pub token: Arc<Verified>,
+    pub token: Arc<VerifiedToken>,
     pub origin: Option<IpAddr>,
     pub time: Millis,
 }

@@ -23,8 +23,8 @@ use crate::server::check::unique_number;
 use crate::server::reload::LoadError;
 
 const REQUEST_LIFE_SECONDS: u32 = 24 * 3600;
-const MOST_OPEN: usize = 2000;
-const LONGEST_NOTE: usize = 1000;
+const MAX_OPEN_GRANTS: usize = 2000;
+const MAX_NOTE_BYTES: usize = 1000;
 
 impl Operation for ListEntitlementsRequest {
     const NAME: &str = "ListEntitlements";
@@ -299,8 +299,10 @@ fn check_room(session: &Session, entitlement: &str) -> Result<(), Status> {
         let state = state_of(own, session.time).as_str_name();
         return Err(Status::already_exists(format!("your grant {} is still {state}; revoke it to ask again", own.id)));
     }
-    if open.len() >= MOST_OPEN {
-        return Err(Status::resource_exhausted(format!("{MOST_OPEN} grants are pending or active, and no more fit")));
+    if open.len() >= MAX_OPEN_GRANTS {
+        return Err(Status::resource_exhausted(format!(
+            "{MAX_OPEN_GRANTS} grants are pending or active, and no more fit"
+        )));
     }
     Ok(())
 }
@@ -325,8 +327,8 @@ fn checked_duration(asked: Option<Duration>, longest: u32) -> Result<u32, Status
 }
 
 fn checked_note(text: &str, field: &str) -> Result<Option<String>, Status> {
-    if text.len() > LONGEST_NOTE {
-        return Err(Status::invalid_argument(format!("the {field} is longer than {LONGEST_NOTE} bytes")));
+    if text.len() > MAX_NOTE_BYTES {
+        return Err(Status::invalid_argument(format!("the {field} is longer than {MAX_NOTE_BYTES} bytes")));
     }
     Ok((!text.trim().is_empty()).then(|| text.to_owned()))
 }

@@ -13,7 +13,7 @@ use super::proto::google::iam::v1::iam_policy_server::{IamPolicy, IamPolicyServe
 use super::proto::iamgate::v1 as own;
 use super::proto::iamgate::v1::decisions_server::{Decisions, DecisionsServer};
 use super::proto::iamgate::v1::grants_server::{Grants, GrantsServer};
-use super::{Api, LARGEST_REQUEST, Operation};
+use super::{Api, MAX_REQUEST_BYTES, Operation};
 use crate::request::RequestFields;
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/api.bin"));
@@ -21,9 +21,9 @@ const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/api.bin"));
 pub(super) fn routes(api: &Arc<Api>) -> Result<Routes, tonic_reflection::server::Error> {
     let reflection =
         || tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(DESCRIPTORS);
-    Ok(Routes::new(IamPolicyServer::new(Arc::clone(api)).max_decoding_message_size(LARGEST_REQUEST))
-        .add_service(GrantsServer::new(Arc::clone(api)).max_decoding_message_size(LARGEST_REQUEST))
-        .add_service(DecisionsServer::new(Arc::clone(api)).max_decoding_message_size(LARGEST_REQUEST))
+    Ok(Routes::new(IamPolicyServer::new(Arc::clone(api)).max_decoding_message_size(MAX_REQUEST_BYTES))
+        .add_service(GrantsServer::new(Arc::clone(api)).max_decoding_message_size(MAX_REQUEST_BYTES))
+        .add_service(DecisionsServer::new(Arc::clone(api)).max_decoding_message_size(MAX_REQUEST_BYTES))
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
         .prepare())
@@ -109,11 +109,11 @@ fn object(Struct { fields }: Struct) -> Value {
 }
 
 fn value(field: prost_types::Value) -> Value {
-    const LARGEST_EXACT: f64 = (1u64 << 53) as f64;
+    const MAX_EXACT_INTEGER: f64 = (1u64 << 53) as f64;
     match field.kind {
         None | Some(Kind::NullValue(_)) => Value::Null,
         // A Struct has only doubles, but CEL's arithmetic does not mix them with whole numbers.
-        Some(Kind::NumberValue(number)) if number.fract() == 0.0 && number.abs() <= LARGEST_EXACT => {
+        Some(Kind::NumberValue(number)) if number.fract() == 0.0 && number.abs() <= MAX_EXACT_INTEGER => {
             (number as i64).into()
         }
         Some(Kind::NumberValue(number)) => number.into(),

@@ -16,7 +16,7 @@ use crate::policy::{Disk, Grant, GrantState, Time};
 use crate::request::Millis;
 use crate::server::{lock, now};
 
-const MOST_FINISHED: usize = 1000;
+const MAX_FINISHED_GRANTS: usize = 1000;
 const FINISHED_KEPT_SECONDS: u32 = 7 * 24 * 3600;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
@@ -66,7 +66,7 @@ pub(super) fn render_with(stored: &[Arc<Grant>], changed: &Grant, now: Millis) -
     let mut ends: Vec<_> = grants.iter().filter(|grant| !grant.is_open(now)).map(|grant| grant.end_time).collect();
     ends.sort_unstable_by_key(|end| Reverse(*end));
     let is_recent = |end: Time| {
-        end.after(FINISHED_KEPT_SECONDS).0 > now && ends.get(MOST_FINISHED).is_none_or(|too_old| end > *too_old)
+        end.after(FINISHED_KEPT_SECONDS).0 > now && ends.get(MAX_FINISHED_GRANTS).is_none_or(|too_old| end > *too_old)
     };
     grants.retain(|grant| grant.is_open(now) || is_recent(grant.end_time));
     Grant::render_all(&grants)

@@ -42,11 +42,11 @@ use call::Call;
 pub(super) use call::{Credentials, Session};
 use ledger::Sweeper;
 
-const LARGEST_REQUEST: usize = 4 << 20;
+const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_LOGGED_PATH_CHARS: usize = 200;
-const MOST_READS_AT_ONCE: usize = 8;
+const MAX_CONCURRENT_READS: usize = 8;
 /// gRPC clients drop a status whose trailers pass 8 KiB.
-const LONGEST_MESSAGE: usize = 1500;
+const MAX_MESSAGE_BYTES: usize = 1500;
 
 #[derive(clap::Args)]
 #[group(id = "api-options")]
@@ -92,7 +92,7 @@ pub(super) fn start(options: &Options, state: &Arc<State>) -> Result<(), String>
     let api = Arc::new(Api {
         state: Arc::clone(state),
         audit,
-        readers: Arc::new(Semaphore::new(MOST_READS_AT_ONCE)),
+        readers: Arc::new(Semaphore::new(MAX_CONCURRENT_READS)),
         writer: Arc::new(Semaphore::new(1)),
     });
     let routes = grpc::routes(&api).map_err(|error| format!("cannot describe the API: {error}"))?;
@@ -116,7 +116,7 @@ impl Api {
                     let entry =
                         Entry::new(request.uri().path().chars().take(MAX_LOGGED_PATH_CHARS).collect(), suspended, peer);
                     // Read and not kept: a client that is still sending would see a reset instead of the refusal.
-                    let mut body = Limited::new(request.into_body(), LARGEST_REQUEST);
+                    let mut body = Limited::new(request.into_body(), MAX_REQUEST_BYTES);
                     while let Some(Ok(_)) = body.frame().await {}
                     let refusal = status.clone();
                     let _ = self.in_turn(false, move |api| api.audit.refused(entry, &refusal)).await;
@@ -168,6 +168,6 @@ impl Api {
 
 /// Bounds text that a caller chose, before it is repeated in a message or a log.
 fn clip(text: &str) -> String {
-    let kept = &text[..text.floor_char_boundary(LONGEST_MESSAGE)];
+    let kept = &text[..text.floor_char_boundary(MAX_MESSAGE_BYTES)];
     if kept.len() < text.len() { format!("{kept}…") } else { kept.to_owned() }
 }

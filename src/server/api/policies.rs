@@ -17,11 +17,11 @@ use crate::engine::Resource;
 use crate::policy::Report;
 use crate::request::permission;
 
-const LONGEST_NAME: usize = 1024;
-const MOST_LOOPS_AND_PATTERNS: usize = 16;
-const MOST_PERMISSIONS: usize = 1000;
-const MOST_ERRORS_TOLD: usize = 3;
-const MOST_ROLES_LOGGED: usize = 50;
+const MAX_NAME_BYTES: usize = 1024;
+const MAX_LOOPS_AND_PATTERNS: usize = 16;
+const MAX_PERMISSIONS: usize = 1000;
+const MAX_REPORTED_ERRORS: usize = 3;
+const MAX_ROLES_LOGGED: usize = 50;
 /// In a condition, this silences `validate`'s warnings about it.
 const SILENCE_COMMENT: &str = "iamgate:allow";
 
@@ -56,8 +56,8 @@ impl Operation for TestIamPermissionsRequest {
 
     fn run(self, call: &mut Call<'_>) -> Result<Self::Reply, Status> {
         check_name(&self.resource, call)?;
-        if self.permissions.len() > MOST_PERMISSIONS {
-            return Err(Status::invalid_argument(format!("ask about at most {MOST_PERMISSIONS} permissions at once")));
+        if self.permissions.len() > MAX_PERMISSIONS {
+            return Err(Status::invalid_argument(format!("ask about at most {MAX_PERMISSIONS} permissions at once")));
         }
         let exists = call.session.snapshot().resource(&self.resource).is_some();
         let mut permissions = Vec::new();
@@ -103,7 +103,7 @@ impl Operation for SetIamPolicyRequest {
         }
         let (roles, may_read) = (change.modified_roles(), session.may_get_policy(&write.resource));
         call.entry
-            .note("modifiedRoles", roles.iter().take(MOST_ROLES_LOGGED).map(|role| clip(role)).collect::<Vec<_>>());
+            .note("modifiedRoles", roles.iter().take(MAX_ROLES_LOGGED).map(|role| clip(role)).collect::<Vec<_>>());
         if !session.may_set_policy(&write.resource, &roles) {
             let modified =
                 if may_read { format!(": it modifies {}", Vec::from_iter(roles).join(", ")) } else { String::new() };
@@ -193,9 +193,9 @@ impl Write {
             let conditions = policy.bindings.iter().filter_map(|binding| binding.condition.as_ref());
             conditions.map(|condition| syntax::loops_and_patterns(&condition.expression)).sum()
         };
-        if costly(&self.policy) > MOST_LOOPS_AND_PATTERNS.max(costly(old)) {
+        if costly(&self.policy) > MAX_LOOPS_AND_PATTERNS.max(costly(old)) {
             return Err(Status::invalid_argument(format!(
-                "a write may leave at most {MOST_LOOPS_AND_PATTERNS} macros and uses of matches in a policy; \
+                "a write may leave at most {MAX_LOOPS_AND_PATTERNS} macros and uses of matches in a policy; \
                  use startsWith or `in`, or edit the file"
             )));
         }
@@ -219,7 +219,7 @@ impl Write {
 
 fn check_name(name: &str, call: &mut Call<'_>) -> Result<(), Status> {
     call.entry.note("resource", clip(name));
-    if name.len() > LONGEST_NAME || name.split('/').any(str::is_empty) {
+    if name.len() > MAX_NAME_BYTES || name.split('/').any(str::is_empty) {
         return Err(Status::invalid_argument("the resource must be a relative name, such as projects/shop"));
     }
     Ok(())
@@ -239,7 +239,7 @@ fn declared<'a>(session: &'a Session, name: &str) -> Result<&'a Resource, Status
 
 /// The errors are in the caller's own text, but a hint may name what the policy declares.
 fn rejection(report: &Report, with_hints: bool) -> Status {
-    let errors = report.diagnostics.iter().filter(|diagnostic| diagnostic.is_error()).take(MOST_ERRORS_TOLD);
+    let errors = report.diagnostics.iter().filter(|diagnostic| diagnostic.is_error()).take(MAX_REPORTED_ERRORS);
     let told = errors.map(|error| {
         let line =
             report.sources.get(error.span.file).map(|source| source.line(source.line_at(error.span.bytes().start)));

@@ -11,7 +11,7 @@ use tonic::{Code, Status};
 
 use crate::policy::{Disk, Files, decode};
 
-const LONGEST_WAIT_FOR_LOCK: Duration = Duration::from_secs(5);
+const MAX_WAIT_FOR_LOCK: Duration = Duration::from_secs(5);
 const RESERVE_MARGIN: usize = 16 << 10;
 const OWNER_WRITES: u32 = 0o200;
 
@@ -37,7 +37,7 @@ impl DirectoryLock {
         let started = Instant::now();
         // Any other error is a file system without locks, where the check before the rename has to do.
         while matches!(directory.try_lock(), Err(TryLockError::WouldBlock)) {
-            if started.elapsed() > LONGEST_WAIT_FOR_LOCK {
+            if started.elapsed() > MAX_WAIT_FOR_LOCK {
                 return Err(Status::unavailable("another process has locked the policy's directory; try again"));
             }
             thread::sleep(Duration::from_millis(5));

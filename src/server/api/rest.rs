@@ -17,7 +17,7 @@ use super::proto::iamgate::v1::{
     ApproveGrantRequest, DenyGrantRequest, ListEntitlementsRequest, ListGrantsRequest, RequestGrantRequest,
     RevokeGrantRequest,
 };
-use super::{Api, LARGEST_REQUEST, Operation};
+use super::{Api, MAX_REQUEST_BYTES, Operation};
 use crate::request::{RequestFields, parse_json};
 
 /// The body, or why it cannot be read.
@@ -142,7 +142,7 @@ fn respond(status: StatusCode, document: &Value) -> Response<Body> {
 }
 
 async fn read_body(body: Incoming) -> Result<Value, String> {
-    let bytes = match Limited::new(body, LARGEST_REQUEST).collect().await {
+    let bytes = match Limited::new(body, MAX_REQUEST_BYTES).collect().await {
         Ok(collected) => collected.to_bytes(),
         Err(error) if error.is::<LengthLimitError>() => return Err("the body is larger than 4 MiB".to_owned()),
         Err(error) => return Err(format!("the body did not arrive: {error}")),

@@ -30,8 +30,8 @@ use super::state::State;
 use recent::Recent;
 use routes::Warnings;
 
-const LARGEST_BODY: usize = 64 << 10;
-const LONGEST_WAIT: Duration = Duration::from_secs(20);
+const MAX_BODY_BYTES: usize = 64 << 10;
+const MAX_WAIT: Duration = Duration::from_secs(20);
 const JSON: &str = "application/json";
 
 const HEADERS: [(&str, &str); 7] = [
@@ -123,12 +123,12 @@ impl Console {
         if head.method != Method::POST {
             return Ok(wrong_method("POST"));
         }
-        let too_large = format!("the question is cut short, or larger than {} KiB", LARGEST_BODY >> 10);
-        let body = Limited::new(body, LARGEST_BODY).collect().await;
+        let too_large = format!("the question is cut short, or larger than {} KiB", MAX_BODY_BYTES >> 10);
+        let body = Limited::new(body, MAX_BODY_BYTES).collect().await;
         let body = body.map_err(|_| Refusal(StatusCode::PAYLOAD_TOO_LARGE, too_large))?.to_bytes();
 
         let worker = if routes::is_slow(&route) { &self.slow_worker } else { &self.quick_worker };
-        let worker = timeout(LONGEST_WAIT, Arc::clone(worker).acquire_owned()).await;
+        let worker = timeout(MAX_WAIT, Arc::clone(worker).acquire_owned()).await;
         let worker = worker.map_err(|_| Refusal(StatusCode::SERVICE_UNAVAILABLE, "the console is busy".to_owned()))?;
         let work = spawn_blocking(move || {
             // Held here, since the work goes on when the client hangs up.

@@ -36,9 +36,9 @@ pub(super) fn page<T>(items: &[T], offset: usize, size: usize, describe: impl Fn
 
 /// The first few of a long list, with those that were searched for in front.
 pub(super) fn excerpt<T: AsRef<str>>(texts: impl IntoIterator<Item = T>, search: &Search) -> Value {
-    const MOST_SHOWN: usize = 30;
+    const MAX_SHOWN_ITEMS: usize = 30;
     let (found, others): (Vec<_>, Vec<_>) = texts.into_iter().partition(|text| search.is_in([text]));
-    let shown: Vec<_> = found.iter().chain(&others).take(MOST_SHOWN).map(AsRef::as_ref).collect();
+    let shown: Vec<_> = found.iter().chain(&others).take(MAX_SHOWN_ITEMS).map(AsRef::as_ref).collect();
     json!({"shown": shown, "more": found.len() + others.len() - shown.len()})
 }
 

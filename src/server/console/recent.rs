@@ -14,8 +14,8 @@ use crate::request::{Millis, RequestFields};
 use crate::server::record::Record;
 
 const RING_SIZE: usize = 1000;
-const LARGEST_RECORD: usize = 16 << 10;
-const LONGEST_LABEL: usize = 300;
+const MAX_RECORD_BYTES: usize = 16 << 10;
+const MAX_LABEL_BYTES: usize = 300;
 const PAGE_SIZE: usize = 50;
 
 /// Each kind has its own ring, so that neither traffic nor a scanner pushes out the refusal of a person.
@@ -138,8 +138,8 @@ impl Ring {
 
 impl Entry {
     fn new(number: u64, mut record: Record) -> Self {
-        let caller = clip(record.request.principal.as_deref().unwrap_or("anonymous"), LONGEST_LABEL);
-        let resource = clip(record.resource.as_deref().unwrap_or_default(), LONGEST_LABEL);
+        let caller = clip(record.request.principal.as_deref().unwrap_or("anonymous"), MAX_LABEL_BYTES);
+        let resource = clip(record.resource.as_deref().unwrap_or_default(), MAX_LABEL_BYTES);
         let target = target(&record.request);
         // Half a request would replay to a verdict that nobody got, so it is all or nothing.
         let line = line_of(&record)
@@ -163,11 +163,11 @@ impl Entry {
 
 /// What was asked for, in a few words.
 pub(super) fn target(request: &RequestFields) -> String {
-    let short = |text: &Option<String>| clip(text.as_deref().unwrap_or_default(), LONGEST_LABEL);
+    let short = |text: &Option<String>| clip(text.as_deref().unwrap_or_default(), MAX_LABEL_BYTES);
     let method = clip(request.method.as_deref().unwrap_or("GET"), 20);
     match (&request.url, &request.host, &request.destination) {
         (Some(url), ..) => {
-            format!("{method} {}", clip(url.split_once("://").map_or(url, |(_, rest)| rest), LONGEST_LABEL))
+            format!("{method} {}", clip(url.split_once("://").map_or(url, |(_, rest)| rest), MAX_LABEL_BYTES))
         }
         (_, Some(_), _) => format!("{}{}", short(&request.host), short(&request.path)),
         (.., Some(_)) => format!("tunnel to {}", short(&request.destination)),
@@ -185,7 +185,7 @@ struct Bounded(Vec<u8>);
 
 impl Write for Bounded {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.0.len() + bytes.len() > LARGEST_RECORD {
+        if self.0.len() + bytes.len() > MAX_RECORD_BYTES {
             Err(io::ErrorKind::StorageFull.into())
         } else {
             self.0.write(bytes)

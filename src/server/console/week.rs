@@ -20,8 +20,8 @@ const MINUTE: Millis = 60 * SECOND;
 const HOUR: Millis = 60 * MINUTE;
 const DAY: Millis = 24 * HOUR;
 const WEEK: Millis = 7 * DAY;
-const LONGEST_WORK: Duration = Duration::from_secs(15);
-const MOST_WINDOWS_A_DAY: usize = 24;
+const MAX_WORK_TIME: Duration = Duration::from_secs(15);
+const MAX_WINDOWS_A_DAY: usize = 24;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -93,7 +93,7 @@ pub(super) fn answer(snapshot: &Snapshot, question: &Question, now: Millis) -> R
     let (resource, started) = (snapshot.select(&access), Instant::now());
     let mut open_on = None;
     for (&time, &next) in moments.iter().zip(moments.iter().skip(1)) {
-        if started.elapsed() > LONGEST_WORK {
+        if started.elapsed() > MAX_WORK_TIME {
             let message = "the conditions take too long to judge for a whole week";
             return Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, message.to_owned()));
         }
@@ -130,7 +130,7 @@ impl Day {
     }
 
     fn allow(&mut self, of_day: std::ops::Range<Millis>, time: Millis, is_continued: bool) {
-        let is_full = self.windows.len() == MOST_WINDOWS_A_DAY;
+        let is_full = self.windows.len() == MAX_WINDOWS_A_DAY;
         match self.windows.last_mut() {
             Some(window) if is_continued && self.omitted == 0 => window.until = clock(of_day.end),
             _ if is_continued => {}
@@ -149,11 +149,23 @@ impl Clockwork {
         let mut clockwork = Self::default();
         let Some(resource) = snapshot.select(access) else { return clockwork };
         let membership = snapshot.members.of(&access.caller);
-        let inquiry = snapshot.inquire(resource, access, &membership);
+        let evaluation = snapshot.evaluation(resource, access, &membership);
         let mut pending: Vec<&Condition> = Vec::new();
         for resource in snapshot.lineage(resource) {
-            pending.extend(resource.bindings.iter().filter(|it| inquiry.offers(it)).flat_map(|it| &it.condition));
-            pending.extend(resource.deny_rules.iter().filter(|it| inquiry.concerns(it)).flat_map(|it| &it.condition));
+            pending.extend(
+                resource
+                    .bindings
+                    .iter()
+                    .filter(|it| evaluation.matches_role_and_member(it))
+                    .flat_map(|it| &it.condition),
+            );
+            pending.extend(
+                resource
+                    .deny_rules
+                    .iter()
+                    .filter(|it| evaluation.matches_permission_and_principal(it))
+                    .flat_map(|it| &it.condition),
+            );
         }
         let mut seen = HashSet::default();
         while let Some(condition) = pending.pop() {

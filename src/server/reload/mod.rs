@@ -22,7 +22,7 @@ use crate::request::format_time;
 use watch::Watch;
 
 const TICK: Duration = Duration::from_millis(50);
-const LONGEST_WAIT_AT_START: Duration = Duration::from_secs(30);
+const MAX_WAIT_AT_START: Duration = Duration::from_secs(30);
 
 pub(super) struct Reloadable<T> {
     name: &'static str,
@@ -108,7 +108,7 @@ impl<T: Subject> Reloadable<T> {
                         tracing::info!(?path, "waiting for a writer to finish");
                         Instant::now()
                     });
-                    if since.elapsed() > LONGEST_WAIT_AT_START {
+                    if since.elapsed() > MAX_WAIT_AT_START {
                         return Err(LoadError::Unsettled(path));
                     }
                     thread::sleep(4 * TICK);

@@ -17,7 +17,7 @@ const QUIET: Duration = Duration::from_millis(100);
 const QUIET_WHEN_BLIND: Duration = Duration::from_secs(1);
 /// Files that never rest are read anyway after this long, between two writers.
 const PATIENCE: Duration = Duration::from_millis(700);
-const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// File times advance in steps of up to this, so a second write within one may leave the stamp as it is.
 const CLOCK_STEP: Duration = Duration::from_millis(12);
 const RETRY_AFTER_IO_ERROR: Duration = Duration::from_secs(5);
@@ -74,7 +74,7 @@ impl Watch {
         }
         let stamps = self.stamps_now();
         // Thousands of files are looked at less often.
-        self.next_look = now + (20 * now.elapsed()).min(LONGEST_PAUSE);
+        self.next_look = now + (20 * now.elapsed()).min(MAX_POLL_INTERVAL);
         let is_owed = self.owed.is_some_and(|owed| owed <= now);
         if stamps == self.loaded {
             self.change = None;
@@ -96,7 +96,7 @@ impl Watch {
         let started = Instant::now();
         let (built, read, has_io_error) = self.record(&[], build).inspect_err(|_| {
             self.owed = Some(started);
-            self.next_look = Instant::now() + (2 * started.elapsed()).clamp(QUIET, LONGEST_PAUSE);
+            self.next_look = Instant::now() + (2 * started.elapsed()).clamp(QUIET, MAX_POLL_INTERVAL);
         })?;
         self.writers.follow(read.keys().map(PathBuf::as_path));
         // Running out of descriptors, say, passes without any file changing.

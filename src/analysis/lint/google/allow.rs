@@ -8,7 +8,7 @@ use crate::engine::select::name_and_prefixes;
 use crate::policy::{AllowPolicy, Resource, Spanned};
 use crate::request::keys;
 
-const MOST_CONDITIONS_FOR_ONE_GRANT: usize = 20;
+const MAX_CONDITIONS_FOR_ONE_GRANT: usize = 20;
 
 pub(super) fn check(resource: &Resource, snapshot: Option<&Snapshot>, refusals: &mut Refusals<'_>) {
     let Some(policy) = &resource.allow_policy else { return };
@@ -51,9 +51,8 @@ fn check_quotas(policy: &AllowPolicy, refusals: &mut Refusals<'_>) {
     });
     let distinct = grants
         .filter(|(grant, (_, condition))| seen.insert((grant.clone(), &condition.expression.text, &condition.title.0)));
-    for ((role, _), (member, _)) in first_too_many(distinct, MOST_CONDITIONS_FOR_ONE_GRANT) {
-        let what =
-            format!("more than {MOST_CONDITIONS_FOR_ONE_GRANT} conditional grants of {role} to {}", member.value);
+    for ((role, _), (member, _)) in first_too_many(distinct, MAX_CONDITIONS_FOR_ONE_GRANT) {
+        let what = format!("more than {MAX_CONDITIONS_FOR_ONE_GRANT} conditional grants of {role} to {}", member.value);
         refusals.add(member.span, &what, "join some of the conditions with ||");
     }
 }

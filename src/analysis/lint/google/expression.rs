@@ -15,7 +15,7 @@ const IN_BINDINGS: &str = "request.time request.host request.path request.auth.a
     compute.isForwardingRuleCreationOperation compute.matchLoadBalancingSchemes";
 const METHODS_IN_BINDINGS: &str = "startsWith endsWith extract hasOnly getFullYear getMonth getDate getDayOfMonth \
     getDayOfWeek getDayOfYear getHours getMinutes getSeconds getMilliseconds";
-const LONGEST_HAS_ONLY: usize = 10;
+const MAX_HAS_ONLY_ITEMS: usize = 10;
 
 /// What is refused, where in its statement, and a hint.
 type Refusal = (String, Range<usize>, &'static str);
@@ -107,7 +107,7 @@ fn has_only(text: &str, tokens: &[Token]) -> Option<Refusal> {
             _ if items.any(|token| token.kind == Kind::TokIdent) => {
                 "hasOnly with items that are not constants".to_owned()
             }
-            count if count > LONGEST_HAS_ONLY => format!("hasOnly with {count} items"),
+            count if count > MAX_HAS_ONLY_ITEMS => format!("hasOnly with {count} items"),
             _ => return None,
         };
         Some((what, name.start..name.end, "give it a list of at most 10 constants"))

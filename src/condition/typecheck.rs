@@ -4,17 +4,17 @@ use cel::common::ast::{CallExpr, ComprehensionExpr, Expr, IdedExpr, LiteralValue
 
 use super::attribute::enum_of;
 use super::interpret::MAX_EXACT_INTEGER;
-use super::pattern::{Fault, LARGEST_WRITTEN, Pattern};
+use super::pattern::{Fault, MAX_WRITTEN_BYTES, Pattern};
 use super::signatures::{self, FUNCTIONS, NAMESPACED, TYPE_NAMES, Type};
 use super::syntax::{self, Needle, dotted_name, for_each_child, string_literal};
 use super::time::{Part, Zone};
-use super::{Attribute, Mistake, Place, literal, version_of};
+use super::{Attribute, CompileError, Place, literal, version_of};
 
 /// Enough to act on; finding each one's place costs a pass over the text.
-const MOST_MISTAKES: usize = 20;
+const MAX_MISTAKES: usize = 20;
 
 /// Gives the warnings, or else the mistakes.
-pub(super) fn check(text: &str, tree: &IdedExpr, place: Place<'_>) -> Result<Vec<Mistake>, Vec<Mistake>> {
+pub(super) fn check(text: &str, tree: &IdedExpr, place: Place<'_>) -> Result<Vec<CompileError>, Vec<CompileError>> {
     let mut checker =
         Checker { text, place, statement: 0, variables: Vec::new(), mistakes: Vec::new(), warnings: Vec::new() };
     checker.logic(tree);
@@ -27,8 +27,8 @@ struct Checker<'a> {
     /// Which statement is being checked, to find it again in the text.
     statement: usize,
     variables: Vec<(&'a str, Type)>,
-    mistakes: Vec<Mistake>,
-    warnings: Vec<Mistake>,
+    mistakes: Vec<CompileError>,
+    warnings: Vec<CompileError>,
 }
 
 impl<'a> Checker<'a> {
@@ -247,7 +247,7 @@ impl<'a> Checker<'a> {
             "device.versionAtLeast" | "device.chrome.versionAtLeast" if version_of(text).is_none() => {
                 ("version", "write it like '14.2.1'".into())
             }
-            "matches" => match Pattern::compile(text, LARGEST_WRITTEN) {
+            "matches" => match Pattern::compile(text, MAX_WRITTEN_BYTES) {
                 Ok(_) => return,
                 Err(Fault::Invalid(cause)) => ("regular expression", cause),
                 Err(fault) => {
@@ -307,21 +307,21 @@ impl<'a> Checker<'a> {
     }
 
     fn report(&mut self, needle: Needle<'_>, message: String, hint: impl Into<String>) -> Type {
-        if self.mistakes.len() < MOST_MISTAKES {
+        if self.mistakes.len() < MAX_MISTAKES {
             self.mistakes.push(self.locate(needle, message, hint.into()));
         }
         Type::Dynamic
     }
 
     fn warn(&mut self, needle: Needle<'_>, message: String, hint: &str) {
-        if self.warnings.len() < MOST_MISTAKES {
+        if self.warnings.len() < MAX_MISTAKES {
             self.warnings.push(self.locate(needle, message, hint.into()));
         }
     }
 
-    fn locate(&self, needle: Needle<'_>, message: String, hint: String) -> Mistake {
+    fn locate(&self, needle: Needle<'_>, message: String, hint: String) -> CompileError {
         let statement = syntax::statement_spans(self.text).get(self.statement).cloned().unwrap_or(0..self.text.len());
-        Mistake { message, hint: Some(hint), span: syntax::find(self.text, statement, needle) }
+        CompileError { message, hint: Some(hint), span: syntax::find(self.text, statement, needle) }
     }
 }
 

@@ -6,11 +6,11 @@ use super::fetch::{discovery_url, secure_uri};
 use super::jwks::KeySet;
 use crate::policy::{Diagnostics, Identity, KeySource, Span};
 
-pub(crate) fn check(identity: &Identity, diagnostics: &mut Diagnostics) {
+pub(crate) fn validate(identity: &Identity, diagnostics: &mut Diagnostics) {
     for issuer in &identity.issuers {
         let (url, hint) = match &issuer.keys {
             KeySource::File { document, span } => {
-                check_file(&issuer.issuer, document, *span, diagnostics);
+                validate_file(&issuer.issuer, document, *span, diagnostics);
                 continue;
             }
             KeySource::Uri(uri) => (uri.clone(), "plain http is for loopback only; or save the keys as a jwksFile"),
@@ -25,7 +25,7 @@ pub(crate) fn check(identity: &Identity, diagnostics: &mut Diagnostics) {
     }
 }
 
-fn check_file(issuer: &str, document: &Value, span: Span, diagnostics: &mut Diagnostics) {
+fn validate_file(issuer: &str, document: &Value, span: Span, diagnostics: &mut Diagnostics) {
     let keys = match KeySet::read(document) {
         Ok(keys) => keys,
         Err(problem) => {
