@@ -1,5 +1,6 @@
 //! `iamgate grant`.
 
+#[path = "../client/api.rs"]
 mod client;
 
 use std::io::{self, Write};

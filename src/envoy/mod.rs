@@ -2,8 +2,11 @@
 
 mod check;
 mod context;
+#[path = "../gate/denial.rs"]
 mod denial;
+#[path = "../gate/verdict.rs"]
 mod judge;
+#[path = "../gate/response.rs"]
 mod response;
 #[cfg(test)]
 mod tests;

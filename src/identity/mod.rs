@@ -3,6 +3,7 @@
 mod assertion;
 mod authenticator;
 mod claims;
+#[path = "../net/client.rs"]
 mod client;
 mod fetch;
 mod jwks;

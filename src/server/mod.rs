@@ -1,23 +1,36 @@
 //! Listeners, reload, health, metrics, the decision log, the IAM API and the console.
 
 mod admin;
+#[path = "../api/mod.rs"]
 mod api;
 mod check;
+#[path = "../console/mod.rs"]
 mod console;
+#[path = "../net/grpc.rs"]
 mod grpc;
+#[path = "../net/http.rs"]
 mod http;
 mod lifecycle;
+#[path = "../net/listener.rs"]
 mod listener;
+#[path = "../gate/policy.rs"]
 mod live;
+#[path = "../telemetry/log.rs"]
 mod log;
+#[path = "../telemetry/log_writer.rs"]
 mod log_writer;
+#[path = "../telemetry/metrics.rs"]
 mod metrics;
+#[path = "../telemetry/record.rs"]
 mod record;
+#[path = "../store/reloadable.rs"]
 mod reload;
 mod services;
 mod settings;
+#[path = "../telemetry/traces.rs"]
 mod spans;
 mod state;
+#[path = "../net/tls.rs"]
 mod tls;
 mod upload;
 

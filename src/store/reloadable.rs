@@ -1,8 +1,11 @@
 //! Values that are built from files, and swapped whole when the files change.
 
 #[cfg(test)]
+#[path = "tests.rs"]
 mod tests;
+#[path = "directory/watch.rs"]
 mod watch;
+#[path = "directory/writers.rs"]
 mod writers;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};

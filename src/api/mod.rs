@@ -1,6 +1,8 @@
 //! The management API: Google's `IAMPolicy`, just-in-time grants and `Check`, as gRPC and REST on one port.
 
+#[path = "../telemetry/audit.rs"]
 mod audit;
+#[path = "../gate/session.rs"]
 mod call;
 mod change;
 mod decisions;
@@ -8,11 +10,14 @@ mod document;
 mod grants;
 mod grpc;
 mod json;
+#[path = "../grants/ledger.rs"]
 mod ledger;
 mod policies;
+#[path = "../store/directory/replace.rs"]
 mod replace;
 mod rest;
 mod transaction;
+#[path = "../policy/yaml_writer.rs"]
 mod yaml;
 
 #[allow(clippy::all, clippy::allow_attributes_without_reason, unreachable_pub, reason = "generated from proto/")]
