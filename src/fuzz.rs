@@ -4,12 +4,13 @@
 
 use std::sync::{Arc, LazyLock};
 
+use envoy_types::pb::envoy::service::auth::v3::CheckRequest;
+use prost::Message;
 use serde_json::{Value, json};
 
 use crate::condition::{self, Condition, Facts, Levels, Place, ResourceFacts};
-use crate::engine::Snapshot;
-use crate::envoy::{self, Check};
-use crate::identity::Authenticator;
+use crate::envoy;
+use crate::gate::LivePolicy;
 use crate::identity::signing::SigningKey;
 use crate::policy::CONFIG_FILE;
 use crate::request::{Access, Millis, PathReadings, RequestFields, host};
@@ -26,8 +27,7 @@ pub const TARGETS: [(&str, Target); 5] =
 
 struct Gate {
     key: SigningKey,
-    snapshot: Snapshot,
-    authenticator: Arc<Authenticator>,
+    policy: LivePolicy,
 }
 
 static GATE: LazyLock<Gate> = LazyLock::new(|| {
@@ -47,8 +47,7 @@ static GATE: LazyLock<Gate> = LazyLock::new(|| {
     let files = [(CONFIG_FILE, config), ("keys.json", json!({"keys": [key.jwk()]}))];
     let mut files = MemoryFiles(files.map(|(name, document)| (name.into(), document.to_string().into())).into());
     let snapshot = crate::load::load(CONFIG_FILE.as_ref(), &mut files).unwrap();
-    let authenticator = Authenticator::new(&snapshot.identity().issuers, &Arc::default(), &[]);
-    Gate { key, snapshot, authenticator }
+    Gate { key, policy: LivePolicy::new(snapshot, &Arc::default(), &[]) }
 });
 
 static ACCESSES: LazyLock<[Access<'static>; 3]> = LazyLock::new(|| {
@@ -60,22 +59,21 @@ static ACCESSES: LazyLock<[Access<'static>; 3]> = LazyLock::new(|| {
         .map(|request| RequestFields::from_json(&request).unwrap().to_access(NOW).unwrap().unwrap())
 });
 
-/// Any bytes get an answer; only what the policy opens is allowed; and the logged request replays alike.
+/// Only what the policy opens is allowed; and the logged request replays alike.
 fn check(message: &[u8]) {
-    let Gate { snapshot, authenticator, .. } = &*GATE;
-    assert!(!envoy::answer(message, snapshot, authenticator, None, NOW).is_empty());
-    let (decoded, mut token) = (Check::decode(message), None);
-    let judgement = envoy::judge(&decoded, snapshot, authenticator, NOW, &mut token);
-    let Ok(access) = &judgement.access else { return assert!(!judgement.is_allowed()) };
+    let Ok(check) = CheckRequest::decode(message) else { return };
+    let (snapshot, request, mut token) = (&GATE.policy.snapshot, envoy::read_request(&check), None);
+    let verdict = GATE.policy.authorize(&request, NOW, &mut token);
+    let Ok(access) = &verdict.access else { return assert!(!verdict.is_allowed()) };
     let opens_web = access.web.as_ref().is_some_and(|web| web.path.raw().starts_with("/a/"));
     assert!(
-        !judgement.is_allowed()
+        !verdict.is_allowed()
             || opens_web
             || access.destination.as_ref().is_some_and(|destination| destination.port == 22)
     );
     let logged = serde_json::to_string(&snapshot.loggable(access)).unwrap();
     let replayed = RequestFields::parse(&logged).unwrap().to_access(NOW).unwrap().unwrap();
-    assert_eq!(snapshot.decide(&replayed).reason, judgement.decision.reason, "{logged}");
+    assert_eq!(snapshot.decide(&replayed).reason, verdict.decision.reason, "{logged}");
 }
 
 /// A host has one spelling, and a path that both readings keep under `/a/` stays there for any back end.
@@ -133,7 +131,7 @@ fn resolve_dots(path: &str) -> String {
 
 /// Nothing unsigned passes. Signed as claims, the input passes only with all that a token needs.
 fn token(input: &[u8]) {
-    let Gate { key, authenticator, .. } = &*GATE;
+    let Gate { key, policy: LivePolicy { authenticator, .. } } = &*GATE;
     let Ok(text) = std::str::from_utf8(input) else { return };
     assert!(!matches!(authenticator.verify(text, NOW), Some(Ok(_))));
     let Ok(claims) = serde_json::from_str::<Value>(text) else { return };

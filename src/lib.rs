@@ -16,18 +16,27 @@
 //! ```
 
 mod analysis;
+mod api;
 mod cli;
+mod client;
 mod condition;
+mod console;
 mod engine;
 mod envoy;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
+mod gate;
+mod grants;
 mod identity;
 mod library;
 mod load;
+mod net;
 mod policy;
 mod request;
 mod server;
+mod store;
+mod system;
+mod telemetry;
 #[cfg(any(test, fuzzing))]
 mod testing;
 

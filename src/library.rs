@@ -62,7 +62,7 @@ impl Snapshot {
 impl Request {
     /// Reads the JSON that `iamgate check --requests` takes. Without a `time`, it is made at this call.
     pub fn from_json(json: &str) -> Result<Self, RequestError> {
-        let now = chrono::Utc::now().timestamp_millis();
+        let now = crate::system::now();
         RequestFields::parse(json).and_then(|fields| fields.to_access(now)).map(Self).map_err(RequestError)
     }
 }

@@ -1,13 +1,11 @@
 //! `iamgate.v1.Decisions`: a verdict without Envoy.
 
-use std::borrow::Cow;
-
 use tonic::Status;
 
-use super::Operation;
-use super::call::{Call, Session};
 use super::proto::iamgate::v1::CheckResponse;
+use super::{Call, Operation};
 use crate::engine::{Decision, Reason};
+use crate::gate::Session;
 use crate::request::{Access, Principal, RequestFields};
 
 /// `iamgate.decisions.check`, in canonical spelling.
@@ -35,7 +33,7 @@ impl Operation for RequestFields {
             reason: decision.reason.as_str().to_owned(),
             version: snapshot.version().to_owned(),
         };
-        let Ok(mut access) = self.to_access(session.time).map_err(Status::invalid_argument)? else {
+        let Ok(access) = self.to_access(session.time).map_err(Status::invalid_argument)? else {
             return Ok(respond(Decision::malformed()));
         };
 
@@ -46,14 +44,7 @@ impl Operation for RequestFields {
                 session.name()
             )));
         }
-        let resource = snapshot.select(&access);
-        if is_about_itself {
-            access.origin = session.origin;
-            // As at the gate, a token that is meant for another application makes its bearer anonymous.
-            let is_accepted = resource.is_none_or(|resource| session.token.is_meant_for(&resource.audiences));
-            access.caller = if is_accepted { Cow::Borrowed(session.caller()) } else { Cow::default() };
-        }
-        let decision = snapshot.decide_on(resource, &access);
+        let decision = if is_about_itself { session.decide_as_caller(access) } else { snapshot.decide(&access) };
         if may_check || decision.reason == Reason::Granted {
             return Ok(respond(decision));
         }
@@ -66,8 +57,10 @@ impl Operation for RequestFields {
 fn may_check(session: &Session, access: &Access<'_>) -> bool {
     let snapshot = session.snapshot();
     match snapshot.select(access) {
-        Some(resource) => session.has(access.route.resource.as_deref().unwrap_or(&resource.name), CHECK),
-        None => snapshot.resources.iter().any(|root| root.parent.is_none() && session.has(&root.name, CHECK)),
+        Some(resource) => session.has_permission(access.route.resource.as_deref().unwrap_or(&resource.name), CHECK),
+        None => {
+            snapshot.resources.iter().any(|root| root.parent.is_none() && session.has_permission(&root.name, CHECK))
+        }
     }
 }
 

@@ -1,9 +1,5 @@
 //! A resource's allow policy, between its file and the API's message.
 
-use std::fs;
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
-
 use aws_lc_rs::digest;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -16,11 +12,11 @@ use super::json::ToJson;
 use super::proto::google::iam::v1::audit_log_config::LogType;
 use super::proto::google::iam::v1::{AuditConfig, AuditLogConfig, Binding, Policy};
 use super::proto::google::r#type::Expr;
-use super::{transaction, yaml};
 use crate::engine::{Resource, Snapshot};
-use crate::policy::{self, Diagnostics, Node, Source};
+use crate::policy::{self, Diagnostics, Node, Source, yaml_writer};
 use crate::request::JsonMap;
-use crate::server::check::unique_number;
+use crate::store::Store;
+use crate::system::random_u64;
 
 /// An etag is a salt and then a hash. Each is a whole number of base64 groups.
 const ETAG_HALF: usize = 6;
@@ -68,7 +64,11 @@ pub(super) fn as_version_1(mut policy: Policy) -> Policy {
 }
 
 /// The file that holds this resource's policy and nothing else's.
-pub(super) fn own_file<'a>(snapshot: &'a Snapshot, resource: &Resource) -> Result<&'a Source, Status> {
+pub(super) fn own_file<'a>(
+    snapshot: &'a Snapshot,
+    resource: &Resource,
+    store: &dyn Store,
+) -> Result<&'a Source, Status> {
     let refuse = |problem: &str| Status::failed_precondition(format!("{}: {problem}", resource.name));
     let source = file_of(snapshot, resource).ok_or_else(|| match resource.written.allow_policy {
         Some(_) => refuse(
@@ -77,11 +77,12 @@ pub(super) fn own_file<'a>(snapshot: &'a Snapshot, resource: &Resource) -> Resul
         ),
         None => refuse("it has no policy file; create one that holds {} and name it under allowPolicy in iamgate.yaml"),
     })?;
-    let inode = |path: &Path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
-    let own = inode(&source.path);
     let users = snapshot.resources.iter().filter_map(|other| file_of(snapshot, other));
     if users.filter(|other| other.path == source.path).count() > 1
-        || transaction::all(snapshot.sources()).any(|other| other.path != source.path && inode(&other.path) == own)
+        || snapshot
+            .sources()
+            .iter()
+            .any(|other| other.path != source.path && store.is_same_file(&other.path, &source.path))
     {
         return Err(refuse(
             "its policy file is shared, so a write would change another resource too; give it a copy of its own",
@@ -109,7 +110,7 @@ pub(super) fn render(source: &Source, old: &Policy, new: &Policy) -> String {
         fields.insert("auditConfigs".to_owned(), new.audit_configs.to_json());
     }
     *document = fields.into();
-    stamp(&if is_json { format!("{root:#}\n") } else { yaml::render(&root) })
+    stamp(&if is_json { format!("{root:#}\n") } else { yaml_writer::render(&root) })
 }
 
 fn file_of<'a>(snapshot: &'a Snapshot, resource: &Resource) -> Option<&'a Source> {
@@ -141,7 +142,7 @@ fn bindings_with_comments(written: &Value, old: &Policy, new: &Policy) -> Value 
 
 /// Puts in an etag that vouches for the rest of the text. The salt makes it new even if nothing else is.
 fn stamp(marked: &str) -> String {
-    let salt = &unique_number().to_be_bytes()[..ETAG_HALF];
+    let salt = &random_u64().to_be_bytes()[..ETAG_HALF];
     marked.replacen(ETAG_MARK, &STANDARD.encode(salted_hash(salt, marked.as_bytes())), 1)
 }
 

@@ -14,7 +14,7 @@ use super::proto::iamgate::v1 as own;
 use super::proto::iamgate::v1::decisions_server::{Decisions, DecisionsServer};
 use super::proto::iamgate::v1::grants_server::{Grants, GrantsServer};
 use super::{Api, MAX_REQUEST_BYTES, Operation};
-use crate::request::RequestFields;
+use crate::request::{RequestFields, json_number};
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/api.bin"));
 
@@ -109,14 +109,9 @@ fn object(Struct { fields }: Struct) -> Value {
 }
 
 fn value(field: prost_types::Value) -> Value {
-    const MAX_EXACT_INTEGER: f64 = (1u64 << 53) as f64;
     match field.kind {
         None | Some(Kind::NullValue(_)) => Value::Null,
-        // A Struct has only doubles, but CEL's arithmetic does not mix them with whole numbers.
-        Some(Kind::NumberValue(number)) if number.fract() == 0.0 && number.abs() <= MAX_EXACT_INTEGER => {
-            (number as i64).into()
-        }
-        Some(Kind::NumberValue(number)) => number.into(),
+        Some(Kind::NumberValue(number)) => json_number(number).unwrap_or_default(),
         Some(Kind::StringValue(text)) => text.into(),
         Some(Kind::BoolValue(flag)) => flag.into(),
         Some(Kind::StructValue(inner)) => object(inner),

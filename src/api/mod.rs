@@ -1,31 +1,20 @@
 //! The management API: Google's `IAMPolicy`, just-in-time grants and `Check`, as gRPC and REST on one port.
 
-#[path = "../telemetry/audit.rs"]
-mod audit;
-#[path = "../gate/session.rs"]
-mod call;
 mod change;
 mod decisions;
 mod document;
 mod grants;
 mod grpc;
 mod json;
-#[path = "../grants/ledger.rs"]
-mod ledger;
 mod policies;
-#[path = "../store/directory/replace.rs"]
-mod replace;
 mod rest;
-mod transaction;
-#[path = "../policy/yaml_writer.rs"]
-mod yaml;
+mod status;
 
 #[allow(clippy::all, clippy::allow_attributes_without_reason, unreachable_pub, reason = "generated from proto/")]
 mod proto {
     include!(concat!(env!("OUT_DIR"), "/api.rs"));
 }
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -34,18 +23,19 @@ use http::header::CONTENT_TYPE;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tonic::Status;
 use tonic::body::Body;
 use tonic::service::Routes;
 use tower_service::Service;
 
-use super::listener::Address;
-use super::state::State;
-use audit::{AuditLog, Entry};
-use call::Call;
-pub(super) use call::{Credentials, Session};
-use ledger::Sweeper;
+use crate::gate::{Credentials, LivePolicy, Session, SessionError};
+use crate::grants::Grants;
+use crate::net::{Address, Listeners};
+use crate::store::Reloadable;
+use crate::system::now;
+use crate::telemetry::Metrics;
+use crate::telemetry::audit::{AuditLog, Entry};
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_LOGGED_PATH_CHARS: usize = 200;
@@ -55,7 +45,7 @@ const MAX_MESSAGE_BYTES: usize = 1500;
 
 #[derive(clap::Args)]
 #[group(id = "api-options")]
-pub(super) struct Options {
+pub(crate) struct Options {
     /// Where to serve the IAM API and grants, as gRPC and REST. This server then writes to the policy's directory
     #[arg(id = "api", long = "api", env = "IAMGATE_API", value_name = "ADDRESS", help_heading = "API")]
     pub address: Option<Address>,
@@ -70,11 +60,23 @@ pub(super) struct Options {
 }
 
 struct Api {
-    state: Arc<State>,
+    policy: Arc<Reloadable<LivePolicy>>,
+    grants: Grants,
+    /// A call that has begun holds a receiver, so that shutdown waits for it.
+    drain: watch::Sender<bool>,
     audit: Arc<AuditLog>,
     /// Calls wait here, and not on a thread each.
     readers: Arc<Semaphore>,
     writer: Arc<Semaphore>,
+}
+
+/// One call, by a verified caller.
+struct Call<'a> {
+    api: &'a Api,
+    /// On the snapshot that was serving when the call came.
+    session: Session,
+    /// What the audit log will say of it.
+    entry: Entry,
 }
 
 /// One RPC, whichever protocol carries it.
@@ -88,14 +90,19 @@ trait Operation: Send + 'static {
 }
 
 /// Called on the control runtime before the server turns ready.
-pub(super) fn start(options: &Options, state: &Arc<State>) -> Result<(), String> {
+pub(crate) fn start(
+    options: &Options,
+    listeners: &Listeners,
+    policy: &Arc<Reloadable<LivePolicy>>,
+    metrics: &Metrics,
+) -> Result<(), String> {
     let Some(address) = &options.address else { return Ok(()) };
-    let audit = Arc::new(AuditLog::open(options.audit_log.clone(), &state.metrics)?);
-    let listener = state.bind_for_tokens("api", address, options.api_allow_plaintext)?;
-    let sweeper = Sweeper::new(Arc::clone(&audit));
-    state.policy.before_edit.get_or_init(|| Box::new(move |live| sweeper.sweep(&live.snapshot)));
+    let audit = Arc::new(AuditLog::open(options.audit_log.clone(), metrics)?);
+    let listener = listeners.bind_for_tokens("api", address, options.api_allow_plaintext)?;
     let api = Arc::new(Api {
-        state: Arc::clone(state),
+        policy: Arc::clone(policy),
+        grants: Grants::new(Arc::clone(policy), Arc::clone(&audit)),
+        drain: listeners.drain.clone(),
         audit,
         readers: Arc::new(Semaphore::new(MAX_CONCURRENT_READS)),
         writer: Arc::new(Semaphore::new(1)),
@@ -106,29 +113,30 @@ pub(super) fn start(options: &Options, state: &Arc<State>) -> Result<(), String>
 }
 
 impl Api {
-    async fn respond(self: Arc<Self>, mut routes: Routes, mut request: Request<Incoming>) -> Response<Body> {
-        let content_type = request.headers().get(CONTENT_TYPE);
-        let is_grpc = content_type.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"));
-        if !(is_grpc && grpc::is_reflection(request.uri().path())) {
-            let peer = request.extensions().get::<SocketAddr>().map(|peer| peer.ip().to_canonical());
-            let credentials = Credentials { headers: request.headers().clone(), peer };
-            let session = credentials.authenticate(self.state.policy.get()).await;
-            let token = session.as_ref().ok().map(|session| Arc::clone(&session.token));
-            match session.and_then(Session::unless_suspended) {
-                Ok(session) => request.extensions_mut().insert((credentials, session)),
-                Err(status) => {
-                    let suspended = token.as_ref().and_then(|token| token.caller.name());
+    async fn respond(self: Arc<Self>, mut routes: Routes, request: Request<Incoming>) -> Response<Body> {
+        let (mut head, body) = request.into_parts();
+        let is_grpc =
+            head.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"));
+        if !(is_grpc && grpc::is_reflection(head.uri.path())) {
+            let credentials = Credentials::of(&head);
+            let peer = credentials.peer;
+            match Session::open(credentials, self.policy.get()).await {
+                Ok(session) => head.extensions.insert(session),
+                Err(error) => {
+                    let principal = if let SessionError::Suspended(name) = &error { Some(name.as_str()) } else { None };
                     let entry =
-                        Entry::new(request.uri().path().chars().take(MAX_LOGGED_PATH_CHARS).collect(), suspended, peer);
+                        Entry::new(head.uri.path().chars().take(MAX_LOGGED_PATH_CHARS).collect(), principal, peer);
                     // Read and not kept: a client that is still sending would see a reset instead of the refusal.
-                    let mut body = Limited::new(request.into_body(), MAX_REQUEST_BYTES);
+                    let mut body = Limited::new(body, MAX_REQUEST_BYTES);
                     while let Some(Ok(_)) = body.frame().await {}
+                    let status = Status::from(error);
                     let refusal = status.clone();
-                    let _ = self.in_turn(false, move |api| api.audit.refused(entry, &refusal)).await;
+                    let _ = self.run_blocking(false, move |api| api.audit_refusal(entry, &refusal)).await;
                     return if is_grpc { status.into_http() } else { rest::failure(&status) };
                 }
             };
         }
+        let request = Request::from_parts(head, body);
         if is_grpc {
             routes.call(request).await.unwrap_or_else(|never| match never {})
         } else {
@@ -142,27 +150,32 @@ impl Api {
         mut extensions: http::Extensions,
         operation: Result<O, Status>,
     ) -> Result<O::Reply, Status> {
-        let (credentials, session) =
-            extensions.remove().ok_or_else(|| Status::unauthenticated("nobody is signed in"))?;
-        self.in_turn(O::WRITES, move |api| {
-            let mut call = Call::new(api, O::NAME, credentials, session);
+        let mut session: Session = extensions.remove().ok_or(SessionError::NoToken)?;
+        self.run_blocking(O::WRITES, move |api| {
+            session.time = now();
+            let entry = Entry::new(O::NAME.to_owned(), session.caller().name(), session.origin);
+            let mut call = Call { api, session, entry };
             operation.and_then(|operation| operation.run(&mut call)).map_err(|status| {
                 let status = Status::new(status.code(), clip(status.message()));
-                api.audit.refused(call.entry, &status);
+                api.audit_refusal(call.entry, &status);
                 status
             })
         })
         .await?
     }
 
+    fn audit_refusal(&self, entry: Entry, status: &Status) {
+        self.audit.refused(entry, rest::code_name(status.code()), status.message());
+    }
+
     /// Once `work` has begun it runs to its end, even if the client goes away.
-    async fn in_turn<T: Send + 'static>(
+    async fn run_blocking<T: Send + 'static>(
         self: &Arc<Self>,
         writes: bool,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Result<T, Status> {
         let turn = Arc::clone(if writes { &self.writer } else { &self.readers }).acquire_owned().await;
-        let (api, holds_up_shutdown) = (Arc::clone(self), self.state.drain.subscribe());
+        let (api, holds_up_shutdown) = (Arc::clone(self), self.drain.subscribe());
         let finished = tokio::task::spawn_blocking(move || {
             let _held = (turn, holds_up_shutdown);
             work(&api)

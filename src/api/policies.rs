@@ -4,18 +4,18 @@ use std::collections::BTreeSet;
 
 use tonic::Status;
 
-use super::call::{Call, Session};
 use super::change::Change;
 use super::proto::google::iam::v1::audit_log_config::LogType;
 use super::proto::google::iam::v1::{
     Binding, GetIamPolicyRequest, Policy, SetIamPolicyRequest, TestIamPermissionsRequest, TestIamPermissionsResponse,
 };
-use super::transaction::Transaction;
-use super::{Operation, clip, document};
+use super::{Call, Operation, clip, document};
 use crate::condition::syntax;
 use crate::engine::Resource;
+use crate::gate::Session;
 use crate::policy::Report;
 use crate::request::permission;
+use crate::store;
 
 const MAX_NAME_BYTES: usize = 1024;
 const MAX_LOOPS_AND_PATTERNS: usize = 16;
@@ -43,7 +43,7 @@ impl Operation for GetIamPolicyRequest {
         check_version(version)?;
         let session = &call.session;
         if !session.may_get_policy(&self.resource) {
-            return Err(session.denial("get the IAM policy of", &self.resource));
+            return Err(Status::permission_denied(session.refusal("get the IAM policy of", &self.resource)));
         }
         let policy = document::read(session.snapshot(), declared(session, &self.resource)?);
         Ok(if version == 3 { policy } else { document::as_version_1(policy) })
@@ -65,7 +65,7 @@ impl Operation for TestIamPermissionsRequest {
             let canonical = permission::canonical(asked).ok_or_else(|| {
                 Status::invalid_argument(format!("write service.resource.verb, without wildcards, not {asked:?}"))
             })?;
-            if exists && !permissions.contains(asked) && call.session.has(&self.resource, &canonical) {
+            if exists && !permissions.contains(asked) && call.session.has_permission(&self.resource, &canonical) {
                 permissions.push(asked.clone());
             }
         }
@@ -81,20 +81,21 @@ impl Operation for SetIamPolicyRequest {
     fn run(self, call: &mut Call<'_>) -> Result<Policy, Status> {
         check_name(&self.resource, call)?;
         let write = Write::new(self)?;
-        let has_a_say = |session: &Session, change: &Change| {
+        let may_write_anything = |session: &Session, change: &Change| {
             [change.modified_roles(), BTreeSet::new()]
                 .iter()
                 .any(|roles| session.may_set_policy(&write.resource, roles))
         };
-        if !has_a_say(&call.session, &write.against(&call.session).2) {
-            return Err(call.session.denial("set the IAM policy of", &write.resource));
+        if !may_write_anything(&call.session, &write.against(&call.session).2) {
+            return Err(Status::permission_denied(call.session.refusal("set the IAM policy of", &write.resource)));
         }
 
-        let mut transaction = Transaction::begin(call)?;
-        let session = transaction.session.clone();
+        let mut editor = call.api.policy.edit();
+        editor.begin_write()?;
+        let session = call.session.renew(editor.refresh()?)?;
         let (old, new, change) = write.against(&session);
-        if !has_a_say(&session, &change) {
-            return Err(session.denial("set the IAM policy of", &write.resource));
+        if !may_write_anything(&session, &change) {
+            return Err(Status::permission_denied(session.refusal("set the IAM policy of", &write.resource)));
         }
         let resource = declared(&session, &write.resource)?;
         // Before the roles are judged: a stale policy also seems to undo what others have changed since.
@@ -111,17 +112,28 @@ impl Operation for SetIamPolicyRequest {
         }
         write.check_against(&old)?;
 
-        let source = document::own_file(session.snapshot(), resource)?;
+        let source = document::own_file(session.snapshot(), resource, editor.store())?;
         let text = document::render(source, &old, &new);
-        let draft = transaction.draft(&source.path, &text, |report| rejection(report, may_read))?;
+        let draft = editor.draft(&source.path, &text).map_err(|error| match error {
+            store::Error::Invalid(report) => rejection(&report, may_read),
+            other => other.into(),
+        })?;
+        let next = &draft.value.snapshot;
         // What was authorized is `new`, so the file must mean exactly that.
-        let stored =
-            draft.snapshot().resource(&write.resource).map(|resource| document::read(draft.snapshot(), resource));
+        let stored = next.resource(&write.resource).map(|resource| document::read(next, resource));
         let mut stored = stored
             .filter(|stored| (&stored.bindings, &stored.audit_configs) == (&new.bindings, &new.audit_configs))
             .ok_or_else(|| Status::invalid_argument("the policy would not read back from its file as it was sent"))?;
         call.entry.note("change", change.to_json());
-        transaction.commit(draft, change.only_removes_access(), call)?;
+        call.entry.note("version", next.version());
+        let is_revocation = change.only_removes_access();
+        editor.commit(draft, is_revocation, || {
+            if !is_revocation {
+                return call.api.audit.changing(call.entry.clone());
+            }
+            call.api.audit.revoking(call.entry.clone());
+            Ok(())
+        })?;
 
         if !may_read {
             stored.bindings.retain(|_| write.sets_bindings);

@@ -1,16 +1,13 @@
 //! `iamgate grant`.
 
-#[path = "../client/api.rs"]
-mod client;
-
 use std::io::{self, Write};
 
 use serde_json::{Value, json};
 
 use super::{Exit, Outcome};
+use crate::client::api::{Answer, Connection};
 use crate::condition::literal;
 use crate::policy::printable;
-use client::{Answer, Connection};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -22,7 +22,7 @@ use clap::{Parser, Subcommand};
 
 use crate::engine::Snapshot;
 use crate::policy::{Disk, Report};
-use crate::request::Millis;
+use crate::system::now;
 
 /// Enough for the deepest expression and chain of levels that a policy may have, even unoptimised.
 const STACK_BYTES: usize = 64 * 1024 * 1024;
@@ -122,10 +122,6 @@ impl Command {
 
 fn load(policy: &Path) -> Result<Snapshot, Failure> {
     Ok(crate::load::load(policy, &mut Disk)?)
-}
-
-fn now() -> Millis {
-    chrono::Utc::now().timestamp_millis()
 }
 
 impl From<bool> for Exit {

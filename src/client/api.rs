@@ -1,36 +1,23 @@
 //! One REST call to a server's `--api` port.
 
-use std::error::Error;
+use std::net::ToSocketAddrs;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
-use http::uri::Authority;
-use http::{HeaderValue, Method, Request, StatusCode};
-use http_body_util::{BodyExt, Full, Limited};
-use hyper_util::rt::TokioIo;
-use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{PrivateKeyDer, ServerName};
-use rustls::{ClientConfig, RootCertStore};
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderValue, Method, Request, StatusCode, Uri};
+use rustls::RootCertStore;
 use serde_json::Value;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpStream, UnixStream};
-use tokio_rustls::TlsConnector;
 
-use crate::identity::read_certificates;
+use crate::net::{ClientSettings, HttpClient, tls};
 use crate::policy::decode;
 
-const TIME_LIMIT: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_ANSWER_BYTES: usize = 64 << 20;
-
-type Fault = Box<dyn Error>;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
-pub(super) struct Connection {
+pub(crate) struct Connection {
     /// The server's --api: https://HOST:PORT, or without TLS HOST:PORT or unix:PATH
     #[arg(long, global = true, env = "IAMGATE_API_URL", value_name = "ADDRESS")]
     api: Option<String>,
@@ -54,26 +41,38 @@ pub(super) struct Connection {
     allow_plaintext: bool,
 }
 
-pub(super) struct Answer {
+pub(crate) struct Answer {
     pub status: StatusCode,
     pub document: Value,
 }
 
 impl Connection {
     /// A POST of `body`, or without it a GET.
-    pub(super) fn call(&self, path: &str, body: Option<Value>) -> Result<Answer, String> {
+    pub(crate) fn call(&self, path: &str, body: Option<Value>) -> Result<Answer, String> {
         let address = self.api.as_deref().ok_or("say where the server is, with --api or IAMGATE_API_URL")?;
-        let request = Request::builder()
-            .method(if body.is_some() { Method::POST } else { Method::GET })
-            .uri(path)
-            .header(AUTHORIZATION, self.bearer()?)
-            .header(CONTENT_TYPE, "application/json")
-            .body(Full::from(body.map(|body| body.to_string()).unwrap_or_default()));
-        let send = || -> Result<Answer, Fault> {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            runtime.block_on(async {
-                let answer = tokio::time::timeout(TIME_LIMIT, self.send(address, request?)).await;
-                answer.map_err(|_| "no answer in time; `iamgate grant list` shows whether the call took effect")?
+        let (bearer, mut settings) = (self.bearer()?, self.client_settings()?);
+        let send = || -> Result<Answer, String> {
+            let origin = self.origin(address, &mut settings)?;
+            let request = Request::builder()
+                .method(if body.is_some() { Method::POST } else { Method::GET })
+                .uri(format!("{origin}{path}"))
+                .header(AUTHORIZATION, bearer)
+                .header(CONTENT_TYPE, "application/json")
+                .body(body.map(|body| body.to_string().into_bytes()).unwrap_or_default());
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+            let client = HttpClient::new(settings);
+            let sent = client.send(request.map_err(|error| error.to_string())?);
+            let response = runtime.map_err(|error| error.to_string())?.block_on(sent).map_err(|error| {
+                format!(
+                    "{error}; is this the --api port, and does it need https://, --ca or a client certificate? \
+                         `iamgate grant list` shows whether a call took effect"
+                )
+            })?;
+            let status = response.status();
+            let document = serde_json::from_slice(response.body());
+            Ok(Answer {
+                status,
+                document: document.map_err(|_| format!("the answer, {status}, is not that of iamgate's API"))?,
             })
         };
         send().map_err(|error| format!("--api {address}: {error}"))
@@ -87,70 +86,46 @@ impl Connection {
         format!("Bearer {}", token.trim()).try_into().map_err(|_| "the token is not one line of text".to_owned())
     }
 
-    async fn send(&self, address: &str, request: Request<Full<Bytes>>) -> Result<Answer, Fault> {
+    /// The start of each URL. For a Unix socket, `settings` get its path.
+    fn origin(&self, address: &str, settings: &mut ClientSettings) -> Result<String, String> {
         if let Some(path) = address.strip_prefix("unix:") {
-            let stream = UnixStream::connect(path.strip_prefix("//").unwrap_or(path)).await?;
-            return exchange(stream, "localhost", request).await;
+            settings.unix_socket = Some(path.strip_prefix("//").unwrap_or(path).into());
+            return Ok("http://localhost".to_owned());
         }
-        let (scheme, rest) = address.split_once("://").unwrap_or(("http", address));
-        let authority =
-            rest.trim_end_matches('/').parse::<Authority>().ok().filter(|_| matches!(scheme, "http" | "https"));
-        let authority = authority.ok_or("expected https://HOST:PORT, HOST:PORT or unix:PATH")?;
-        let host = authority.host().trim_matches(['[', ']']);
-        let connect = |default_port| TcpStream::connect((host, authority.port_u16().unwrap_or(default_port)));
-        if scheme == "https" {
-            let handshake = self.tls()?.connect(ServerName::try_from(host.to_owned())?, connect(443).await?).await;
-            let stream =
-                handshake.map_err(|error| format!("TLS failed (does the server have --tls-cert?): {error}"))?;
-            return exchange(stream, authority.as_str(), request).await;
+        let (scheme, authority) = address.split_once("://").unwrap_or(("http", address));
+        let origin = format!("{scheme}://{}", authority.trim_end_matches('/'));
+        let uri = origin.parse().ok().filter(|uri: &Uri| matches!(scheme, "http" | "https") && uri.path() == "/");
+        let uri = uri.ok_or("expected https://HOST:PORT, HOST:PORT or unix:PATH")?;
+        if scheme == "http" && !self.allow_plaintext {
+            let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+            let mut addresses = (host, 0).to_socket_addrs().map_err(|error| error.to_string())?;
+            if !addresses.all(|address| address.ip().to_canonical().is_loopback()) {
+                return Err(
+                    "your token would cross the network in the clear; write https://, or pass --allow-plaintext".into(),
+                );
+            }
         }
-        let stream = connect(80).await?;
-        if !stream.peer_addr()?.ip().to_canonical().is_loopback() && !self.allow_plaintext {
-            return Err(
-                "your token would cross the network in the clear; write https://, or pass --allow-plaintext".into()
-            );
-        }
-        exchange(stream, authority.as_str(), request).await
+        Ok(origin)
     }
 
-    fn tls(&self) -> Result<TlsConnector, Fault> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(match &self.ca {
-            Some(path) => read("--ca", path, read_certificates)?,
-            None => rustls_native_certs::load_native_certs().certs,
+    fn client_settings(&self) -> Result<ClientSettings, String> {
+        let authorities = self.ca.as_ref().map(|path| read("--ca", path, tls::read_authorities)).transpose()?;
+        let identity = self.cert.as_ref().map(|certificate| {
+            let key = read("--key", self.key.as_ref().unwrap_or(certificate), tls::read_private_key)?;
+            Ok::<_, String>((read("--cert", certificate, tls::read_certificates)?, key))
         });
-        let builder = ClientConfig::builder_with_provider(default_provider().into());
-        let builder = builder.with_safe_default_protocol_versions()?.with_root_certificates(roots);
-        let Some(certificate) = &self.cert else { return Ok(Arc::new(builder.with_no_client_auth()).into()) };
-        let key = read("--key", self.key.as_ref().unwrap_or(certificate), |pem| {
-            PrivateKeyDer::from_pem_slice(pem).map_err(|_| "no unencrypted PEM private key".to_owned())
-        })?;
-        Ok(Arc::new(builder.with_client_auth_cert(read("--cert", certificate, read_certificates)?, key)?).into())
+        Ok(ClientSettings {
+            trusts_system: authorities.is_none(),
+            authorities: authorities.unwrap_or_else(RootCertStore::empty),
+            identity: identity.transpose()?,
+            timeout: TIMEOUT,
+            max_response_bytes: MAX_ANSWER_BYTES,
+            ..ClientSettings::default()
+        })
     }
 }
 
 fn read<T>(flag: &str, path: &Path, parse: impl FnOnce(&[u8]) -> Result<T, String>) -> Result<T, String> {
     let parsed = std::fs::read(path).map_err(|error| error.to_string()).and_then(|bytes| parse(&bytes));
     parsed.map_err(|problem| format!("{flag} {}: {problem}", path.display()))
-}
-
-async fn exchange(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    host: &str,
-    mut request: Request<Full<Bytes>>,
-) -> Result<Answer, Fault> {
-    request.headers_mut().insert(HOST, host.try_into()?);
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
-    let response = sender.send_request(request).await.map_err(|error| {
-        format!("{error}; is this the --api port, and does it need https:// or a client certificate?")
-    })?;
-    let status = response.status();
-    let body =
-        Limited::new(response.into_body(), MAX_ANSWER_BYTES).collect().await.map_err(|error| error.to_string())?;
-    let document = serde_json::from_slice(&body.to_bytes());
-    Ok(Answer {
-        status,
-        document: document.map_err(|_| format!("the answer, {status}, is not that of iamgate's API"))?,
-    })
 }

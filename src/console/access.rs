@@ -1,17 +1,15 @@
 //! Who may see the console: on loopback this machine's own pages, and elsewhere readers of the whole policy.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::StatusCode;
 use http::header::{HOST, ORIGIN};
 use http::request::Parts;
 use http::uri::Authority;
-use tonic::Code;
 
 use super::Refusal;
-use crate::server::api::{Credentials, Session};
-use crate::server::live::Live;
+use crate::gate::{Credentials, LivePolicy, Session, SessionError};
 
 /// A site that points its own name at 127.0.0.1 still sends that name. Any port will do, for port forwarding.
 pub(super) fn require_local_host(head: &Parts) -> Result<(), Refusal> {
@@ -35,12 +33,10 @@ pub(super) fn require_same_origin(head: &Parts) -> Result<(), Refusal> {
     require(is_same, "the console answers only its own page")
 }
 
-pub(super) async fn authenticate(head: &Parts, live: Arc<Live>) -> Result<Session, Refusal> {
-    let peer = head.extensions.get::<SocketAddr>().map(|peer| peer.ip().to_canonical());
-    let session = Credentials { headers: head.headers.clone(), peer }.verify(live).await;
-    session.map_err(|status| match status.code() {
-        Code::Unauthenticated => Refusal(StatusCode::UNAUTHORIZED, status.message().to_owned()),
-        _ => Refusal(StatusCode::FORBIDDEN, status.message().to_owned()),
+pub(super) async fn authenticate(head: &Parts, policy: Arc<LivePolicy>) -> Result<Session, Refusal> {
+    Session::open(Credentials::of(head), policy).await.map_err(|error| match error {
+        SessionError::Suspended(_) => Refusal(StatusCode::FORBIDDEN, error.to_string()),
+        _ => Refusal(StatusCode::UNAUTHORIZED, error.to_string()),
     })
 }
 

@@ -20,13 +20,15 @@ use http::header::{ALLOW, CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::listener::Address;
-use super::state::State;
+use crate::gate::Gate;
+use crate::net::{Address, Listeners};
+use crate::system::now;
+use crate::telemetry::Telemetry;
 use recent::Recent;
 use routes::Warnings;
 
@@ -51,7 +53,7 @@ const HEADERS: [(&str, &str); 7] = [
 
 #[derive(clap::Args)]
 #[group(id = "console-options")]
-pub(super) struct Options {
+pub(crate) struct Options {
     /// Where to serve the console; off loopback it asks for a token that may read the policy
     #[arg(id = "console", long = "console", env = "IAMGATE_CONSOLE", value_name = "ADDRESS", help_heading = "Console")]
     pub address: Option<Address>,
@@ -63,7 +65,9 @@ pub(super) struct Options {
 }
 
 struct Console {
-    state: Arc<State>,
+    gate: Arc<Gate>,
+    /// The document at `/status`.
+    server_status: Box<dyn Fn() -> Value + Send + Sync>,
     is_loopback: bool,
     recent: Arc<Recent>,
     warnings: Warnings,
@@ -77,19 +81,26 @@ struct Console {
 struct Refusal(StatusCode, String);
 
 /// Called on the control runtime before the server turns ready.
-pub(super) fn start(options: &Options, state: &Arc<State>) -> Result<(), String> {
+pub(crate) fn start(
+    options: &Options,
+    listeners: &Listeners,
+    gate: &Arc<Gate>,
+    telemetry: &Telemetry,
+    server_status: impl Fn() -> Value + Send + Sync + 'static,
+) -> Result<(), String> {
     let Some(address) = &options.address else { return Ok(()) };
-    let listener = state.bind_for_tokens("console", address, options.console_allow_plaintext)?;
+    let listener = listeners.bind_for_tokens("console", address, options.console_allow_plaintext)?;
     let console = Arc::new(Console {
-        state: Arc::clone(state),
+        gate: Arc::clone(gate),
+        server_status: Box::new(server_status),
         is_loopback: address.is_loopback(),
-        recent: Arc::new(Recent::new(super::now())),
+        recent: Arc::new(Recent::new(now())),
         warnings: Warnings::default(),
         quick_worker: Arc::new(Semaphore::new(1)),
         slow_worker: Arc::new(Semaphore::new(1)),
     });
     let recent = Arc::clone(&console.recent);
-    state.observer.get_or_init(|| Box::new(move |record| recent.add(record)));
+    telemetry.observer.get_or_init(|| Box::new(move |record| recent.add(record)));
     listener.serve_http(move |request| {
         let answer = Arc::clone(&console).answer(request);
         async { answer.await.unwrap_or_else(Refusal::into_response) }
@@ -112,7 +123,7 @@ impl Console {
             };
         };
 
-        let live = self.state.policy.get();
+        let live = self.gate.policy.get();
         let session = if self.is_loopback {
             access::require_same_origin(&head)?;
             None

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::paging::{Search, clip, page};
 use crate::request::{Millis, RequestFields};
-use crate::server::record::Record;
+use crate::telemetry::Record;
 
 const RING_SIZE: usize = 1000;
 const MAX_RECORD_BYTES: usize = 16 << 10;

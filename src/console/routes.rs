@@ -13,7 +13,7 @@ use super::{Console, Refusal, explain, rules, tree, week};
 use crate::analysis::lint;
 use crate::engine::Snapshot;
 use crate::request::{RequestFields, parse_json};
-use crate::server::{lock, now};
+use crate::system::{lock, now};
 
 const WARNINGS_ON_A_PAGE: usize = 10;
 
@@ -68,7 +68,7 @@ impl Console {
         let bindings = resources.iter().flat_map(|resource| &resource.bindings);
         let grants = bindings.clone().filter_map(|binding| binding.grant.as_ref()).filter(|grant| grant.is_open(now));
         json!({
-            "server": self.state.status(),
+            "server": (self.server_status)(),
             "folder": snapshot.policy.file.parent().unwrap_or(Path::new("")).to_string_lossy(),
             "resources": resources.len(),
             "bindings": bindings.clone().filter(|binding| binding.grant.is_none()).count(),
@@ -85,7 +85,7 @@ impl Console {
         let record = &entry["record"];
         let request = RequestFields::from_json(&record["request"]).ok().filter(|request| request.time.is_some());
         let replay = |snapshot| explain::answer(snapshot, request.clone()?, now()).ok();
-        let shadow = self.state.shadow.as_ref().filter(|_| record["shadow"]["change"].is_string()).map(|it| it.get());
+        let shadow = self.gate.shadow.as_ref().filter(|_| record["shadow"]["change"].is_string()).map(|it| it.get());
         let candidate = shadow.as_ref().and_then(|shadow| replay(&shadow.snapshot));
         Ok(json!({"today": replay(snapshot), "candidate": candidate, "entry": entry}))
     }

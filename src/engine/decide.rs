@@ -1,6 +1,6 @@
 //! Deciding: a boundary passes, then no deny rule applies, then a binding grants.
 
-use super::decision::{Decision, Reason, Rule, RuleKind};
+use super::decision::{Decision, Permit, Reason, Rule, RuleKind};
 use super::members::{MemberId, Membership};
 use super::model::{Binding, BoundaryBinding, DenyRule, Permission, Resource, RoleId, Snapshot};
 use crate::condition::{Condition, Facts, ResourceFacts, Truth};
@@ -35,7 +35,8 @@ impl Snapshot {
             _ if self.identity().login_url.is_some() && access.web.as_ref().is_some_and(Web::is_navigation) => 302,
             _ => 401,
         };
-        Decision { reason, status, resource, rule: rule.map(|kind| Rule { kind, sources: self.sources() }) }
+        let permit = (reason == Reason::Granted).then_some(Permit(()));
+        Decision { reason, status, resource, permit, rule: rule.map(|kind| Rule { kind, sources: self.sources() }) }
     }
 
     /// `membership` is that of the access's caller.

@@ -31,7 +31,12 @@ pub(crate) struct Decision<'a> {
     pub status: u16,
     pub resource: Option<&'a Resource>,
     pub rule: Option<Rule<'a>>,
+    pub(super) permit: Option<Permit>,
 }
+
+/// Proof that the engine allowed an access. Nothing else can make one, and no allow can be sent without one.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Permit(pub(super) ());
 
 /// What decided. It serialises as its kind, place and title.
 #[derive(Clone, Copy, Debug)]
@@ -72,11 +77,15 @@ impl Reason {
 
 impl Decision<'_> {
     pub(crate) fn malformed() -> Self {
-        Self { reason: Reason::MalformedRequest, status: 400, resource: None, rule: None }
+        Self { reason: Reason::MalformedRequest, status: 400, resource: None, rule: None, permit: None }
     }
 
     pub(crate) fn allowed(&self) -> bool {
-        self.reason == Reason::Granted
+        self.permit.is_some()
+    }
+
+    pub(crate) fn permit(&self) -> Option<Permit> {
+        self.permit
     }
 }
 

@@ -13,6 +13,6 @@ mod tests;
 
 pub(crate) use decide::Evaluation;
 pub use decision::Reason;
-pub(crate) use decision::{Decision, RuleKind};
+pub(crate) use decision::{Decision, Permit, RuleKind};
 pub(crate) use explain::Explanation;
 pub(crate) use model::{Resource, Snapshot};

@@ -1,21 +1,26 @@
 //! What the proxy's own configuration adds to a check: context extensions and dynamic metadata.
 
+use envoy_types::pb::envoy::service::auth::v3::AttributeContext;
+use envoy_types::pb::google::protobuf::value::Kind;
+use envoy_types::pb::google::protobuf::{self, Struct};
 use prost::Message;
-use prost_types::Struct;
-use prost_types::value::Kind;
-use serde_json::{Number, Value};
+use serde_json::Value;
 
-use super::Check;
-use super::wire::UNDECODABLE;
-use crate::request::{Context, JsonMap, Malformed, Route, permission, region_code};
+use crate::request::{Context, JsonMap, Malformed, Route, json_number, permission, region_code};
 
 const MAX_METADATA_BYTES: usize = 1 << 20;
 
-pub(super) fn read<'a>(check: &Check<'a>) -> Result<(Route<'a>, Context), Malformed> {
+const METADATA_NAMESPACE: &str = "iamgate";
+
+pub(super) fn read(attributes: &AttributeContext) -> Result<(Route<'_>, Context), Malformed> {
+    let ours = attributes.metadata_context.as_ref().and_then(|all| all.filter_metadata.get(METADATA_NAMESPACE));
+    let mut context = ours.map(metadata).transpose()?.unwrap_or_default();
     let mut route = Route::default();
-    let mut context = if check.metadata.is_empty() { Context::default() } else { metadata(&check.metadata)? };
-    for &(key, value) in &check.extensions {
-        match key {
+    // Sorted, so that of a key's two spellings the same one always counts.
+    let mut extensions = Vec::from_iter(&attributes.context_extensions);
+    extensions.sort_unstable();
+    for (key, value) in extensions {
+        match key.as_str() {
             "resource" => route.resource = Some(value.trim().into()),
             "resourceType" | "resource_type" => route.resource_type = Some(value.trim().into()),
             "resourceService" | "resource_service" => route.resource_service = Some(value.trim().into()),
@@ -25,7 +30,7 @@ pub(super) fn read<'a>(check: &Check<'a>) -> Result<(Route<'a>, Context), Malfor
             }
             _ => {
                 if let Some(name) = key.strip_prefix("api.") {
-                    context.api.get_or_insert_default().insert(name.to_owned(), value.into());
+                    context.api.get_or_insert_default().insert(name.to_owned(), value.as_str().into());
                 }
             }
         }
@@ -33,14 +38,12 @@ pub(super) fn read<'a>(check: &Check<'a>) -> Result<(Route<'a>, Context), Malfor
     Ok((route, context))
 }
 
-fn metadata(pieces: &[&[u8]]) -> Result<Context, Malformed> {
-    if pieces.iter().map(|piece| piece.len()).sum::<usize>() > MAX_METADATA_BYTES {
+fn metadata(namespace: &Struct) -> Result<Context, Malformed> {
+    if namespace.encoded_len() > MAX_METADATA_BYTES {
         return Err(Malformed("the iamgate metadata is larger than 1 MiB"));
     }
-    let mut merged = Struct::default();
-    pieces.iter().try_for_each(|piece| merged.merge(*piece)).map_err(|_| UNDECODABLE)?;
     let mut context = Context::default();
-    for (key, value) in object(merged)? {
+    for (key, value) in object(namespace)? {
         match (key.as_str(), value) {
             ("api", Value::Object(api)) => context.api = Some(api),
             ("device", Value::Object(device)) => context.device = Some(device),
@@ -56,25 +59,23 @@ fn metadata(pieces: &[&[u8]]) -> Result<Context, Malformed> {
     Ok(context)
 }
 
-fn object(fields: Struct) -> Result<JsonMap, Malformed> {
-    fields.fields.into_iter().map(|(key, value)| Ok((key, json(value)?))).collect()
+fn object(fields: &Struct) -> Result<JsonMap, Malformed> {
+    let mut object: JsonMap =
+        fields.fields.iter().map(|(key, value)| Ok((key.clone(), json(value)?))).collect::<Result<_, _>>()?;
+    object.sort_keys();
+    Ok(object)
 }
 
 /// Recurses no deeper than prost decodes.
-fn json(value: prost_types::Value) -> Result<Value, Malformed> {
-    const MAX_EXACT_INTEGER: f64 = (1_u64 << 53) as f64;
-    Ok(match value.kind {
+fn json(value: &protobuf::Value) -> Result<Value, Malformed> {
+    Ok(match &value.kind {
         None | Some(Kind::NullValue(_)) => Value::Null,
-        Some(Kind::BoolValue(value)) => value.into(),
-        Some(Kind::StringValue(text)) => text.into(),
-        // A `Struct` has only doubles, and conditions compute with integers.
-        Some(Kind::NumberValue(number)) if number.fract() == 0.0 && number.abs() <= MAX_EXACT_INTEGER => {
-            (number as i64).into()
-        }
+        Some(Kind::BoolValue(value)) => (*value).into(),
+        Some(Kind::StringValue(text)) => text.as_str().into(),
         Some(Kind::NumberValue(number)) => {
-            Number::from_f64(number).ok_or(Malformed("the metadata has a number that is not finite"))?.into()
+            json_number(*number).ok_or(Malformed("the metadata has a number that is not finite"))?
         }
-        Some(Kind::ListValue(list)) => Value::Array(list.values.into_iter().map(json).collect::<Result<_, _>>()?),
+        Some(Kind::ListValue(list)) => Value::Array(list.values.iter().map(json).collect::<Result<_, _>>()?),
         Some(Kind::StructValue(fields)) => object(fields)?.into(),
     })
 }

@@ -1,8 +1,9 @@
 //! The body of a denial: a page for a browser, JSON for a program. Neither says anything of the policy.
 
-use serde::Serialize;
+use std::sync::LazyLock;
 
-const BUILT_IN_PAGE: &str = include_str!("denial.html");
+use serde_json::json;
+
 /// Every denial carries a copy.
 const MAX_PAGE_BYTES: usize = 256 * 1024;
 
@@ -25,19 +26,10 @@ enum Piece {
 }
 
 impl Denial<'_> {
-    pub(super) fn write_json(&self, out: &mut Vec<u8>) {
-        #[derive(Serialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Body<'a> {
-            status: u16,
-            error: &'a str,
-            request_id: &'a str,
-            principal: Option<&'a str>,
-        }
+    pub(super) fn to_json(&self) -> String {
         let Self { status, request_id, principal } = *self;
-        // Writing plain fields to memory cannot fail.
-        let _ = serde_json::to_writer(&mut *out, &Body { status, error: self.error(), request_id, principal });
-        out.push(b'\n');
+        json!({"status": status, "error": self.error(), "requestId": request_id, "principal": principal}).to_string()
+            + "\n"
     }
 
     fn error(&self) -> &'static str {
@@ -57,16 +49,23 @@ impl DenialPage {
         Ok(Self::parse(html))
     }
 
-    pub(super) fn write(&self, denial: &Denial<'_>, out: &mut Vec<u8>) {
+    pub(super) fn built_in() -> &'static Self {
+        static PAGE: LazyLock<DenialPage> = LazyLock::new(|| DenialPage::parse(include_str!("denial.html")));
+        &PAGE
+    }
+
+    pub(super) fn render(&self, denial: &Denial<'_>) -> String {
+        let mut html = String::new();
         for piece in &self.0 {
             match piece {
-                Piece::Text(text) => out.extend_from_slice(text.as_bytes()),
-                Piece::Status => write_escaped(&denial.status.to_string(), out),
-                Piece::Error => write_escaped(denial.error(), out),
-                Piece::RequestId => write_escaped(denial.request_id, out),
-                Piece::Principal => write_escaped(denial.principal.unwrap_or("anonymous"), out),
+                Piece::Text(text) => html.push_str(text),
+                Piece::Status => html.push_str(&denial.status.to_string()),
+                Piece::Error => push_escaped(&mut html, denial.error()),
+                Piece::RequestId => push_escaped(&mut html, denial.request_id),
+                Piece::Principal => push_escaped(&mut html, denial.principal.unwrap_or("anonymous")),
             }
         }
+        html
     }
 
     /// Other text in braces stays as it is: it may belong to a script or a style.
@@ -90,21 +89,27 @@ impl DenialPage {
     }
 }
 
-impl Default for DenialPage {
-    fn default() -> Self {
-        Self::parse(BUILT_IN_PAGE)
+fn push_escaped(html: &mut String, text: &str) {
+    for character in text.chars() {
+        match character {
+            '&' => html.push_str("&amp;"),
+            '<' => html.push_str("&lt;"),
+            '>' => html.push_str("&gt;"),
+            '"' => html.push_str("&quot;"),
+            '\'' => html.push_str("&#39;"),
+            _ => html.push(character),
+        }
     }
 }
 
-fn write_escaped(text: &str, out: &mut Vec<u8>) {
-    for byte in text.bytes() {
-        match byte {
-            b'&' => out.extend_from_slice(b"&amp;"),
-            b'<' => out.extend_from_slice(b"&lt;"),
-            b'>' => out.extend_from_slice(b"&gt;"),
-            b'"' => out.extend_from_slice(b"&quot;"),
-            b'\'' => out.extend_from_slice(b"&#39;"),
-            _ => out.push(byte),
-        }
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_page_shows_its_values_as_text_and_fills_them_in_once() {
+        let page = DenialPage::new("{{ status }} {{principal}} {{other}} a{b{c}} {{requestId}}").unwrap();
+        let html = page.render(&Denial { status: 403, request_id: "7", principal: Some("<b a='{{status}}'>&\"") });
+        assert_eq!(html, "403 &lt;b a=&#39;{{status}}&#39;&gt;&amp;&quot; {{other}} a{b{c}} 7");
     }
 }

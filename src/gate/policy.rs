@@ -3,76 +3,56 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use http::HeaderMap;
-use http::header::AUTHORIZATION;
-
-use super::reload::{LoadError, Reloadable, Subject};
-use super::{Settings, now};
 use crate::engine::Snapshot;
-use crate::identity::{Authenticator, DEVELOPMENT_ISSUER, KeyFetcher, TokenFailure, VerifiedToken};
+use crate::identity::{Authenticator, KeyFetcher};
 use crate::load::load;
 use crate::policy::Files;
-use crate::request::Headers;
+use crate::store::{Directory, Error, Reloadable, Subject};
 
 const MAX_WARNINGS_LOGGED: usize = 20;
 
-pub(super) struct Live {
+pub(crate) struct LivePolicy {
     pub snapshot: Snapshot,
     pub authenticator: Arc<Authenticator>,
 }
 
-impl Live {
-    pub(super) fn open(settings: &Settings, fetcher: &Arc<KeyFetcher>) -> Result<Reloadable<Self>, LoadError> {
-        let (path, fetcher) = (settings.policy.clone(), Arc::clone(fetcher));
-        let exposed = settings.exposed_address().filter(|_| !settings.allow_dev_issuer).cloned();
-        Reloadable::open("policy", move |files, previous: Option<&Self>| {
+impl LivePolicy {
+    /// `validate` may refuse a policy that loads, and says why.
+    pub(crate) fn open(
+        path: &Path,
+        fetcher: &Arc<KeyFetcher>,
+        validate: impl Fn(&Snapshot) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Result<Reloadable<Self>, Error> {
+        let (store, path, fetcher) = (Directory::of_policy(path), path.to_owned(), Arc::clone(fetcher));
+        Reloadable::open("policy", store, move |files, previous: Option<&Self>| {
             let snapshot = load(&path, files)?;
-            let issuers = &snapshot.identity().issuers;
-            if let Some(address) = exposed.as_ref().filter(|_| issuers.iter().any(|it| it.issuer == DEVELOPMENT_ISSUER))
-            {
-                return Err(LoadError::Refused(format!(
-                    "the policy trusts the development issuer {DEVELOPMENT_ISSUER}, whose key lets anyone be anyone, \
-                     and {address} is not loopback; remove that issuer, or pass --allow-dev-issuer"
-                )));
-            }
-            let earlier = previous.map(|previous| &previous.authenticator);
-            Ok(Self { authenticator: Authenticator::new(issuers, &fetcher, earlier.as_slice()), snapshot })
+            validate(&snapshot).map_err(Error::Refused)?;
+            Ok(Self::new(snapshot, &fetcher, previous.as_slice()))
         })
     }
 
     /// A candidate shares the keys and verified tokens of `policy` as far as their settings agree.
-    pub(super) fn open_shadow(
+    pub(crate) fn open_shadow(
         path: &Path,
         fetcher: &Arc<KeyFetcher>,
         policy: &Arc<Reloadable<Self>>,
-    ) -> Result<Reloadable<Self>, LoadError> {
-        let (path, fetcher, policy) = (path.to_owned(), Arc::clone(fetcher), Arc::clone(policy));
-        Reloadable::open("shadow", move |files, previous: Option<&Self>| {
-            let (snapshot, serving) = (load(&path, files)?, policy.get());
-            let earlier: Vec<_> = [&*serving].into_iter().chain(previous).map(|live| &live.authenticator).collect();
-            Ok(Self { authenticator: Authenticator::new(&snapshot.identity().issuers, &fetcher, &earlier), snapshot })
+    ) -> Result<Reloadable<Self>, Error> {
+        let (store, path) = (Directory::of_policy(path), path.to_owned());
+        let (fetcher, policy) = (Arc::clone(fetcher), Arc::clone(policy));
+        Reloadable::open("shadow", store, move |files, previous: Option<&Self>| {
+            let serving = policy.get();
+            Ok(Self::new(load(&path, files)?, &fetcher, &Vec::from_iter([&*serving].into_iter().chain(previous))))
         })
     }
 
-    /// Verifies the bearer in `Authorization`. The error is `None` if there is no token of a configured issuer.
-    ///
-    /// A resource's own audiences remain to be checked, with [`VerifiedToken::is_meant_for`].
-    pub(super) async fn authenticate(&self, sent: &HeaderMap) -> Result<Arc<VerifiedToken>, Option<TokenFailure>> {
-        let mut headers = Headers::default();
-        for value in sent.get_all(AUTHORIZATION) {
-            headers.push("authorization", String::from_utf8_lossy(value.as_bytes()));
-        }
-        let find = || self.authenticator.find(&headers, &[], now()).map(|presented| presented.outcome).ok_or(None);
-        let rejection = match find()? {
-            Ok(token) => return Ok(token),
-            Err(rejection) => rejection,
-        };
-        rejection.fetch.ok_or(rejection.cause)?.finished().await;
-        find()?.map_err(|rejection| Some(rejection.cause))
+    /// Takes over keys and verified tokens from `earlier` policies.
+    pub(crate) fn new(snapshot: Snapshot, fetcher: &Arc<KeyFetcher>, earlier: &[&Self]) -> Self {
+        let earlier: Vec<_> = earlier.iter().map(|policy| &policy.authenticator).collect();
+        Self { authenticator: Authenticator::new(&snapshot.identity().issuers, fetcher, &earlier), snapshot }
     }
 }
 
-impl Subject for Live {
+impl Subject for LivePolicy {
     /// Taking access away does not wait until every file is mended.
     fn fallback(&self, files: &mut dyn Files) -> Option<Self> {
         let policy = Some(&self.snapshot.policy).filter(|policy| !policy.is_bare)?;
@@ -85,7 +65,7 @@ impl Subject for Live {
         Some(Self { snapshot, authenticator: Arc::clone(&self.authenticator) })
     }
 
-    fn announce(&self, name: &str, previous: Option<&Self>) {
+    fn log_loaded(&self, name: &str, previous: Option<&Self>) {
         let (version, warnings) = (self.snapshot.version(), self.snapshot.warnings());
         tracing::info!(version, warnings = warnings.len(), "{name} loaded");
         if previous.is_none_or(|previous| previous.snapshot.version() != version) {

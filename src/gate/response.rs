@@ -1,14 +1,10 @@
-//! Writes the `CheckResponse`. Field numbers are those of `proto/envoy/authorization.proto`.
+//! What the proxy is to do: pass the request on with some headers changed, or answer it.
 
 use std::sync::Arc;
 
-use tonic::Code;
-
 use super::denial::Denial;
-use super::wire::Writer;
-use super::{Check, DenialPage, Judgement};
-use crate::engine::Snapshot;
-use crate::identity::Asserter;
+use super::{DenialPage, Gate, Outcome};
+use crate::engine::Permit;
 use crate::request::{Access, accepts_html};
 
 const EMAIL: &str = "x-goog-authenticated-user-email";
@@ -16,139 +12,102 @@ const USER_ID: &str = "x-goog-authenticated-user-id";
 const ASSERTION: &str = "x-goog-iap-jwt-assertion";
 const RESERVED_PREFIXES: [&str; 2] = ["x-goog-authenticated-", "x-goog-iap-"];
 
-/// A judged check, and what its answer is made from.
-pub(crate) struct Reply<'a> {
-    pub check: Option<&'a Check<'a>>,
-    pub judgement: &'a Judgement<'a>,
-    pub snapshot: &'a Snapshot,
-    /// Only a denial shows it.
-    pub request_id: &'a str,
-    pub asserter: Option<&'a Asserter>,
-    pub denial_page: &'a DenialPage,
+pub(crate) enum Response {
+    Allow(Permit, Allow),
+    Deny(Deny),
 }
 
-impl Reply<'_> {
-    /// Appends the response to `buffer`, and returns the HTTP status that it stands for.
-    pub(crate) fn write(&self, buffer: &mut Vec<u8>) -> u16 {
-        let mut out = Writer(buffer);
-        let status = match (self.check, &self.judgement.access) {
-            (Some(check), Ok(access)) if self.judgement.is_allowed() => {
-                out.nested(1, |_| {});
-                if check.http.is_some() {
-                    out.nested(3, |out| self.write_header_changes(out, check, access));
-                }
-                200
-            }
-            _ => self.write_denial(&mut out),
-        };
-        let metadata = [
-            ("principal", self.judgement.principal()),
-            ("resource", self.judgement.resource_name()),
-            ("reason", Some(self.judgement.decision.reason.as_str())),
-            ("version", Some(self.snapshot.version())),
-        ];
-        out.nested(4, |out| {
-            for (key, value) in metadata.into_iter().filter_map(|(key, value)| Some((key, value?))) {
-                out.nested(1, |entry| {
-                    entry.text(1, key);
-                    entry.nested(2, |out| out.text(3, value));
-                });
-            }
-        });
-        status
+/// The changes to an allowed request's headers. No name is both set and removed.
+#[derive(Default)]
+pub(crate) struct Allow {
+    pub set: Vec<(&'static str, String)>,
+    pub remove: Vec<String>,
+}
+
+/// The HTTP response that the client gets in place of the app's.
+pub(crate) struct Deny {
+    pub status: u16,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: String,
+}
+
+impl Response {
+    pub(crate) fn status(&self) -> u16 {
+        if let Self::Deny(deny) = self { deny.status } else { 200 }
+    }
+}
+
+impl Gate {
+    pub(super) fn response(&self, outcome: &Outcome<'_>) -> Response {
+        match (outcome.verdict.decision.permit(), &outcome.verdict.access) {
+            (Some(permit), Ok(access)) => Response::Allow(permit, self.header_changes(outcome, access)),
+            _ => Response::Deny(self.denial(outcome)),
+        }
     }
 
-    fn write_header_changes(&self, out: &mut Writer<'_>, check: &Check<'_>, access: &Access<'_>) {
-        let token = self.judgement.token.filter(|_| access.web.is_some());
-        let assertion = self.assertion(access);
+    fn header_changes(&self, outcome: &Outcome<'_>, access: &Access<'_>) -> Allow {
+        let mut changes = Allow::default();
+        let Some(http) = outcome.http() else { return changes };
+        let token = outcome.verdict.token.filter(|_| access.web.is_some());
+        let email = token.and_then(|token| token.caller.principal().email());
         let own = [
-            (EMAIL, "accounts.google.com:", token.and_then(|token| token.caller.principal().email())),
-            (USER_ID, "", token.map(|token| token.user_id.as_str())),
-            (ASSERTION, "", assertion.as_deref()),
+            (EMAIL, email.map(|email| ["accounts.google.com:", email].concat())),
+            (USER_ID, token.map(|token| token.user_id.clone())),
+            (ASSERTION, self.assertion(outcome, access).map(|jwt| (*jwt).to_owned())),
         ];
-        // Envoy may have hidden the client's copies from us. It removes after it sets, so no name gets both.
-        for (name, prefix, value) in own {
+        let forged = http.headers.iter().map(|(name, _)| name).filter(|name| is_reserved(name));
+        changes.remove.extend(forged.filter(|name| own.iter().all(|(own, _)| own != name)).map(str::to_owned));
+        // The proxy may have hidden the client's copies from us, so one that we do not set is always removed.
+        for (name, value) in own {
             match value {
-                Some(value) => write_header(out, name, &[prefix, value]),
-                None => out.text(5, name),
+                Some(value) => changes.set.push((name, value)),
+                None => changes.remove.push(name.to_owned()),
             }
         }
-        for (name, _) in check.header_entries() {
-            if is_reserved(name) && !own.iter().any(|(own, ..)| own.eq_ignore_ascii_case(name)) {
-                out.text(5, &name.to_ascii_lowercase());
-            }
+        if outcome.verdict.is_token_in_proxy_authorization {
+            changes.remove.push("proxy-authorization".to_owned());
         }
-        if self.judgement.is_token_in_proxy_authorization {
-            out.text(5, "proxy-authorization");
-        }
+        changes
     }
 
-    fn assertion(&self, access: &Access<'_>) -> Option<Arc<str>> {
-        let (asserter, web) = (self.asserter?, access.web.as_ref()?);
-        let chosen = self.judgement.decision.resource?.assertion_audience.as_deref();
-        let declared = self.judgement.resource_name();
+    fn assertion(&self, outcome: &Outcome<'_>, access: &Access<'_>) -> Option<Arc<str>> {
+        let Outcome { snapshot, verdict, .. } = outcome;
+        let (asserter, web) = (self.asserter.as_ref()?.peek(), access.web.as_ref()?);
+        let chosen = verdict.decision.resource?.assertion_audience.as_deref();
         // Two routes below one declared resource are two applications.
-        let below = self.snapshot.undeclared_name(access);
-        let audience = chosen.or(below).or(declared).unwrap_or(&web.host);
-        asserter.assert(&access.caller, self.judgement.token, audience, &self.snapshot.levels_met(access), access.time)
+        let audience = chosen.or(snapshot.undeclared_name(access)).or(verdict.resource_name()).unwrap_or(&web.host);
+        asserter.assert(&access.caller, verdict.token, audience, &snapshot.levels_met(access), access.time)
     }
 
-    fn write_denial(&self, out: &mut Writer<'_>) -> u16 {
-        let http = self.check.and_then(|check| check.http.as_ref());
-        let mut accepted = self.check.into_iter().flat_map(Check::header_entries);
-        let is_browser = accepted.any(|(name, value)| name.eq_ignore_ascii_case("accept") && accepts_html(value));
-        let login_url = self.snapshot.identity().login_url.as_deref();
-        let challenge = match self.judgement.rejection {
+    fn denial(&self, outcome: &Outcome<'_>) -> Deny {
+        let verdict = &outcome.verdict;
+        let challenge = match verdict.rejection {
             Some(_) => r#"Bearer realm="iamgate", error="invalid_token""#,
             None => r#"Bearer realm="iamgate""#,
         };
-        let (status, code, advice) = match (self.judgement.decision.status, login_url) {
-            (302, Some(url)) => (302, Code::Unauthenticated, Some(("location", url))),
-            (401, _) => (401, Code::Unauthenticated, Some(("www-authenticate", challenge))),
-            (407, _) => (407, Code::Unauthenticated, Some(("proxy-authenticate", challenge))),
-            (400, _) => (400, Code::InvalidArgument, None),
-            _ => (403, Code::PermissionDenied, None),
+        let (status, advice) = match (verdict.decision.status, outcome.snapshot.identity().login_url.as_deref()) {
+            (302, Some(url)) => (302, Some(("location", url))),
+            (401, _) => (401, Some(("www-authenticate", challenge))),
+            (407, _) => (407, Some(("proxy-authenticate", challenge))),
+            (400, _) => (400, None),
+            _ => (403, None),
         };
-        out.nested(1, |out| out.number(1, code as u64));
-        out.nested(2, |out| {
-            out.nested(1, |out| out.number(1, status.into()));
-            // The network filter only closes the connection.
-            if http.is_none() && self.judgement.access.is_ok() {
-                return;
-            }
-            let content_type = if is_browser { "text/html; charset=utf-8" } else { "application/json" };
-            let always = [
-                ("content-type", content_type),
-                ("cache-control", "no-store"),
-                ("x-goog-iap-generated-response", "true"),
-            ];
-            for (name, value) in advice.into_iter().chain(always) {
-                write_header(out, name, &[value]);
-            }
-            let denial = Denial { status, request_id: self.request_id, principal: self.judgement.principal() };
-            out.nested(3, |body| match is_browser {
-                true => self.denial_page.write(&denial, body.0),
-                false => denial.write_json(body.0),
-            });
-        });
-        status
+        // A TCP connection is only closed.
+        if outcome.http().is_none() && verdict.access.is_ok() {
+            return Deny { status, headers: Vec::new(), body: String::new() };
+        }
+        let denial = Denial { status, request_id: outcome.request_id(), principal: verdict.principal() };
+        let accept = outcome.http().and_then(|http| http.headers.get("accept"));
+        let (content_type, body) = match &self.denial_page {
+            _ if !accept.is_some_and(|accept| accepts_html(&accept)) => ("application/json", denial.to_json()),
+            Some(page) => ("text/html; charset=utf-8", page.peek().render(&denial)),
+            None => ("text/html; charset=utf-8", DenialPage::built_in().render(&denial)),
+        };
+        let always =
+            [("content-type", content_type), ("cache-control", "no-store"), ("x-goog-iap-generated-response", "true")];
+        let headers = advice.into_iter().chain(always).map(|(name, value)| (name, value.to_owned())).collect();
+        Deny { status, headers, body }
     }
-}
-
-/// A denial that depends on nothing, for when even a proper one cannot be made.
-pub(crate) fn write_bare_denial(buffer: &mut Vec<u8>) {
-    Writer(buffer).nested(1, |out| out.number(1, Code::PermissionDenied as u64));
-}
-
-fn write_header(out: &mut Writer<'_>, name: &str, value: &[&str]) {
-    const OVERWRITE_IF_EXISTS_OR_ADD: u64 = 2;
-    out.nested(2, |option| {
-        option.nested(1, |header| {
-            header.text(1, name);
-            header.joined(2, value);
-        });
-        option.number(3, OVERWRITE_IF_EXISTS_OR_ADD);
-    });
 }
 
 /// CGI and its heirs turn `-` into `_`, and some turn any punctuation into it, so all spellings are one header.

@@ -1,154 +1,154 @@
-//! Who is calling the API, and what the policy lets them do.
+//! A caller of the API or the console, and what the policy lets them do there.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::HeaderMap;
 use serde_json::json;
-use tonic::Status;
 
-use super::Api;
-use super::audit::Entry;
+use super::LivePolicy;
+use super::resource_kind::Kind;
+use super::verdict::accepts;
 use crate::engine::members::MemberList;
-use crate::engine::{Reason, Resource, Snapshot};
-use crate::identity::{VerifiedToken, peer};
+use crate::engine::{Decision, Reason, Resource, Snapshot};
+use crate::identity::{Rejection, TokenFailure, VerifiedToken, peer};
 use crate::request::permission::IAP_SERVICE;
 use crate::request::{Access, Caller, Context, Headers, JsonMap, Millis, Route};
-use crate::server::live::Live;
-use crate::server::now;
+use crate::system::now;
 
 const MODIFIED_ROLES: &str = "iam.googleapis.com/modifiedGrantsByRole";
 
-pub(super) struct Call<'a> {
-    pub api: &'a Api,
-    pub credentials: Credentials,
-    /// On the snapshot that was serving when the call came.
-    pub session: Session,
-    /// What the audit log will say of it.
-    pub entry: Entry,
-}
-
-#[derive(Clone)]
-pub(in crate::server) struct Credentials {
-    pub headers: HeaderMap,
+/// What a call says about its caller, not yet verified.
+pub(crate) struct Credentials {
+    /// `Authorization` and `X-Forwarded-For`.
+    headers: http::HeaderMap,
     pub peer: Option<IpAddr>,
 }
 
-/// A verified caller, on one snapshot at one time.
+/// A verified caller who is not suspended, on one snapshot at one time.
 #[derive(Clone)]
-pub(in crate::server) struct Session {
-    live: Arc<Live>,
-    pub token: Arc<VerifiedToken>,
+pub(crate) struct Session {
+    policy: Arc<LivePolicy>,
+    credentials: Arc<Credentials>,
+    token: Arc<VerifiedToken>,
     pub origin: Option<IpAddr>,
     pub time: Millis,
 }
 
-/// One of IAP's kinds of resource.
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Kind {
-    /// As in `iap.webServices.getIamPolicy`.
-    collection: &'static str,
-    /// As in `iap.googleapis.com/WebService`.
-    type_name: &'static str,
-}
-
-impl<'a> Call<'a> {
-    pub(super) fn new(api: &'a Api, method: &str, credentials: Credentials, session: Session) -> Self {
-        let entry = Entry::new(method.to_owned(), session.caller().name(), session.origin);
-        Self { api, credentials, session: Session { time: now(), ..session }, entry }
-    }
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SessionError {
+    #[error("send `authorization: Bearer TOKEN`, with a token of a configured issuer")]
+    NoToken,
+    #[error("the token is not accepted: {}", .0.as_str())]
+    BadToken(TokenFailure),
+    /// Some calls need no permission, so the suspension's deny rule alone would not stop them.
+    #[error("{0} is suspended")]
+    Suspended(String),
 }
 
 impl Credentials {
-    pub(in crate::server) async fn verify(&self, live: Arc<Live>) -> Result<Session, Status> {
-        self.authenticate(live).await?.unless_suspended()
+    pub(crate) fn of(head: &http::request::Parts) -> Self {
+        let sent =
+            head.headers.iter().filter(|(name, _)| ["authorization", "x-forwarded-for"].contains(&name.as_str()));
+        Self {
+            headers: sent.map(|(name, value)| (name.clone(), value.clone())).collect(),
+            peer: head.extensions.get::<std::net::SocketAddr>().map(|peer| peer.ip().to_canonical()),
+        }
     }
 
-    pub(super) async fn authenticate(&self, live: Arc<Live>) -> Result<Session, Status> {
-        let token = live.authenticate(&self.headers).await.map_err(|failure| match failure {
-            Some(cause) => Status::unauthenticated(format!("the token is not accepted: {}", cause.as_str())),
-            None => Status::unauthenticated("send `authorization: Bearer TOKEN`, with a token of a configured issuer"),
-        })?;
-        let mut forwarded = Headers::default();
-        for value in self.headers.get_all("x-forwarded-for") {
-            forwarded.push("x-forwarded-for", String::from_utf8_lossy(value.as_bytes()));
-        }
-        let origin = peer::origin(live.snapshot.identity(), "", self.peer, &forwarded);
-        Ok(Session { live, token, origin, time: now() })
+    fn token(&self, policy: &LivePolicy) -> Option<Result<Arc<VerifiedToken>, Rejection>> {
+        Some(policy.authenticator.find(&Headers::from(&self.headers), &[], now())?.outcome)
     }
 }
 
 impl Session {
-    /// Some calls need no permission, so the suspension's deny rule alone would not stop them.
-    pub(super) fn unless_suspended(self) -> Result<Self, Status> {
-        match self.snapshot().is_suspended(&self.snapshot().members.of(self.caller())) {
-            true => Err(Status::permission_denied(format!("{} is suspended", self.name()))),
-            false => Ok(self),
+    /// Verifies the caller, waiting if their token's key is being fetched.
+    pub(crate) async fn open(credentials: Credentials, policy: Arc<LivePolicy>) -> Result<Self, SessionError> {
+        if let Some(Err(Rejection { fetch: Some(fetch), .. })) = credentials.token(&policy) {
+            fetch.finished().await;
         }
+        Self::verify(Arc::new(credentials), policy)
     }
 
-    pub(super) fn snapshot(&self) -> &Snapshot {
-        &self.live.snapshot
+    /// The same caller, verified again under another policy.
+    pub(crate) fn renew(&self, policy: Arc<LivePolicy>) -> Result<Self, SessionError> {
+        Self::verify(Arc::clone(&self.credentials), policy)
     }
 
-    pub(super) fn caller(&self) -> &Caller {
+    fn verify(credentials: Arc<Credentials>, policy: Arc<LivePolicy>) -> Result<Self, SessionError> {
+        let token = credentials.token(&policy).ok_or(SessionError::NoToken)?;
+        let token = token.map_err(|rejection| SessionError::BadToken(rejection.cause))?;
+        let snapshot = &policy.snapshot;
+        if snapshot.is_suspended(&snapshot.members.of(&token.caller)) {
+            return Err(SessionError::Suspended(token.caller.principal().to_string()));
+        }
+        let origin = peer::origin(snapshot.identity(), "", credentials.peer, &Headers::from(&credentials.headers));
+        Ok(Self { policy, credentials, token, origin, time: now() })
+    }
+
+    pub(crate) fn snapshot(&self) -> &Snapshot {
+        &self.policy.snapshot
+    }
+
+    pub(crate) fn caller(&self) -> &Caller {
         &self.token.caller
     }
 
-    pub(super) fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         self.caller().name().unwrap_or_default()
     }
 
-    pub(super) fn may_get_policy(&self, name: &str) -> bool {
-        self.has(name, &self.policy_permission(name, "getIamPolicy"))
+    /// Decides an access as the proxy would have it decided for this caller.
+    pub(crate) fn decide_as_caller<'a>(&'a self, access: Access<'a>) -> Decision<'a> {
+        let resource = self.snapshot().select(&access);
+        let caller = if accepts(resource, &self.token) { Cow::Borrowed(self.caller()) } else { Cow::default() };
+        self.snapshot().decide_on(resource, &Access { caller, origin: self.origin, ..access })
+    }
+
+    pub(crate) fn may_get_policy(&self, name: &str) -> bool {
+        self.has_permission(name, &self.policy_permission(name, "getIamPolicy"))
     }
 
     /// For the console, which shows them all. No token is meant for every app, so only the roots' audiences count.
-    pub(in crate::server) fn may_get_every_policy(&self) -> bool {
+    pub(crate) fn may_get_every_policy(&self) -> bool {
         let resources = &self.snapshot().resources;
         let may_get = |resource: &Resource| {
             let permission = self.policy_permission(&resource.name, "getIamPolicy");
-            let fits = |found: &Resource| found.parent.is_some() || self.token.is_meant_for(&found.audiences);
-            self.judge_where(fits, &resource.name, &permission, None) == Some(Reason::Granted)
+            let decision = self.decide_ignoring_audience(&resource.name, &permission, None);
+            decision.allowed() && (resource.parent.is_some() || accepts(decision.resource, &self.token))
         };
         !resources.is_empty() && resources.iter().all(may_get)
     }
 
-    pub(super) fn may_set_policy(&self, name: &str, modified_roles: &BTreeSet<&str>) -> bool {
+    pub(crate) fn may_set_policy(&self, name: &str, modified_roles: &BTreeSet<&str>) -> bool {
         let api = JsonMap::from_iter([(MODIFIED_ROLES.to_owned(), json!(modified_roles))]);
-        self.judge(name, &self.policy_permission(name, "setIamPolicy"), Some(api)) == Some(Reason::Granted)
+        self.decide(name, &self.policy_permission(name, "setIamPolicy"), Some(api)) == Some(Reason::Granted)
     }
 
-    /// `permission` is canonical. A name that is not declared is judged below its longest declared prefix.
-    pub(super) fn has(&self, name: &str, permission: &str) -> bool {
-        self.judge(name, permission, None) == Some(Reason::Granted)
+    /// `permission` is canonical. A name that is not declared is decided below its longest declared prefix.
+    pub(crate) fn has_permission(&self, name: &str, permission: &str) -> bool {
+        self.decide(name, permission, None) == Some(Reason::Granted)
     }
 
     /// For what a list of members allows, as an entitlement's do. Boundaries and deny rules still apply.
-    pub(super) fn is_listed(&self, members: &MemberList, resource: &Resource, permission: &str) -> bool {
+    pub(crate) fn is_listed(&self, members: &MemberList, resource: &Resource, permission: &str) -> bool {
         self.snapshot().members.of(self.caller()).certainly_in(members).is_some()
-            && matches!(self.judge(&resource.name, permission, None), Some(Reason::Granted | Reason::NoBinding))
+            && matches!(self.decide(&resource.name, permission, None), Some(Reason::Granted | Reason::NoBinding))
     }
 
-    /// The same words whether or not `what` exists.
-    pub(super) fn denial(&self, action: &str, what: &str) -> Status {
-        Status::permission_denied(format!("{} may not {action} {what:?}, or it does not exist", self.name()))
+    /// Words for a refusal that are the same whether or not `what` exists.
+    pub(crate) fn refusal(&self, action: &str, what: &str) -> String {
+        format!("{} may not {action} {what:?}, or it does not exist", self.name())
     }
 
-    /// `None` if there is no such resource, or the token is meant for another.
-    fn judge(&self, name: &str, permission: &str, api: Option<JsonMap>) -> Option<Reason> {
-        self.judge_where(|found| self.token.is_meant_for(&found.audiences), name, permission, api)
+    /// `None` if the token is meant for another resource.
+    fn decide(&self, name: &str, permission: &str, api: Option<JsonMap>) -> Option<Reason> {
+        let decision = self.decide_ignoring_audience(name, permission, api);
+        accepts(decision.resource, &self.token).then_some(decision.reason)
     }
 
-    fn judge_where(
-        &self,
-        fits: impl Fn(&Resource) -> bool,
-        name: &str,
-        permission: &str,
-        api: Option<JsonMap>,
-    ) -> Option<Reason> {
+    fn decide_ignoring_audience(&self, name: &str, permission: &str, api: Option<JsonMap>) -> Decision<'_> {
         let declared = self.snapshot().resource(name);
         let kind = self.kind(name).filter(|_| declared.is_none_or(|resource| resource.kind.is_none()));
         let mut access = Access {
@@ -164,9 +164,9 @@ impl Session {
             context: Context { api, ..Context::default() },
             ..Access::default()
         };
-        let resource = self.snapshot().select(&access).filter(|found| fits(found))?;
-        access.route.resource_service = resource.service.is_none().then_some(IAP_SERVICE.into());
-        Some(self.snapshot().decide_on(Some(resource), &access).reason)
+        let resource = self.snapshot().select(&access);
+        access.route.resource_service = resource.is_some_and(|it| it.service.is_none()).then_some(IAP_SERVICE.into());
+        self.snapshot().decide_on(resource, &access)
     }
 
     fn policy_permission(&self, name: &str, verb: &str) -> String {
@@ -176,25 +176,5 @@ impl Session {
     /// An alias must not let the caller choose the permission.
     fn kind(&self, name: &str) -> Option<Kind> {
         Kind::of(self.snapshot().resource(name).map_or(name, |resource| &resource.name))
-    }
-}
-
-impl Kind {
-    fn of(name: &str) -> Option<Self> {
-        let segments: Vec<_> =
-            name.split('/').skip_while(|segment| !matches!(*segment, "iap_web" | "iap_tunnel")).collect();
-        let (collection, type_name) = match segments[..] {
-            ["iap_web"] => ("web", "Web"),
-            ["iap_web", _] => ("webTypes", "WebType"),
-            ["iap_web", _, "services", _] => ("webServices", "WebService"),
-            ["iap_web", _, "services", _, "versions", _] => ("webServiceVersions", "WebServiceVersion"),
-            ["iap_tunnel"] => ("tunnel", "Tunnel"),
-            ["iap_tunnel", "zones", _] => ("tunnelZones", "TunnelZone"),
-            ["iap_tunnel", "zones", _, "instances", _] => ("tunnelInstances", "TunnelInstance"),
-            ["iap_tunnel", "locations", _] => ("tunnelLocations", "TunnelLocation"),
-            ["iap_tunnel", "locations", _, "destGroups", _] => ("tunnelDestGroups", "TunnelDestGroup"),
-            _ => return None,
-        };
-        Some(Self { collection, type_name })
     }
 }

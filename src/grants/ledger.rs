@@ -2,58 +2,61 @@
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use serde_json::json;
-use tonic::Status;
 
-use super::audit::{AuditLog, Entry};
-use super::replace::{DirectoryLock, Replacement};
+use super::Error;
 use crate::engine::Snapshot;
-use crate::policy::{Disk, Grant, GrantState, Time};
+use crate::gate::LivePolicy;
+use crate::policy::{Grant, GrantState, Time};
 use crate::request::Millis;
-use crate::server::{lock, now};
+use crate::store::{self, Editor, Revision, Write};
+use crate::system::{lock, now};
+use crate::telemetry::audit::{AuditLog, Entry};
 
 const MAX_FINISHED_GRANTS: usize = 1000;
 const FINISHED_KEPT_SECONDS: u32 = 7 * 24 * 3600;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
+/// The grants file, read on its own so that it works whatever state the rest of the policy is in.
+pub(super) struct Ledger {
+    pub grants: Vec<Arc<Grant>>,
+    path: PathBuf,
+    revision: Revision,
+}
+
 /// What a change to its entitlement does to an open grant. The engine applies it at once by itself.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Cut {
+enum Reduction {
     End,
     ToSeconds(u32),
 }
 
-/// Writes cuts down, or putting an entitlement back as it was would bring its grants back too.
+/// Persists the revocations that an entitlement's edit caused, so that reverting the edit does not revive grants.
 pub(super) struct Sweeper {
     audit: Arc<AuditLog>,
-    owed: Mutex<Owed>,
+    backlog: Mutex<Backlog>,
 }
 
 #[derive(Default)]
-struct Owed {
+struct Backlog {
     /// The policy that was last looked at.
     version: String,
     /// By the grant's id.
-    cuts: HashMap<String, Cut>,
+    reductions: HashMap<String, Reduction>,
     last_failure: Option<Instant>,
 }
 
 /// The grant as it stands under this snapshot's entitlements.
-pub(super) fn settled(snapshot: &Snapshot, grant: &Grant, now: Millis) -> Grant {
+pub(super) fn current(snapshot: &Snapshot, grant: &Grant, now: Millis) -> Grant {
     let mut grant = grant.clone();
-    if let Some(cut) = Cut::due(snapshot, &grant, now) {
-        cut.apply(&mut grant, now);
+    if let Some(reduction) = Reduction::due(snapshot, &grant, now) {
+        reduction.apply(&mut grant, now);
     }
     grant
-}
-
-/// The grants on disk, and the text of their file if there is one.
-pub(super) fn read(config_file: &Path) -> Result<(Vec<Arc<Grant>>, Option<String>), Status> {
-    Grant::read_file(config_file, &mut Disk).ok_or_else(|| Status::failed_precondition("the grants file does not load"))
 }
 
 /// The file's text with `changed` in it, and without the oldest of the finished grants.
@@ -72,7 +75,21 @@ pub(super) fn render_with(stored: &[Arc<Grant>], changed: &Grant, now: Millis) -
     Grant::render_all(&grants)
 }
 
-impl Cut {
+impl Ledger {
+    /// Also begins a write.
+    pub(super) fn read(editor: &mut Editor<'_, LivePolicy>, config_file: &Path) -> Result<Self, Error> {
+        editor.begin_write()?;
+        let path = Grant::file(config_file);
+        let (grants, revision) = editor.read_one(&path, |files| Grant::read_file(config_file, files));
+        Ok(Self { grants: grants.ok_or(Error::DamagedFile)?, path, revision })
+    }
+
+    pub(super) fn store_revocation(&self, editor: &mut Editor<'_, LivePolicy>, text: &str) -> Result<(), store::Error> {
+        editor.replace(&Write { path: &self.path, based_on: self.revision.clone(), text, is_revocation: true })
+    }
+}
+
+impl Reduction {
     fn due(snapshot: &Snapshot, grant: &Grant, now: Millis) -> Option<Self> {
         match snapshot.entitlement_behind(grant).map(|entitlement| entitlement.max_seconds) {
             _ if !grant.is_open(now) => None,
@@ -94,54 +111,62 @@ impl Cut {
 
 impl Sweeper {
     pub(super) fn new(audit: Arc<AuditLog>) -> Self {
-        Self { audit, owed: Mutex::default() }
+        Self { audit, backlog: Mutex::default() }
     }
 
-    /// Is shown each snapshot that served, before the next one loads. It is quick when there is nothing to do.
-    pub(super) fn sweep(&self, snapshot: &Snapshot) {
-        let mut owed = lock(&self.owed);
-        if owed.version != snapshot.version() {
-            (owed.version, owed.last_failure) = (snapshot.version().to_owned(), None);
+    /// Looks at each snapshot that served, before the next one loads. It is quick when there is nothing to do.
+    pub(super) fn sweep(&self, editor: &mut Editor<'_, LivePolicy>) {
+        let snapshot = &editor.serving().snapshot;
+        let mut backlog = lock(&self.backlog);
+        if backlog.version != snapshot.version() {
+            (backlog.version, backlog.last_failure) = (snapshot.version().to_owned(), None);
             for grant in &snapshot.policy.grants {
-                if let Some(cut) = Cut::due(snapshot, grant, now()) {
-                    owed.cuts.entry(grant.id.clone()).and_modify(|earlier| *earlier = cut.min(*earlier)).or_insert(cut);
+                if let Some(reduction) = Reduction::due(snapshot, grant, now()) {
+                    backlog
+                        .reductions
+                        .entry(grant.id.clone())
+                        .and_modify(|earlier| *earlier = reduction.min(*earlier))
+                        .or_insert(reduction);
                 }
             }
         }
-        if owed.cuts.is_empty() || owed.last_failure.is_some_and(|failure| failure.elapsed() < RETRY_AFTER) {
+        if backlog.reductions.is_empty() || backlog.last_failure.is_some_and(|failure| failure.elapsed() < RETRY_AFTER)
+        {
             return;
         }
-        match self.write(&snapshot.policy.file, &owed.cuts) {
-            Ok(()) => owed.cuts.clear(),
-            Err(status) => {
-                if owed.last_failure.replace(Instant::now()).is_none() {
-                    tracing::warn!(error = status.message(), "cannot yet record that grants lost their entitlement");
+        match self.write(editor, &snapshot.policy.file, &backlog.reductions) {
+            Ok(()) => backlog.reductions.clear(),
+            Err(error) => {
+                if backlog.last_failure.replace(Instant::now()).is_none() {
+                    tracing::warn!(%error, "cannot yet record that grants lost their entitlement");
                 }
             }
         }
     }
 
-    /// Reads only the grants file, so that it works whatever state the rest of the policy is in.
-    fn write(&self, config_file: &Path, cuts: &HashMap<String, Cut>) -> Result<(), Status> {
-        let (_lock, path, now) = (DirectoryLock::beside(config_file)?, Grant::file(config_file), now());
-        let (stored, based_on) = read(config_file)?;
+    fn write(
+        &self,
+        editor: &mut Editor<'_, LivePolicy>,
+        config_file: &Path,
+        reductions: &HashMap<String, Reduction>,
+    ) -> Result<(), Error> {
+        let ledger = Ledger::read(editor, config_file)?;
+        let (stored, now) = (&ledger.grants, now());
         let mut grants: Vec<_> = stored.iter().map(|grant| Grant::clone(grant)).collect();
         for grant in grants.iter_mut().filter(|grant| grant.is_open(now)) {
-            cuts.get(&grant.id).inspect(|cut| cut.apply(grant, now));
+            reductions.get(&grant.id).inspect(|reduction| reduction.apply(grant, now));
         }
-        let changed: Vec<_> = grants.iter().zip(&stored).filter(|(new, old)| **new != ***old).collect();
+        let changed: Vec<_> = grants.iter().zip(stored).filter(|(new, old)| **new != ***old).collect();
         if changed.is_empty() {
             return Ok(());
         }
-        let replacement =
-            Replacement::prepare_from_reserve(&path, based_on.as_deref(), &Grant::render_all(&grants), config_file)?;
-        replacement.rename()?;
+        ledger.store_revocation(editor, &Grant::render_all(&grants))?;
         for (grant, _) in changed {
             let mut entry = Entry::new("EntitlementChanged".to_owned(), None, None);
             entry.note("resource", grant.resource.as_str());
             entry.note("grant", json!(grant));
             self.audit.revoking(entry);
         }
-        replacement.sync()
+        Ok(())
     }
 }

@@ -1,20 +1,21 @@
 //! Gets an issuer's key set, from its URL or through OIDC discovery.
 
-use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use http::Uri;
+use http::header::ACCEPT;
+use http::{Request, Uri};
 use prometheus_client::metrics::counter::Counter;
 use serde_json::Value;
 use tokio::runtime::Handle;
 
-use super::HttpClient;
+use crate::net::{HttpClient, is_loopback};
 
 /// What all issuers share, across reloads. The default one fetches nothing, so only key files work.
 #[derive(Default)]
 pub(crate) struct KeyFetcher {
     pub runtime: Option<Handle>,
-    pub client: HttpClient,
+    pub client: Arc<HttpClient>,
     pub refresh_interval: Duration,
     pub successes: Counter,
     pub failures: Counter,
@@ -43,7 +44,8 @@ impl KeyFetcher {
         // Errors are shown in `/status`, and a password or a query may be a secret.
         let authority = uri.authority().and_then(|authority| authority.as_str().rsplit('@').next());
         let url = format!("{}://{}{}", uri.scheme_str().unwrap_or_default(), authority.unwrap_or_default(), uri.path());
-        let body = self.client.send(&uri, None).await.map_err(|error| format!("{url}: {error}"))?;
+        let request = Request::get(uri).header(ACCEPT, "application/json, application/jwk-set+json").body(Vec::new());
+        let body = self.client.fetch(request).await.map_err(|error| format!("{url}: {error}"))?;
         serde_json::from_slice(&body).map_err(|error| format!("{url}: the answer is not JSON: {error}"))
     }
 }
@@ -63,11 +65,6 @@ pub(super) fn secure_uri(url: &str, may_be_plain: bool) -> Result<Uri, String> {
         .ok()
         .filter(is_secure)
         .ok_or_else(|| format!("keys cannot be fetched from {url:?}, which is not an https URL"))
-}
-
-fn is_loopback(uri: &Uri) -> bool {
-    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
-    host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback())
 }
 
 #[cfg(test)]

@@ -3,8 +3,6 @@
 mod assertion;
 mod authenticator;
 mod claims;
-#[path = "../net/client.rs"]
-mod client;
 mod fetch;
 mod jwks;
 mod jwt;
@@ -20,7 +18,6 @@ mod validate;
 pub(crate) use assertion::Asserter;
 pub(crate) use authenticator::{Authenticator, IssuerStatus, PresentedToken, Rejection};
 pub(crate) use claims::VerifiedToken;
-pub(crate) use client::{HttpClient, read_certificates};
 pub(crate) use fetch::KeyFetcher;
 pub(crate) use keyring::KeyWait;
 pub(crate) use validate::validate;

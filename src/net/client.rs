@@ -1,112 +1,129 @@
-//! A small HTTP client for JSON: one request a connection, limited in time and size, following no redirect.
+//! The HTTP client: limited in time and size, and following no redirect.
 
 use std::error::Error;
+use std::net::IpAddr;
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{ACCEPT, CONTENT_TYPE, HOST, USER_AGENT};
-use http::{Method, Request, Uri};
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
-use hyper_util::rt::TokioIo;
+use http::{Request, Response, Uri};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use reqwest::{NoProxy, Proxy, redirect};
 use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
 
-const TIME_LIMIT: Duration = Duration::from_secs(5);
-const MAX_ANSWER_BYTES: usize = 1 << 20;
-
-type Failure = Box<dyn Error + Send + Sync>;
+pub(crate) struct ClientSettings {
+    pub authorities: RootCertStore,
+    /// Whether the system's authorities count too.
+    pub trusts_system: bool,
+    /// A client certificate's chain and key.
+    pub identity: Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>,
+    /// Whether `HTTPS_PROXY` and `NO_PROXY` apply.
+    pub uses_proxy_env: bool,
+    /// Where to connect, whatever host a URL names.
+    pub unix_socket: Option<PathBuf>,
+    pub timeout: Duration,
+    pub max_response_bytes: usize,
+}
 
 #[derive(Default)]
 pub(crate) struct HttpClient {
-    extra_authorities: Vec<CertificateDer<'static>>,
+    settings: ClientSettings,
     /// Built on first use: reading the system's authorities takes longer than the rest of a start.
-    tls: OnceLock<Result<TlsConnector, rustls::Error>>,
+    client: OnceLock<Result<reqwest::Client, String>>,
+}
+
+impl Default for ClientSettings {
+    fn default() -> Self {
+        Self {
+            authorities: RootCertStore::empty(),
+            trusts_system: true,
+            identity: None,
+            uses_proxy_env: false,
+            unix_socket: None,
+            timeout: Duration::from_secs(5),
+            max_response_bytes: 1 << 20,
+        }
+    }
+}
+
+impl ClientSettings {
+    pub(crate) fn tls_config(&self) -> Result<ClientConfig, rustls::Error> {
+        let mut roots = self.authorities.clone();
+        if self.trusts_system {
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        }
+        let builder = ClientConfig::builder_with_provider(Arc::new(default_provider()));
+        let builder = builder.with_safe_default_protocol_versions()?.with_root_certificates(roots);
+        match &self.identity {
+            Some((chain, key)) => builder.with_client_auth_cert(chain.clone(), key.clone_key()),
+            None => Ok(builder.with_no_client_auth()),
+        }
+    }
+
+    fn build(&self) -> Result<reqwest::Client, Box<dyn Error>> {
+        let mut builder = reqwest::Client::builder()
+            .tls_backend_preconfigured(self.tls_config()?)
+            .user_agent(concat!("iamgate/", env!("CARGO_PKG_VERSION")))
+            .redirect(redirect::Policy::none())
+            // Calls are rare, and a reused connection may have been dropped in silence.
+            .pool_max_idle_per_host(0)
+            .no_proxy();
+        let mut proxies = ["HTTPS_PROXY", "https_proxy"].into_iter().filter_map(|name| std::env::var(name).ok());
+        if let Some(url) = proxies.find(|url| self.uses_proxy_env && !url.is_empty()) {
+            builder =
+                builder.proxy(Proxy::https(url).map_err(|_| "HTTPS_PROXY is no URL")?.no_proxy(NoProxy::from_env()));
+        }
+        if let Some(path) = &self.unix_socket {
+            builder = builder.unix_socket(path.clone());
+        }
+        Ok(builder.build()?)
+    }
 }
 
 impl HttpClient {
-    /// A client that trusts the authorities in `pem` beside the system's.
-    pub(crate) fn trusting(pem: &[u8]) -> Result<Self, String> {
-        let extra_authorities = read_certificates(pem)?;
-        for authority in &extra_authorities {
-            RootCertStore::empty().add(authority.clone()).map_err(|error| error.to_string())?;
-        }
-        Ok(Self { extra_authorities, tls: OnceLock::new() })
+    pub(crate) fn new(settings: ClientSettings) -> Self {
+        Self { settings, client: OnceLock::new() }
     }
 
-    /// A POST of `json`, or without it a GET. Any status but 2xx is an error.
-    pub(crate) async fn send(&self, uri: &Uri, json: Option<Vec<u8>>) -> Result<Bytes, String> {
-        match tokio::time::timeout(TIME_LIMIT, self.connect_and_send(uri, json)).await {
-            Ok(Err(error)) if error.is::<LengthLimitError>() => Err("the answer is larger than 1 MiB".to_owned()),
-            Ok(outcome) => outcome.map_err(|error| error.to_string()),
-            Err(_) => Err(format!("no answer within {} s", TIME_LIMIT.as_secs())),
-        }
-    }
-
-    async fn connect_and_send(&self, uri: &Uri, json: Option<Vec<u8>>) -> Result<Bytes, Failure> {
-        let host = uri.host().ok_or("the URL has no host")?;
-        let mut request = Request::builder()
-            .uri(uri.query().map_or_else(|| uri.path().to_owned(), |query| format!("{}?{query}", uri.path())))
-            .header(HOST, uri.port().map_or_else(|| host.to_owned(), |port| format!("{host}:{port}")))
-            .header(ACCEPT, "application/json, application/jwk-set+json")
-            .header(USER_AGENT, concat!("iamgate/", env!("CARGO_PKG_VERSION")));
-        if json.is_some() {
-            request = request.method(Method::POST).header(CONTENT_TYPE, "application/json");
-        }
-        let request = request.body(Full::from(json.unwrap_or_default()))?;
-        let host = host.trim_matches(['[', ']']);
-        let connect = |default_port| TcpStream::connect((host, uri.port_u16().unwrap_or(default_port)));
-        match uri.scheme_str() {
-            Some("http") => exchange(connect(80).await?, request).await,
-            Some("https") => {
-                let name = ServerName::try_from(host.to_owned())?;
-                exchange(self.tls()?.connect(name, connect(443).await?).await?, request).await
+    /// Gives the response whatever its status. An error never quotes the URL, which may hold a secret.
+    pub(crate) async fn send(&self, request: Request<Vec<u8>>) -> Result<Response<Bytes>, String> {
+        let ClientSettings { timeout, max_response_bytes, .. } = self.settings;
+        let client = self.client.get_or_init(|| self.settings.build().map_err(|error| describe(&*error))).clone()?;
+        let exchange = async {
+            let sent = async { client.execute(request.try_into()?).await };
+            let (head, body) = Response::from(sent.await.map_err(|error| describe(&error.without_url()))?).into_parts();
+            match Limited::new(body, max_response_bytes).collect().await {
+                Ok(body) => Ok(Response::from_parts(head, body.to_bytes())),
+                Err(error) if error.is::<LengthLimitError>() => {
+                    Err(format!("the answer is larger than {} MiB", max_response_bytes >> 20))
+                }
+                Err(error) => Err(describe(&*error)),
             }
-            _ => Err("the URL is neither http nor https".into()),
-        }
+        };
+        let finished = tokio::time::timeout(timeout, exchange).await;
+        finished.unwrap_or_else(|_| Err(format!("no answer within {} s", timeout.as_secs())))
     }
 
-    fn tls(&self) -> Result<&TlsConnector, rustls::Error> {
-        let built = self.tls.get_or_init(|| {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            roots.add_parsable_certificates(self.extra_authorities.iter().cloned());
-            let config =
-                ClientConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions()?;
-            Ok(Arc::new(config.with_root_certificates(roots).with_no_client_auth()).into())
-        });
-        built.as_ref().map_err(Clone::clone)
+    /// Gives the body of a response. Any status but 2xx is an error.
+    pub(crate) async fn fetch(&self, request: http::Result<Request<Vec<u8>>>) -> Result<Bytes, String> {
+        let response = self.send(request.map_err(|error| error.to_string())?).await?;
+        match response.status() {
+            status if status.is_success() => Ok(response.into_body()),
+            status => Err(format!("the answer is {status}")),
+        }
     }
 }
 
-pub(crate) fn read_certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>() {
-        Ok(certificates) if certificates.is_empty() => Err("no PEM certificate".to_owned()),
-        read => read.map_err(|_| "a PEM certificate is damaged".to_owned()),
-    }
+/// Whether a URL names this machine, without asking a resolver.
+pub(crate) fn is_loopback(uri: &Uri) -> bool {
+    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+    host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback())
 }
 
-async fn exchange(io: impl AsyncRead + AsyncWrite + Unpin, request: Request<Full<Bytes>>) -> Result<Bytes, Failure> {
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(io)).await?;
-    let answer = async {
-        let response = sender.send_request(request).await?;
-        if !response.status().is_success() {
-            return Err(format!("the answer is {}", response.status()).into());
-        }
-        Ok(Limited::new(response.into_body(), MAX_ANSWER_BYTES).collect().await?.to_bytes())
-    };
-    // The connection may end before the body is collected; its errors surface in the answer.
-    let drive = async {
-        let _ = connection.await;
-        std::future::pending().await
-    };
-    tokio::select! {
-        answer = answer => answer,
-        never = drive => never,
-    }
+/// The innermost cause. reqwest's own messages only say which step failed.
+fn describe(error: &(dyn Error + 'static)) -> String {
+    std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error).to_string()
 }

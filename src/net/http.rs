@@ -26,7 +26,7 @@ impl Listener {
     /// Serves in the background until the drain. A handler limits the size of the bodies that it reads.
     ///
     /// Over TCP, a request has its peer's `SocketAddr` among its extensions.
-    pub(super) fn serve_http<F, B>(self, handle: impl Fn(Request<Incoming>) -> F + Send + Sync + 'static)
+    pub(crate) fn serve_http<F, B>(self, handle: impl Fn(Request<Incoming>) -> F + Send + Sync + 'static)
     where
         F: Future<Output = Response<B>> + Send + 'static,
         B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,

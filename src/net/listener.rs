@@ -1,10 +1,11 @@
 //! Accepts connections on TCP or a Unix socket, with or without TLS.
 
+use std::collections::BTreeMap;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{fmt, fs, io};
 
@@ -14,18 +15,27 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::reload::Reloadable;
+use crate::store::Reloadable;
+use crate::system::lock;
 
-pub(super) const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
+pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const BACKLOG: u32 = 4096;
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Address {
+pub(crate) enum Address {
     Tcp(SocketAddr),
     Unix(PathBuf),
 }
 
-pub(super) struct Listener {
+/// Binds a server's listeners, each under the name of its flag.
+pub(crate) struct Listeners {
+    pub tls: Option<Arc<Reloadable<TlsAcceptor>>>,
+    /// Set at shutdown. It is closed once every connection has finished.
+    pub drain: watch::Sender<bool>,
+    bound: Mutex<BTreeMap<&'static str, String>>,
+}
+
+pub(crate) struct Listener {
     socket: Socket,
     address: Address,
     tls: Option<Arc<Reloadable<TlsAcceptor>>>,
@@ -37,17 +47,63 @@ enum Socket {
     Unix(UnixListener),
 }
 
-pub(super) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
 /// Tells a connection to finish. The server exits once every copy is dropped.
 #[derive(Clone)]
-pub(super) struct Drain(pub watch::Receiver<bool>);
+pub(crate) struct Drain(pub watch::Receiver<bool>);
+
+impl Listeners {
+    pub(crate) fn new(tls: Option<Arc<Reloadable<TlsAcceptor>>>) -> Self {
+        Self { tls, drain: watch::Sender::new(false), bound: Mutex::default() }
+    }
+
+    /// Binds a listener that has TLS if the server has a certificate, and drains at shutdown.
+    pub(crate) fn bind(&self, flag: &'static str, address: &Address) -> Result<Listener, String> {
+        self.bind_with(flag, address, self.tls.clone(), Drain(self.drain.subscribe()))
+    }
+
+    /// Like [`Self::bind`], for a listener to which people send their own tokens.
+    pub(crate) fn bind_for_tokens(
+        &self,
+        flag: &'static str,
+        address: &Address,
+        allow_plaintext: bool,
+    ) -> Result<Listener, String> {
+        if !address.is_loopback() && self.tls.is_none() && !allow_plaintext {
+            return Err(format!(
+                "--{flag} {address} is not loopback, and callers' tokens would cross the network in the clear; \
+                 pass --tls-cert and --tls-key, or --{flag}-allow-plaintext if a mesh encrypts this port"
+            ));
+        }
+        self.bind(flag, address)
+    }
+
+    pub(crate) fn bind_with(
+        &self,
+        flag: &'static str,
+        address: &Address,
+        tls: Option<Arc<Reloadable<TlsAcceptor>>>,
+        drain: Drain,
+    ) -> Result<Listener, String> {
+        let listener = Listener::bind(address, tls, drain)
+            .map_err(|error| format!("cannot listen on {address} (--{flag}): {error}"))?;
+        tracing::info!(flag, address = %listener.address, tls = listener.tls.is_some(), "listening");
+        lock(&self.bound).insert(flag, listener.address.to_string());
+        Ok(listener)
+    }
+
+    /// Each flag's address, with the real port where 0 was asked for.
+    pub(crate) fn bound(&self) -> BTreeMap<&'static str, String> {
+        lock(&self.bound).clone()
+    }
+}
 
 impl Listener {
     /// The listener belongs to the runtime that this is called in.
-    pub(super) fn bind(address: &Address, tls: Option<Arc<Reloadable<TlsAcceptor>>>, drain: Drain) -> io::Result<Self> {
+    fn bind(address: &Address, tls: Option<Arc<Reloadable<TlsAcceptor>>>, drain: Drain) -> io::Result<Self> {
         let (socket, address) = match address {
             Address::Tcp(address) => {
                 let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
@@ -66,28 +122,19 @@ impl Listener {
         Ok(Self { socket, address, tls, drain })
     }
 
-    /// With the real port, where 0 was asked for.
-    pub(super) fn address(&self) -> &Address {
-        &self.address
-    }
-
-    pub(super) fn is_tls(&self) -> bool {
-        self.tls.is_some()
-    }
-
     /// Runs `serve` for each connection, at most `limit` at a time, until the drain begins.
-    pub(super) async fn accept_each<F>(
+    pub(crate) async fn accept_each<F>(
         self,
         limit: usize,
         serve: impl Fn(Box<dyn Io>, Option<SocketAddr>, Drain) -> F + Clone + Send + 'static,
     ) where
         F: Future<Output = ()> + Send,
     {
-        let places = Arc::new(Semaphore::new(limit));
+        let permits = Arc::new(Semaphore::new(limit));
         let mut own_drain = self.drain.clone();
         loop {
-            let next = async { (Arc::clone(&places).acquire_owned().await, self.accept().await) };
-            let (place, (io, peer)) = tokio::select! {
+            let next = async { (Arc::clone(&permits).acquire_owned().await, self.accept().await) };
+            let (permit, (io, peer)) = tokio::select! {
                 next = next => next,
                 () = own_drain.begun() => return,
             };
@@ -98,7 +145,7 @@ impl Listener {
                     Ok(io) => serve(io, peer, drain).await,
                     Err(error) => tracing::debug!(%error, "a TLS handshake failed"),
                 }
-                drop(place);
+                drop(permit);
             });
         }
     }
@@ -135,14 +182,14 @@ impl Drop for Listener {
 }
 
 impl Drain {
-    pub(super) async fn begun(&mut self) {
+    pub(crate) async fn begun(&mut self) {
         let _ = self.0.wait_for(|has_begun| *has_begun).await;
     }
 }
 
 impl Address {
     /// Whether only this machine can connect.
-    pub(super) fn is_loopback(&self) -> bool {
+    pub(crate) fn is_loopback(&self) -> bool {
         match self {
             Self::Tcp(address) => address.ip().to_canonical().is_loopback(),
             Self::Unix(_) => true,
@@ -174,7 +221,7 @@ impl fmt::Display for Address {
 
 async fn secure(io: Box<dyn Io>, tls: Option<Arc<TlsAcceptor>>) -> io::Result<Box<dyn Io>> {
     match tls {
-        Some(tls) => Ok(Box::new(timeout(HANDSHAKE_LIMIT, tls.accept(io)).await??)),
+        Some(tls) => Ok(Box::new(timeout(HANDSHAKE_TIMEOUT, tls.accept(io)).await??)),
         None => Ok(io),
     }
 }

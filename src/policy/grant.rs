@@ -108,11 +108,10 @@ impl Grant {
         Some(grants)
     }
 
-    /// Reads the grants file alone, whatever state the rest of the policy is in. Also gives its text, if it exists.
-    pub(crate) fn read_file(config_file: &Path, files: &mut dyn Files) -> Option<(Vec<Arc<Self>>, Option<String>)> {
+    /// Reads the grants file alone, whatever state the rest of the policy is in.
+    pub(crate) fn read_file(config_file: &Path, files: &mut dyn Files) -> Option<Vec<Arc<Self>>> {
         let mut reader = Reader::new(files, Path::new(""));
-        let grants = Self::read_all(&Self::file(config_file), &mut reader).filter(|_| !reader.diagnostics.has_errors());
-        Some((grants?, reader.sources.get(0).map(|source| source.text.clone())))
+        Self::read_all(&Self::file(config_file), &mut reader).filter(|_| !reader.diagnostics.has_errors())
     }
 
     pub(crate) fn render_all(grants: &[Self]) -> String {

@@ -17,6 +17,7 @@ mod revocations;
 mod source;
 mod value;
 mod yaml;
+pub(crate) mod yaml_writer;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -57,9 +58,14 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
+    /// The file that a policy's path stands for.
+    pub(crate) fn config_file(path: &Path) -> PathBuf {
+        if path.is_dir() { path.join(CONFIG_FILE) } else { path.to_owned() }
+    }
+
     /// Reads as much as it can, so that one run finds every mistake. With any error the result must not serve.
     pub(crate) fn read(path: &Path, files: &mut dyn Files) -> (Self, Diagnostics) {
-        let file = if path.is_dir() { path.join(CONFIG_FILE) } else { path.to_owned() };
+        let file = Self::config_file(path);
         let mut reader = Reader::new(files, file.parent().unwrap_or(Path::new("")));
         let root = reader.open(&file);
         let is_bare = !file.ends_with(CONFIG_FILE) && root.as_ref().is_some_and(|root| root.get("resources").is_none());

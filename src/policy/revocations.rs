@@ -49,7 +49,7 @@ impl Revocations {
 
     /// Adds the open grants of `policy` that the grants file now closes, shortens or lacks.
     pub(crate) fn add_closed_grants(&mut self, policy: &Policy, files: &mut dyn Files) {
-        let Some((stored, _)) = Grant::read_file(&policy.file, files) else { return };
+        let Some(stored) = Grant::read_file(&policy.file, files) else { return };
         let stored: HashMap<_, _> = stored.iter().map(|grant| (&grant.id, grant)).collect();
         let is_closed = |grant: &Grant| matches!(grant.state, GrantState::Denied | GrantState::Revoked);
         for served in policy.grants.iter().filter(|grant| !is_closed(grant)) {

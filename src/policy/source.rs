@@ -110,6 +110,10 @@ impl Sources {
         self.0.iter_mut().filter(|source| source.path == path).for_each(|source| source.is_secret = true);
     }
 
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Source> {
+        self.0.iter()
+    }
+
     pub(crate) fn get(&self, file: u32) -> Option<&Source> {
         self.0.get(file as usize)
     }

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 const KEYWORDS: [&str; 9] = ["null", "true", "false", "yes", "no", "on", "off", "y", "n"];
 
-pub(super) fn render(document: &Value) -> String {
+pub(crate) fn render(document: &Value) -> String {
     let mut text = String::new();
     write_value(&mut text, document, 0);
     text + "\n"

@@ -9,6 +9,14 @@ pub(crate) const PROTOCOL_HEADER: &str = ":protocol";
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Headers<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
+impl<'a> From<&'a http::HeaderMap> for Headers<'a> {
+    fn from(map: &'a http::HeaderMap) -> Self {
+        Self(
+            map.iter().map(|(name, value)| (name.as_str().into(), String::from_utf8_lossy(value.as_bytes()))).collect(),
+        )
+    }
+}
+
 impl<'a> Headers<'a> {
     pub(crate) fn with_capacity(capacity: usize) -> Self {
         Self(Vec::with_capacity(capacity))
@@ -35,6 +43,11 @@ impl<'a> Headers<'a> {
             joined.to_mut().extend([",", value]);
         }
         Some(joined)
+    }
+
+    /// Each name, in lower case, with its value. Repeats stay apart.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(name, value)| (name.as_ref(), value.as_ref()))
     }
 
     pub(crate) fn joined(&self, keep: impl Fn(&str) -> bool) -> BTreeMap<String, String> {

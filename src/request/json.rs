@@ -15,6 +15,16 @@ pub(crate) fn refuse_repeated_keys(json: &[u8]) -> Result<(), serde_json::Error>
     serde_json::from_slice(json).map(|NoRepeats| ())
 }
 
+/// A number from a protobuf `Struct`, which has only doubles. Conditions compute with integers, so a whole one
+/// becomes that. `None` if it is not finite.
+pub(crate) fn json_number(number: f64) -> Option<Value> {
+    const MAX_EXACT_INTEGER: f64 = (1_u64 << 53) as f64;
+    if number.fract() == 0.0 && number.abs() <= MAX_EXACT_INTEGER {
+        return Some((number as i64).into());
+    }
+    serde_json::Number::from_f64(number).map(Value::Number)
+}
+
 struct NoRepeats;
 
 impl<'de> Deserialize<'de> for NoRepeats {

@@ -8,25 +8,30 @@ use http::{HeaderValue, Method, Response, StatusCode};
 use http_body_util::Full;
 use serde::Serialize;
 
-use super::metrics;
 use super::state::State;
+use crate::telemetry::metrics::{self, Format};
 
 const TEXT: &str = "text/plain; charset=utf-8";
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub(super) fn respond(state: &State, method: &Method, path: &str) -> Response<Full<Bytes>> {
-    if !matches!(*method, Method::GET | Method::HEAD) {
+pub(super) fn respond(state: &State, request: &http::request::Parts) -> Response<Full<Bytes>> {
+    if !matches!(request.method, Method::GET | Method::HEAD) {
         let mut refusal = response(StatusCode::METHOD_NOT_ALLOWED, TEXT, "only GET and HEAD\n");
         refusal.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
         return refusal;
     }
-    match path {
+    match request.uri.path() {
         "/healthz" => response(StatusCode::OK, TEXT, "ok\n"),
         "/readyz" if state.is_ready.load(Ordering::Relaxed) => response(StatusCode::OK, TEXT, "ready\n"),
         "/readyz" => response(StatusCode::SERVICE_UNAVAILABLE, TEXT, "not ready\n"),
         "/status" => json(&state.status()),
-        "/metrics" => response(StatusCode::OK, OPEN_METRICS, metrics::render(state)),
-        "/.well-known/jwks.json" => match &state.asserter {
+        "/metrics" => {
+            let accept = request.headers.get("accept").and_then(|accept| accept.to_str().ok());
+            let format = Format::accepted(accept.unwrap_or_default());
+            let text =
+                metrics::render(&state.telemetry.metrics, &state.gate, &state.fetcher, &state.reloadables(), format);
+            response(StatusCode::OK, format.content_type(), text)
+        }
+        "/.well-known/jwks.json" => match &state.gate.asserter {
             Some(asserter) => {
                 let mut keys = json(&asserter.get().key_set());
                 keys.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("max-age=300"));

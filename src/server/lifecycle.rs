@@ -15,14 +15,24 @@ use tokio::time::{sleep, timeout};
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use super::listener::Drain;
-use super::metrics::Metrics;
 use super::state::State;
-use super::{STACK_BYTES, Settings, admin, api, console, grpc, log, reload, services};
-use crate::envoy;
+use super::{Settings, admin};
+use crate::envoy::{self, Authorizer, Services};
+use crate::net::Drain;
+use crate::system::STACK_BYTES;
+use crate::telemetry::{Metrics, log};
+use crate::{api, console, store};
 
-const DRAIN_LIMIT: Duration = Duration::from_secs(10);
-const LAST_SPANS_LIMIT: Duration = Duration::from_secs(1);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
+const LAST_SPANS_TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(PartialEq)]
+enum Shutdown {
+    /// SIGTERM: keep answering until the proxies have noticed.
+    Graceful,
+    /// Ctrl-C, which has no load balancer to wait for.
+    Immediate,
+}
 
 struct Signals {
     terminate: Signal,
@@ -52,7 +62,7 @@ async fn serve(settings: Arc<Settings>, metrics: Metrics, checks: &Handle) -> Re
         Signals { terminate: listen_for(SignalKind::terminate())?, interrupt: listen_for(SignalKind::interrupt())? };
     let opening = Arc::clone(&settings);
     let state = tokio::select! {
-        opened = spawn_blocking(move || State::open(&opening, metrics, Handle::current()).map_err(|error| error.to_string())) => {
+        opened = spawn_blocking(move || State::open(&opening, metrics).map_err(|error| error.to_string())) => {
             Arc::new(opened.map_err(|error| error.to_string())??)
         }
         _ = signals.next() => return Ok(()),
@@ -63,32 +73,28 @@ async fn serve(settings: Arc<Settings>, metrics: Metrics, checks: &Handle) -> Re
     // The admin listener outlives the drain, or a liveness probe would fail during it.
     let (_until_exit, at_exit) = watch::channel(false);
     start_listeners(&settings, &state, &health, checks, Drain(at_exit))?;
-    let reloader = reload::start(state.reloadables()).map_err(cannot("start a thread"))?;
-    if let Some(spans) = &state.spans {
-        tokio::spawn(Arc::clone(spans).keep_sending());
-    }
-
+    let reloader = store::start_reloading(state.reloadables()).map_err(cannot("start a thread"))?;
     let on_hangup = async {
         while hangup.recv().await.is_some() {
             // A full channel already holds the order.
             let _ = reloader.try_send(());
-            state.decision_log.iter().for_each(|log| log.reopen());
+            state.telemetry.decision_log.iter().for_each(|log| log.reopen());
         }
     };
     let until_stopped = async {
         let turn_ready = async {
-            let authenticator = Arc::clone(&state.policy.get().authenticator);
+            let authenticator = Arc::clone(&state.gate.policy.get().authenticator);
             authenticator.keys_tried().await;
             drop(authenticator);
             set_ready(&state, &health, true).await;
             tracing::info!("ready");
             std::future::pending().await
         };
-        let is_patient = tokio::select! {
-            is_patient = signals.next() => is_patient,
-            never = turn_ready => never,
-        };
-        let delay = if is_patient { settings.shutdown_delay } else { Duration::ZERO };
+        let shutdown = tokio::select! {
+        shutdown = signals.next() => shutdown,
+                    never = turn_ready => never,
+                };
+        let delay = if shutdown == Shutdown::Graceful { settings.shutdown_delay } else { Duration::ZERO };
         shut_down(&state, &health, delay, &mut signals).await;
     };
     tokio::select! {
@@ -105,17 +111,22 @@ fn start_listeners(
     checks: &Handle,
     at_exit: Drain,
 ) -> Result<(), String> {
-    let routes = services::routes(health).map_err(|error| format!("cannot describe our services: {error}"))?;
+    let State { gate, telemetry, listeners, .. } = &**state;
+    let authorizer = Authorizer { gate: Arc::clone(gate), telemetry: Arc::clone(telemetry) };
+    let services =
+        Services::new(authorizer, health).map_err(|error| format!("cannot describe our services: {error}"))?;
     let listener = {
         let _on_check_threads = checks.enter();
-        state.bind("listen", &settings.listen)?
+        listeners.bind("listen", &settings.listen)?
     };
-    let admin = state.bind_with("admin", &settings.admin, None, at_exit)?;
-    api::start(&settings.api, state)?;
-    console::start(&settings.console, state)?;
-    checks.spawn(grpc::serve(listener, Arc::clone(state), routes));
+    let admin = listeners.bind_with("admin", &settings.admin, None, at_exit)?;
+    api::start(&settings.api, listeners, &gate.policy, &telemetry.metrics)?;
+    let shown = Arc::clone(state);
+    console::start(&settings.console, listeners, gate, telemetry, move || serde_json::json!(shown.status()))?;
+
+    checks.spawn(services.serve(listener));
     let state = Arc::clone(state);
-    admin.serve_http(move |request| ready(admin::respond(&state, request.method(), request.uri().path())));
+    admin.serve_http(move |request| ready(admin::respond(&state, &request.into_parts().0)));
     Ok(())
 }
 
@@ -127,17 +138,17 @@ async fn shut_down(state: &Arc<State>, health: &HealthReporter, delay: Duration,
         () = sleep(delay) => {}
         _ = signals.next() => {}
     }
-    state.drain.send_replace(true);
+    state.listeners.drain.send_replace(true);
     tokio::select! {
-        () = state.drain.closed() => {}
-        () = sleep(DRAIN_LIMIT) => tracing::warn!("closing connections that did not finish in time"),
+        () = state.listeners.drain.closed() => {}
+        () = sleep(DRAIN_TIMEOUT) => tracing::warn!("closing connections that did not finish in time"),
         _ = signals.next() => {}
     }
-    if let Some(spans) = &state.spans {
-        let _ = timeout(LAST_SPANS_LIMIT, spans.send()).await;
+    if let Some(traces) = &state.telemetry.traces {
+        let _ = timeout(LAST_SPANS_TIMEOUT, traces.shut_down()).await;
     }
     let state = Arc::clone(state);
-    let _ = spawn_blocking(move || state.decision_log.iter().for_each(|log| log.flush())).await;
+    let _ = spawn_blocking(move || state.telemetry.decision_log.iter().for_each(|log| log.flush())).await;
     tracing::info!("stopped");
 }
 
@@ -145,18 +156,17 @@ async fn set_ready(state: &State, health: &HealthReporter, is_ready: bool) {
     let status = if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing };
     // Whoever sees /readyz hold finds gRPC health serving too, on the way up and on the way down.
     state.is_ready.fetch_and(is_ready, Ordering::Relaxed);
-    for service in ["", envoy::SERVICE] {
+    for service in ["", envoy::SERVICE_NAME] {
         health.set_service_status(service, status).await;
     }
     state.is_ready.store(is_ready, Ordering::Relaxed);
 }
 
 impl Signals {
-    /// Whether the signal asks for the delay. Whoever presses Ctrl-C has no load balancer to wait for.
-    async fn next(&mut self) -> bool {
+    async fn next(&mut self) -> Shutdown {
         tokio::select! {
-            _ = self.terminate.recv() => true,
-            _ = self.interrupt.recv() => false,
+            _ = self.terminate.recv() => Shutdown::Graceful,
+            _ = self.interrupt.recv() => Shutdown::Immediate,
         }
     }
 }

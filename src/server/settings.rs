@@ -7,8 +7,9 @@ use std::time::Duration;
 use clap::builder::BoolishValueParser;
 use http::Uri;
 
-use super::listener::Address;
-use super::{api, console, log};
+use crate::net::Address;
+use crate::telemetry::log;
+use crate::{api, console};
 
 #[derive(clap::Args)]
 pub(crate) struct Settings {
@@ -56,6 +57,9 @@ pub(crate) struct Settings {
     #[arg(long, env = "IAMGATE_ISSUER_CA", value_name = "FILE", help_heading = "Identity")]
     pub(super) issuer_ca: Option<PathBuf>,
 
+    /// Reach issuers and the trace collector through HTTPS_PROXY, except the hosts in NO_PROXY
+    #[arg(long, env = "IAMGATE_USE_PROXY_ENV", value_parser = BoolishValueParser::new(), help_heading = "Identity")]
+    pub(super) use_proxy_env: bool,
     /// How often to fetch each issuer's keys
     #[arg(long, env = "IAMGATE_KEY_REFRESH", value_name = "SECONDS", help_heading = "Identity")]
     #[arg(default_value = "300", value_parser = interval)]

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::watch::Watch;
-use super::{LoadError, Reload, Reloadable, Subject, read_file};
+use super::directory::watch::Watch;
+use super::{Directory, Error, Reload, Reloadable, Subject, read_file};
 
 impl Subject for String {}
 
@@ -15,13 +15,14 @@ impl Subject for String {}
 fn open(directory: &Path) -> Reloadable<String> {
     let directory = directory.to_owned();
     let text = |bytes: &[u8]| Ok(String::from_utf8_lossy(bytes).into_owned());
-    let opened =
-        Reloadable::open("text", move |files, _| match read_file(files, "main", &directory.join("main"), text)? {
-            main if main == "broken" => Err(LoadError::Refused(main)),
+    let opened = Reloadable::open("text", Directory::of_policy(&directory), move |files, _| {
+        match read_file(files, "main", &directory.join("main"), text)? {
+            main if main == "broken" => Err(Error::Refused(main)),
             main => main
                 .strip_prefix('@')
                 .map_or(Ok(main.clone()), |name| read_file(files, "part", &directory.join(name), text)),
-        });
+        }
+    });
     opened.unwrap()
 }
 
@@ -89,7 +90,7 @@ fn a_file_held_open_is_not_read_even_when_forced_or_new() {
         writer.write_all(b"half").unwrap();
         text.tick(true);
         assert!(text.status().waiting_for.unwrap().ends_with(name));
-        assert!(matches!(text.edit().load(&[]), Err(LoadError::Unsettled(_))));
+        assert!(matches!(text.edit().refresh(), Err(Error::Unsettled(_))));
         assert_eq!(*text.get(), "one");
         writer.write_all(b" and half").unwrap();
         drop(writer);
@@ -102,7 +103,7 @@ fn a_file_held_open_is_not_read_even_when_forced_or_new() {
 #[test]
 fn events_alone_show_a_writer_and_follow_its_file_through_a_rename() {
     let (directory, main) = directory();
-    let mut writers = super::writers::Writers::new();
+    let mut writers = super::directory::writers::Writers::new();
     writers.follow([main.as_path()].into_iter());
     let wait_for = |is_writing| {
         let started = Instant::now();
@@ -143,15 +144,19 @@ fn a_load_during_which_a_file_was_rewritten_is_discarded() {
 }
 
 #[test]
-fn a_draft_serves_only_once_it_is_published() {
+fn a_write_builds_once_and_serves_only_when_committed() {
     let (directory, main) = directory();
     let text = open(directory.path());
     let mut editor = text.edit();
-    assert!(editor.load(&[(&main, b"broken")]).is_err());
-    let draft = editor.load(&[(&directory.path().join("./main"), b"two")]).unwrap();
+    editor.begin_write().unwrap();
+    editor.refresh().unwrap();
+    assert!(matches!(editor.draft(&main, "broken"), Err(Error::Refused(_))));
+    let vetoed = editor.commit(editor.draft(&main, "two").unwrap(), false, || Err(Error::Unaudited(String::new())));
+    assert!(matches!(vetoed, Err(Error::Unaudited(_))));
     assert_eq!((text.get().as_str(), text.status().last_error), ("one", None));
-    editor.publish(draft);
-    assert_eq!(*text.get(), "two");
+    editor.commit(editor.draft(&main, "two").unwrap(), false, || Ok(())).unwrap();
+    assert_eq!(*editor.refresh().unwrap(), "two");
+    assert_eq!((fs::read_to_string(&main).unwrap().as_str(), text.successes.get()), ("two", 1));
 }
 
 #[test]
@@ -160,7 +165,7 @@ fn the_reloader_frees_an_old_value_and_not_its_last_reader() {
     let text = open(directory.path());
     let reader = text.get();
     let old = Arc::downgrade(&reader);
-    text.edit().publish("two".to_owned());
+    text.tick(true);
     text.tick(false);
     drop(reader);
     assert!(old.upgrade().is_some());

@@ -13,15 +13,13 @@ use std::time::{Duration, Instant};
 
 use prometheus_client::metrics::counter::Counter;
 use serde_json::{Value, json};
-use tonic::Status;
 use tracing::Level;
 
-use super::rest::code_name;
+use super::Metrics;
 use crate::policy::printable;
 use crate::request::format_time;
-use crate::server::check::unique_number;
-use crate::server::metrics::Metrics;
-use crate::server::{lock, now};
+use crate::store;
+use crate::system::{lock, now, random_id};
 
 /// How long a change that may add access waits for its line, and how long anything else does.
 const REQUIRED_WRITE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -32,7 +30,7 @@ const REFUSAL_WINDOW: Duration = Duration::from_secs(60);
 const MAX_REFUSALS_PER_CALLER: u32 = 30;
 const MAX_REFUSED_CALLERS: usize = 50;
 
-pub(super) struct AuditLog {
+pub(crate) struct AuditLog {
     /// Without it, lines go to the server's log.
     file: Option<FileWriter>,
     /// When the window began, and the refusals of each caller in it.
@@ -56,23 +54,23 @@ struct Line {
 
 /// What is known of one call so far.
 #[derive(Clone)]
-pub(super) struct Entry(Value);
+pub(crate) struct Entry(Value);
 
 impl Entry {
-    pub(super) fn new(method: String, principal: Option<&str>, origin: Option<IpAddr>) -> Self {
-        let id = format!("{:016x}", unique_number());
+    pub(crate) fn new(method: String, principal: Option<&str>, origin: Option<IpAddr>) -> Self {
+        let id = random_id();
         Self(json!({
             "time": null, "id": id, "outcome": null, "method": method, "principal": principal, "sourceIp": origin,
         }))
     }
 
-    pub(super) fn note(&mut self, field: &str, value: impl Into<Value>) {
+    pub(crate) fn note(&mut self, field: &str, value: impl Into<Value>) {
         self.0[field] = value.into();
     }
 }
 
 impl AuditLog {
-    pub(super) fn open(path: Option<PathBuf>, metrics: &Metrics) -> Result<Self, String> {
+    pub(crate) fn open(path: Option<PathBuf>, metrics: &Metrics) -> Result<Self, String> {
         let start = |path: PathBuf| {
             FileWriter::start(path.clone()).map_err(|error| format!("--audit-log {}: {error}", path.display()))
         };
@@ -85,27 +83,24 @@ impl AuditLog {
     }
 
     /// Records a change before it is made. The change must not be made unless this succeeds.
-    pub(super) fn changing(&self, entry: Entry) -> Result<(), Status> {
-        self.append(entry, "changed", REQUIRED_WRITE_TIMEOUT).map_err(|error| {
-            Status::failed_precondition(format!(
-                "nothing was changed, because the audit log cannot be written: {error}"
-            ))
-        })
+    pub(crate) fn changing(&self, entry: Entry) -> Result<(), store::Error> {
+        self.append(entry, "changed", REQUIRED_WRITE_TIMEOUT)
+            .map_err(|error| store::Error::Unaudited(error.to_string()))
     }
 
     /// Records a change that only takes access away, and so goes ahead whether or not this works.
-    pub(super) fn revoking(&self, entry: Entry) {
+    pub(crate) fn revoking(&self, entry: Entry) {
         let _ = self.append(entry, "changed", OPTIONAL_WRITE_TIMEOUT);
     }
 
-    pub(super) fn refused(&self, mut entry: Entry, status: &Status) {
+    pub(crate) fn refused(&self, mut entry: Entry, code: &str, message: &str) {
         // A call that was logged as a change must be seen to have failed.
         if entry.0["version"].is_null() && !self.has_room_for(entry.0["principal"].as_str().unwrap_or_default()) {
             self.skipped.inc();
             return;
         }
-        entry.note("code", code_name(status.code()));
-        entry.note("message", status.message());
+        entry.note("code", code);
+        entry.note("message", message);
         let _ = self.append(entry, "refused", OPTIONAL_WRITE_TIMEOUT);
     }
 

@@ -13,7 +13,7 @@ use super::log_writer::{Destination, LogWriter};
 
 #[derive(clap::Args)]
 #[group(id = "log-options")]
-pub(super) struct Options {
+pub(crate) struct Options {
     /// How the server's own log, on standard error, is written
     #[arg(long, env = "IAMGATE_LOG_FORMAT", value_name = "FORMAT", default_value = "text", help_heading = "Logs")]
     log_format: Format,
@@ -29,7 +29,7 @@ enum Format {
 }
 
 /// Sends this process's events and panics to the returned writer. Flush it before exiting.
-pub(super) fn start(options: &Options, lost: Counter) -> Result<Arc<LogWriter>, String> {
+pub(crate) fn start(options: &Options, lost: Counter) -> Result<Arc<LogWriter>, String> {
     let writer = LogWriter::open("log", Destination::Stderr, lost).map(Arc::new).map_err(|error| error.to_string())?;
     // Only our own events: the HTTP libraries log whole frames, tokens included.
     let logger = tracing_subscriber::registry().with(Targets::new().with_target("iamgate", options.log_level));

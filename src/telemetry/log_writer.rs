@@ -13,20 +13,20 @@ use std::{mem, thread};
 use prometheus_client::metrics::counter::Counter;
 use serde::Serialize;
 
-use super::lock;
+use crate::system::lock;
 
 const BUFFER_BYTES: usize = 16 << 20;
 const WRITE_INTERVAL: Duration = Duration::from_millis(25);
 const FLUSH_LIMIT: Duration = Duration::from_secs(2);
 
-pub(super) struct LogWriter {
+pub(crate) struct LogWriter {
     pending: Arc<Mutex<Vec<u8>>>,
     orders: mpsc::Sender<Order>,
     lost: Counter,
 }
 
 #[derive(Clone)]
-pub(super) enum Destination {
+pub(crate) enum Destination {
     Stdout,
     Stderr,
     File(PathBuf),
@@ -50,7 +50,7 @@ struct Output {
 
 impl LogWriter {
     /// `lost` counts the lines that could not be written.
-    pub(super) fn open(name: &'static str, destination: Destination, lost: Counter) -> io::Result<Self> {
+    pub(crate) fn open(name: &'static str, destination: Destination, lost: Counter) -> io::Result<Self> {
         // Opening a pipe waits for its reader, which only the writing thread may do.
         let is_pipe =
             destination.path().is_some_and(|path| fs::metadata(path).is_ok_and(|file| file.file_type().is_fifo()));
@@ -79,7 +79,7 @@ impl LogWriter {
     }
 
     /// Appends a line of JSON, to be written with the next batch.
-    pub(super) fn append(&self, record: &impl Serialize) {
+    pub(crate) fn append(&self, record: &impl Serialize) {
         let mut line = Vec::with_capacity(1024);
         if serde_json::to_writer(&mut line, record).is_err() {
             self.lost.inc();
@@ -100,12 +100,12 @@ impl LogWriter {
         pending.len() == line.len()
     }
 
-    pub(super) fn reopen(&self) {
+    pub(crate) fn reopen(&self) {
         let _ = self.orders.send(Order::Reopen);
     }
 
     /// Blocks until what was appended is written, or the disk has taken too long.
-    pub(super) fn flush(&self) {
+    pub(crate) fn flush(&self) {
         let (done, wait) = mpsc::channel();
         let _ = self.orders.send(Order::Flush(done));
         let _ = wait.recv_timeout(FLUSH_LIMIT);
@@ -184,7 +184,7 @@ impl Write for &LogWriter {
 
 impl Destination {
     /// `-` is standard output.
-    pub(super) fn of_flag(path: &Path) -> Self {
+    pub(crate) fn of_flag(path: &Path) -> Self {
         if path == "-" { Self::Stdout } else { Self::File(path.to_owned()) }
     }
 

@@ -1,7 +1,9 @@
 //! Prometheus metrics. No label takes its value from a request.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use prometheus_client::encoding::{prometheus_text, text};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -9,11 +11,10 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
-use super::record::Change;
-use super::state::State;
 use crate::engine::Reason;
-use crate::envoy::Judgement;
-use crate::identity::TokenFailure;
+use crate::gate::{Change, Gate, Outcome};
+use crate::identity::{KeyFetcher, TokenFailure};
+use crate::store::Reload;
 
 const DURATION_BUCKETS: [f64; 14] =
     [2.5e-6, 5e-6, 1e-5, 2.5e-5, 5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 0.01, 0.1, 1.0, 2.5];
@@ -21,7 +22,7 @@ const DURATION_BUCKETS: [f64; 14] =
 type Label = [(&'static str, &'static str); 1];
 
 /// Plain counters, so that a check looks nothing up under a lock. They get their names when they are scraped.
-pub(super) struct Metrics {
+pub(crate) struct Metrics {
     decisions: Vec<(Reason, Counter)>,
     token_failures: Vec<(TokenFailure, Counter)>,
     duration: Histogram,
@@ -35,7 +36,7 @@ pub(super) struct Metrics {
 }
 
 impl Metrics {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             decisions: Reason::ALL.into_iter().map(|reason| (reason, Counter::default())).collect(),
             token_failures: TokenFailure::ALL.into_iter().map(|cause| (cause, Counter::default())).collect(),
@@ -50,16 +51,13 @@ impl Metrics {
         }
     }
 
-    pub(super) fn count_check(&self, judgement: &Judgement<'_>, elapsed: Duration) {
-        count(&self.decisions, judgement.decision.reason);
-        if let Some(rejection) = &judgement.rejection {
+    pub(crate) fn count_check(&self, outcome: &Outcome<'_>, elapsed: Duration) {
+        count(&self.decisions, outcome.verdict.decision.reason);
+        if let Some(rejection) = &outcome.verdict.rejection {
             count(&self.token_failures, rejection.cause);
         }
         self.duration.observe(elapsed.as_secs_f64());
-    }
-
-    pub(super) fn count_shadow(&self, change: Option<Change>) {
-        match change {
+        match outcome.shadow.as_ref().and_then(|shadow| shadow.change) {
             Some(Change::Gains) => self.shadow_gains.inc(),
             Some(Change::Loses) => self.shadow_losses.inc(),
             None => return,
@@ -67,9 +65,45 @@ impl Metrics {
     }
 }
 
-/// The OpenMetrics text of everything that the server counts.
-pub(super) fn render(state: &State) -> String {
-    let (metrics, fetcher, live) = (&state.metrics, &state.fetcher, state.policy.get());
+/// The text formats that a scraper may ask for.
+#[derive(Clone, Copy)]
+pub(crate) enum Format {
+    OpenMetrics,
+    Prometheus,
+}
+
+impl Format {
+    /// OpenMetrics if an `Accept` header ranks it no lower than plain text. Every scraper reads the other.
+    pub(crate) fn accepted(accept: &str) -> Self {
+        let weight = |wanted: &str| {
+            let ranges = accept.split(',').map(|range| range.split(';').map(str::trim));
+            let weights = ranges.filter_map(|mut parts| {
+                parts.next().filter(|kind| kind.eq_ignore_ascii_case(wanted))?;
+                Some(parts.find_map(|part| part.strip_prefix("q=")?.parse().ok()).unwrap_or(1.0))
+            });
+            weights.fold(0.0, f32::max)
+        };
+        let open_metrics = weight("application/openmetrics-text");
+        if open_metrics > 0.0 && open_metrics >= weight("text/plain") { Self::OpenMetrics } else { Self::Prometheus }
+    }
+
+    pub(crate) fn content_type(self) -> &'static str {
+        match self {
+            Self::OpenMetrics => "application/openmetrics-text; version=1.0.0; charset=utf-8",
+            Self::Prometheus => prometheus_text::CONTENT_TYPE,
+        }
+    }
+}
+
+/// Everything that the server counts.
+pub(crate) fn render(
+    metrics: &Metrics,
+    gate: &Gate,
+    fetcher: &KeyFetcher,
+    files: &[Arc<dyn Reload>],
+    format: Format,
+) -> String {
+    let live = gate.policy.get();
     let mut registry = Registry::with_prefix("iamgate");
     let decisions = metrics.decisions.iter().map(|(reason, counter)| (reason.as_str(), counter));
     registry.register("decisions", "Checks answered", labelled("reason", decisions));
@@ -79,7 +113,7 @@ pub(super) fn render(state: &State) -> String {
     registry.register("token_verifications", "Tokens that were not in the cache", fetcher.verifications.clone());
     let fetches = [("success", &fetcher.successes), ("failure", &fetcher.failures)];
     registry.register("key_fetches", "Fetches of an issuer's keys", labelled("result", fetches));
-    let reloads = [("success", &state.policy.successes), ("failure", &state.policy.failures)];
+    let reloads = [("success", &gate.policy.successes), ("failure", &gate.policy.failures)];
     registry.register("reloads", "Loads of the policy after the first", labelled("result", reloads));
     let changes = [("gains", &metrics.shadow_gains), ("loses", &metrics.shadow_losses)];
     registry.register(
@@ -98,17 +132,18 @@ pub(super) fn render(state: &State) -> String {
     registry.register("spans_lost", "Spans that could not be sent", metrics.lost_spans.clone());
 
     let stale = Family::<Label, Gauge>::default();
-    for subject in state.reloadables() {
-        let status = subject.status();
-        let is_stale = status.last_error.is_some() || status.waiting_for.is_some();
-        stale.get_or_create(&[("subject", subject.name())]).set(is_stale.into());
+    for subject in files {
+        stale.get_or_create(&[("subject", subject.name())]).set(subject.status().is_stale().into());
     }
     registry.register("stale", "1 while what serves is older than its files", stale);
     registry.register("policy", "The policy that serves", Info::new([("version", live.snapshot.version().to_owned())]));
 
     let mut text = String::new();
     // Writing to a string cannot fail.
-    let _ = prometheus_client::encoding::text::encode(&mut text, &registry);
+    let _ = match format {
+        Format::OpenMetrics => text::encode(&mut text, &registry),
+        Format::Prometheus => prometheus_text::encode(&mut text, &registry),
+    };
     text
 }
 

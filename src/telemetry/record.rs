@@ -3,15 +3,15 @@
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::engine::{Reason, Snapshot};
-use crate::envoy::{Judgement, Reply};
-use crate::request::{Millis, RequestFields, format_time};
+use crate::engine::Reason;
+use crate::gate::{Outcome, ShadowVerdict};
+use crate::request::{RequestFields, format_time};
 
 const MAX_MALFORMED_FIELD_CHARS: usize = 1024;
 
 #[derive(Clone, Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Record {
+pub(crate) struct Record {
     pub time: String,
     pub request_id: String,
     pub version: String,
@@ -32,69 +32,38 @@ pub(super) struct Record {
     pub shadow: Option<ShadowVerdict>,
 }
 
-#[derive(Clone, Debug, Serialize)]
-pub(super) struct ShadowVerdict {
-    pub version: String,
-    pub allowed: bool,
-    pub reason: Reason,
-    /// Only where the candidate disagrees.
-    pub rule: Option<Value>,
-    pub change: Option<Change>,
-}
-
-/// What the caller would notice if the candidate served.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub(super) enum Change {
-    Gains,
-    Loses,
-}
-
 impl Record {
-    pub(super) fn new(reply: &Reply<'_>, status: u16, time: Millis, shadow: Option<ShadowVerdict>) -> Self {
-        let judgement = reply.judgement;
+    pub(super) fn new(outcome: &Outcome<'_>, status: u16) -> Self {
+        let Outcome { verdict, snapshot, .. } = outcome;
         Self {
-            time: format_time(time),
-            request_id: reply.request_id.to_owned(),
-            version: reply.snapshot.version().to_owned(),
-            allowed: judgement.is_allowed(),
+            time: format_time(outcome.time),
+            request_id: outcome.request_id().to_owned(),
+            version: snapshot.version().to_owned(),
+            allowed: verdict.is_allowed(),
             status,
-            reason: judgement.decision.reason,
-            resource: judgement.resource_name().map(str::to_owned),
-            rule: rule(judgement),
-            token_failure: judgement.rejection.as_ref().map(|rejection| rejection.cause.as_str()),
-            problem: judgement.access.as_ref().err().map(|problem| problem.0),
-            request: match &judgement.access {
-                Ok(access) => reply.snapshot.loggable(access),
-                Err(_) => unread_request(reply, time),
+            reason: verdict.decision.reason,
+            resource: verdict.resource_name().map(str::to_owned),
+            rule: verdict.rule(),
+            token_failure: verdict.rejection.as_ref().map(|rejection| rejection.cause.as_str()),
+            problem: verdict.access.as_ref().err().map(|problem| problem.0),
+            request: match &verdict.access {
+                Ok(access) => snapshot.loggable(access),
+                Err(_) => malformed_request(outcome),
             },
-            shadow,
+            shadow: outcome.shadow.clone(),
         }
     }
 }
 
-impl ShadowVerdict {
-    pub(super) fn new(candidate: &Snapshot, judgement: &Judgement<'_>, served: &Judgement<'_>) -> Self {
-        let allowed = judgement.is_allowed();
-        let change = (allowed != served.is_allowed()).then_some(if allowed { Change::Gains } else { Change::Loses });
-        let rule = change.and_then(|_| rule(judgement));
-        Self { version: candidate.version().to_owned(), allowed, reason: judgement.decision.reason, rule, change }
-    }
-}
-
-fn rule(judgement: &Judgement<'_>) -> Option<Value> {
-    serde_json::to_value(judgement.decision.rule.as_ref()?).ok()
-}
-
-fn unread_request(reply: &Reply<'_>, time: Millis) -> RequestFields {
+fn malformed_request(outcome: &Outcome<'_>) -> RequestFields {
     let shorten = |text: &str| text.chars().take(MAX_MALFORMED_FIELD_CHARS).collect();
-    let (host, path) = reply.check.and_then(|check| check.raw_target()).unzip();
+    let (host, path) = outcome.http().map(|http| http.loggable_target()).unzip();
     RequestFields {
-        principal: reply.judgement.principal().map(str::to_owned),
+        principal: outcome.verdict.principal().map(str::to_owned),
         host: host.map(shorten),
         path: path.map(shorten),
-        source_ip: reply.judgement.origin.map(|ip| ip.to_string()),
-        time: Some(format_time(time)),
+        source_ip: outcome.verdict.origin.map(|ip| ip.to_string()),
+        time: Some(format_time(outcome.time)),
         malformed: Some(true),
         ..RequestFields::default()
     }

@@ -7,26 +7,25 @@ use http::Uri;
 use prometheus_client::metrics::counter::Counter;
 use serde_json::{Value, json};
 
-use super::check::unique_number;
-use super::lock;
-use crate::envoy::{self, Reply};
-use crate::identity::KeyFetcher;
+use crate::gate::Outcome;
+use crate::net::HttpClient;
+use crate::system::{lock, random_u64};
 
 const MAX_PENDING_SPANS: usize = 16_384;
 const MAX_BATCH_SIZE: usize = 1024;
 const SEND_INTERVAL: Duration = Duration::from_millis(500);
 
-pub(super) struct Spans {
+#[derive(Clone)]
+pub(crate) struct Traces {
     endpoint: Uri,
-    /// For its HTTP client.
-    fetcher: Arc<KeyFetcher>,
-    pending: Mutex<Vec<Span>>,
+    client: Arc<HttpClient>,
+    pending: Arc<Mutex<Vec<Span>>>,
     lost: Counter,
 }
 
 /// A W3C `traceparent`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct TraceParent {
+pub(crate) struct TraceParent {
     trace: u128,
     span: u64,
     is_sampled: bool,
@@ -43,24 +42,36 @@ struct Span {
     resource: Option<String>,
 }
 
-impl Spans {
-    pub(super) fn new(endpoint: Uri, fetcher: Arc<KeyFetcher>, lost: Counter) -> Self {
-        Self { endpoint, fetcher, pending: Mutex::default(), lost }
+impl Traces {
+    /// `None` if no collector is configured. Call it within the runtime that is to send.
+    pub(crate) fn start(
+        endpoint: Option<Uri>,
+        client: &Arc<HttpClient>,
+        lost: Counter,
+    ) -> Result<Option<Self>, String> {
+        let traces =
+            endpoint.map(|endpoint| Self { endpoint, client: Arc::clone(client), pending: Arc::default(), lost });
+        Ok(traces.inspect(|traces| drop(tokio::spawn(traces.clone().keep_sending()))))
     }
 
-    pub(super) fn add(&self, parent: &TraceParent, reply: &Reply<'_>, status: u16, elapsed: Duration) {
-        if !parent.is_sampled {
-            return;
-        }
+    /// Adds a span below the first well-formed `traceparent`, if that is sampled.
+    pub(super) fn add<'a>(
+        &self,
+        mut parents: impl Iterator<Item = &'a str>,
+        outcome: &Outcome<'_>,
+        status: u16,
+        elapsed: Duration,
+    ) {
+        let Some(parent) = parents.find_map(TraceParent::parse).filter(|parent| parent.is_sampled) else { return };
         let span = Span {
-            parent: *parent,
+            parent,
             end: UNIX_EPOCH.elapsed().unwrap_or_default(),
             elapsed,
             status,
-            reason: reply.judgement.decision.reason.as_str(),
-            request_id: reply.request_id.to_owned(),
-            version: reply.snapshot.version().to_owned(),
-            resource: reply.judgement.resource_name().map(str::to_owned),
+            reason: outcome.verdict.decision.reason.as_str(),
+            request_id: outcome.request_id().to_owned(),
+            version: outcome.snapshot.version().to_owned(),
+            resource: outcome.verdict.resource_name().map(str::to_owned),
         };
         let mut pending = lock(&self.pending);
         if pending.len() < MAX_PENDING_SPANS {
@@ -70,7 +81,12 @@ impl Spans {
         }
     }
 
-    pub(super) async fn keep_sending(self: Arc<Self>) {
+    /// Sends the spans that still wait.
+    pub(crate) async fn shut_down(&self) {
+        let _ = self.send().await;
+    }
+
+    async fn keep_sending(self) {
         let mut is_failing = false;
         loop {
             tokio::time::sleep(SEND_INTERVAL).await;
@@ -86,7 +102,7 @@ impl Spans {
     }
 
     /// Sends what is pending, and tells how much that was. Nothing is sent twice.
-    pub(super) async fn send(&self) -> Result<usize, String> {
+    pub(crate) async fn send(&self) -> Result<usize, String> {
         let spans = std::mem::take(&mut *lock(&self.pending));
         for (index, batch) in spans.chunks(MAX_BATCH_SIZE).enumerate() {
             let scope = json!({"name": "iamgate", "version": env!("CARGO_PKG_VERSION")});
@@ -94,7 +110,8 @@ impl Spans {
                 "resource": {"attributes": [text("service.name", "iamgate")]},
                 "scopeSpans": [{"scope": scope, "spans": batch.iter().map(Span::to_json).collect::<Vec<_>>()}],
             }]});
-            if let Err(error) = self.fetcher.client.send(&self.endpoint, Some(body.to_string().into_bytes())).await {
+            let request = http::Request::post(&self.endpoint).header("content-type", "application/json");
+            if let Err(error) = self.client.fetch(request.body(body.to_string().into_bytes())).await {
                 self.lost.inc_by((spans.len() - index * MAX_BATCH_SIZE) as u64);
                 return Err(error);
             }
@@ -104,7 +121,7 @@ impl Spans {
 }
 
 impl TraceParent {
-    pub(super) fn parse(header: &str) -> Option<Self> {
+    pub(crate) fn parse(header: &str) -> Option<Self> {
         let mut parts = header.trim_ascii().split('-');
         let mut hex = |digits: usize| {
             let part =
@@ -134,9 +151,9 @@ impl Span {
         attributes.extend(self.resource.as_deref().map(|resource| text("iamgate.resource", resource)));
         json!({
             "traceId": format!("{:032x}", self.parent.trace),
-            "spanId": format!("{:016x}", unique_number().max(1)),
+            "spanId": format!("{:016x}", random_u64().max(1)),
             "parentSpanId": format!("{:016x}", self.parent.span),
-            "name": envoy::CHECK_METHOD.trim_start_matches('/'),
+            "name": "envoy.service.auth.v3.Authorization/Check",
             "kind": SERVER,
             "startTimeUnixNano": self.end.saturating_sub(self.elapsed).as_nanos().to_string(),
             "endTimeUnixNano": self.end.as_nanos().to_string(),

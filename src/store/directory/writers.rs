@@ -13,13 +13,13 @@ use std::time::{Duration, Instant};
 use notify::event::{AccessKind, AccessMode, ModifyKind, RenameMode};
 use notify::{Config, Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 
-use crate::server::lock;
+use crate::system::lock;
 
 /// `truncate(2)`, and `rsync` setting a file's time, look like writes but are followed by no close. So does a write
 /// through a descriptor that is older than our watch. Such a write holds the file only for this long.
 const WRITE_WITHOUT_OPEN: Duration = Duration::from_secs(1);
 
-pub(super) struct Writers {
+pub(in crate::store) struct Writers {
     watcher: Option<RecommendedWatcher>,
     /// With inode numbers, since a directory that was replaced needs a new watch.
     watched: BTreeSet<(PathBuf, u64)>,
@@ -45,7 +45,7 @@ struct Open {
 type OpenFiles = HashMap<(u64, u64), Open>;
 
 impl Writers {
-    pub(super) fn new() -> Self {
+    pub(in crate::store) fn new() -> Self {
         let in_use = Arc::new(Mutex::default());
         let noted = Arc::clone(&in_use);
         let on_event =
@@ -60,12 +60,12 @@ impl Writers {
         Self { watcher, watched: BTreeSet::new(), in_use }
     }
 
-    pub(super) fn are_visible(&self) -> bool {
+    pub(in crate::store) fn are_visible(&self) -> bool {
         self.watcher.is_some()
     }
 
     /// Watches the directories that `files` are named in and really lie in, and no others.
-    pub(super) fn follow<'a>(&mut self, files: impl Iterator<Item = &'a Path>) {
+    pub(in crate::store) fn follow<'a>(&mut self, files: impl Iterator<Item = &'a Path>) {
         let Some(watcher) = &mut self.watcher else { return };
         let wanted: BTreeSet<_> = files.filter_map(place_to_watch).collect();
         for (path, _) in self.watched.difference(&wanted) {
@@ -82,7 +82,7 @@ impl Writers {
     }
 
     /// Those of `files` that are open for writing.
-    pub(super) fn holding<'a>(&self, files: &[&'a Path]) -> Vec<&'a Path> {
+    pub(in crate::store) fn holding<'a>(&self, files: &[&'a Path]) -> Vec<&'a Path> {
         if files.is_empty() {
             return Vec::new();
         }
@@ -91,7 +91,7 @@ impl Writers {
         files.iter().copied().filter(|path| is_open(path) || self.has_seen_writing(path)).collect()
     }
 
-    pub(super) fn has_seen_writing(&self, path: &Path) -> bool {
+    pub(in crate::store) fn has_seen_writing(&self, path: &Path) -> bool {
         if !lock(&self.in_use).values().any(Usage::is_unfinished) {
             return false;
         }

@@ -1,24 +1,22 @@
-//! Checks encoded, and responses decoded, by envoy-types.
+//! Whole checks, without a server around them.
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::sync::Arc;
 
-use envoy_types::pb::envoy::config::core::v3::{HeaderValueOption, Metadata};
-use envoy_types::pb::envoy::service::auth::v3::attribute_context::{HttpRequest, Request};
+use envoy_types::pb::envoy::config::core::v3::socket_address::PortSpecifier;
+use envoy_types::pb::envoy::config::core::v3::{Address, HeaderValueOption, Metadata, SocketAddress, address};
+use envoy_types::pb::envoy::service::auth::v3::attribute_context::{HttpRequest, Peer, Request};
 use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
-use envoy_types::pb::envoy::service::auth::v3::{AttributeContext, CheckRequest, CheckResponse};
+use envoy_types::pb::envoy::service::auth::v3::{AttributeContext, CheckRequest};
 use envoy_types::pb::google::protobuf::value::Kind;
 use envoy_types::pb::google::protobuf::{Struct, Value};
-use prost::Message;
+use futures_util::FutureExt;
 use serde_json::json;
 
-use super::peer;
-use crate::engine::Snapshot;
-use crate::envoy::denial::Denial;
-use crate::envoy::{DenialPage, answer};
-use crate::identity::testing::{NOW, Provider, authenticator};
-use crate::load::load;
-use crate::policy::Disk;
+use super::{request, response};
+use crate::gate::{Gate, LivePolicy};
+use crate::identity::testing::Provider;
 use crate::request::accepts_html;
 
 const POLICY: &str = r#"
@@ -44,9 +42,9 @@ resources:
   - {name: app/payroll, hosts: [payroll.test], audiences: [payroll]}
 "#;
 
-struct Gate {
+struct Fixture {
     provider: Provider,
-    snapshot: Snapshot,
+    gate: Gate,
 }
 
 #[derive(Debug, Default)]
@@ -58,12 +56,13 @@ struct Answer {
     metadata: BTreeMap<String, String>,
 }
 
-impl Gate {
+impl Fixture {
     fn new() -> Self {
         let (provider, directory) = (Provider::new(), tempfile::tempdir().unwrap());
         fs::write(directory.path().join("iamgate.yaml"), POLICY).unwrap();
         fs::write(directory.path().join("keys.json"), provider.key_set().to_string()).unwrap();
-        Self { provider, snapshot: load(directory.path(), &mut Disk).map_err(|report| report.to_string()).unwrap() }
+        let policy = Arc::new(LivePolicy::open(directory.path(), &Arc::default(), |_| Ok(())).unwrap());
+        Self { provider, gate: Gate { policy, shadow: None, asserter: None, denial_page: None } }
     }
 
     fn bearer(&self, changes: serde_json::Value) -> String {
@@ -71,12 +70,8 @@ impl Gate {
     }
 
     fn ask(&self, attributes: AttributeContext) -> Answer {
-        self.ask_raw(&CheckRequest { attributes: Some(attributes) }.encode_to_vec())
-    }
-
-    fn ask_raw(&self, message: &[u8]) -> Answer {
-        let response = answer(message, &self.snapshot, &authenticator(&self.snapshot.identity().issuers), None, NOW);
-        let response = CheckResponse::decode(&*response).unwrap();
+        let check = CheckRequest { attributes: Some(attributes) };
+        let response = self.gate.authorize(&request::read(&check), response::write).now_or_never().unwrap();
         let pairs = |headers: Vec<HeaderValueOption>| {
             assert!(headers.iter().all(|option| option.append_action == 2));
             headers.into_iter().filter_map(|option| option.header).map(|header| (header.key, header.value)).collect()
@@ -98,6 +93,13 @@ impl Gate {
     }
 }
 
+fn peer(ip: &str, port: u32, principal: &str) -> Peer {
+    let port_specifier = Some(PortSpecifier::PortValue(port));
+    let socket = SocketAddress { address: ip.to_owned(), port_specifier, ..SocketAddress::default() };
+    let address = Some(Address { address: Some(address::Address::SocketAddress(socket)) });
+    Peer { address, principal: principal.to_owned(), ..Peer::default() }
+}
+
 fn http(method: &str, host: &str, path: &str, headers: &[(&str, &str)]) -> AttributeContext {
     let headers = headers.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
     let (id, method, host, path) = ("42".into(), method.into(), host.into(), path.into());
@@ -112,7 +114,7 @@ fn get(headers: &[(&str, &str)]) -> AttributeContext {
 
 #[test]
 fn an_allow_sets_our_headers_and_removes_every_spelling_of_the_clients() {
-    let gate = Gate::new();
+    let gate = Fixture::new();
     let mut answer = gate.ask(get(&[
         ("proxy-authorization", &gate.bearer(json!({}))),
         ("x-goog-authenticated-user-email", "forged"),
@@ -129,7 +131,7 @@ fn an_allow_sets_our_headers_and_removes_every_spelling_of_the_clients() {
     let removed =
         ["proxy-authorization", "x-goog-iap-jwt-assertion", "x.goog.iap.attr", "x_goog_authenticated_user_email"];
     assert_eq!(answer.removed, removed);
-    let version = gate.snapshot.version();
+    let version = gate.gate.policy.get().snapshot.version().to_owned();
     let metadata =
         json!({"principal": "user:ana@example.com", "resource": "app", "reason": "granted", "version": version});
     assert_eq!(json!(answer.metadata), metadata);
@@ -137,7 +139,7 @@ fn an_allow_sets_our_headers_and_removes_every_spelling_of_the_clients() {
 
 #[test]
 fn each_denial_has_its_status_and_its_challenge() {
-    let gate = Gate::new();
+    let gate = Fixture::new();
     let (ana, html) = (gate.bearer(json!({})), ("accept", "text/html,*/*;q=0.8"));
     for (check, status, header) in [
         (get(&[("accept", "*/*")]), 401, "www-authenticate"),
@@ -153,14 +155,12 @@ fn each_denial_has_its_status_and_its_challenge() {
         assert!(answer.status == status && answer.set.contains_key(header), "{answer:?}");
         assert!(answer.body.contains("42"), "{answer:?}");
     }
-    for message in [&b""[..], b"\xff\xff", b"\x08\x01", b"\x0a\x00"] {
-        assert_eq!(gate.ask_raw(message).status, 400);
-    }
+    assert_eq!(gate.ask(AttributeContext::default()).status, 400);
 }
 
 #[test]
 fn a_peer_calls_only_when_it_brings_no_token_and_relays_for_no_one() {
-    let gate = Gate::new();
+    let gate = Fixture::new();
     let (expired, foreign) = (gate.bearer(json!({"exp": 1})), gate.bearer(json!({"iss": "app"})));
     for (id, bearer, status) in [
         ("spiffe://mesh/job", "", 200),
@@ -178,7 +178,7 @@ fn a_peer_calls_only_when_it_brings_no_token_and_relays_for_no_one() {
 
 #[test]
 fn forwarded_addresses_count_only_behind_trusted_hops() {
-    let gate = Gate::new();
+    let gate = Fixture::new();
     for (ip, id, forwarded, is_office) in [
         ("203.0.113.9", "", "192.0.2.7", false),
         ("10.0.0.1", "", "8.8.8.8, ::ffff:192.0.2.7 ,10.0.0.2", true),
@@ -194,7 +194,7 @@ fn forwarded_addresses_count_only_behind_trusted_hops() {
 
 #[test]
 fn only_our_own_metadata_counts_and_a_wrong_type_is_refused() {
-    let gate = Gate::new();
+    let gate = Fixture::new();
     let object = |key: &str, kind| Struct { fields: [(key.to_owned(), Value { kind: Some(kind) })].into() };
     let api = |number| Kind::StructValue(object("n", Kind::NumberValue(number)));
     for (namespace, value, status) in [
@@ -210,10 +210,6 @@ fn only_our_own_metadata_counts_and_a_wrong_type_is_refused() {
 }
 
 #[test]
-fn a_page_shows_its_values_as_text_and_fills_them_in_once() {
-    let page = DenialPage::new("{{ status }} {{principal}} {{other}} a{b{c}} {{requestId}}").unwrap();
-    let mut body = Vec::new();
-    page.write(&Denial { status: 403, request_id: "7", principal: Some("<b a='{{status}}'>&\"") }, &mut body);
-    assert_eq!(String::from_utf8(body).unwrap(), "403 &lt;b a=&#39;{{status}}&#39;&gt;&amp;&quot; {{other}} a{b{c}} 7");
+fn only_a_client_that_names_html_gets_it() {
     assert!(accepts_html("application/json, TEXT/HTML;q=0.1") && !accepts_html("text/html;q=0.0, */*"));
 }

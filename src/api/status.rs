@@ -1,0 +1,51 @@
+//! The gRPC status for each error of the layers below.
+
+use tonic::{Code, Status};
+
+use crate::gate::SessionError;
+use crate::{grants, store};
+
+impl From<SessionError> for Status {
+    fn from(error: SessionError) -> Self {
+        match error {
+            SessionError::NoToken | SessionError::BadToken(_) => Self::unauthenticated(error.to_string()),
+            SessionError::Suspended(_) => Self::permission_denied(error.to_string()),
+        }
+    }
+}
+
+/// Never with a policy's own errors, which quote files that the caller may have no right to read.
+impl From<store::Error> for Status {
+    fn from(error: store::Error) -> Self {
+        use store::Error::*;
+        match error {
+            Invalid(_) | Refused(_) => Self::failed_precondition(
+                "the stored policy does not load, so nothing is written; `iamgate validate` and /status say what to mend",
+            ),
+            Unsettled(_) => Self::failed_precondition(
+                "a file of the policy is open for writing; try again once its writer has finished",
+            ),
+            ReadOnly(_) | Unaudited(_) => Self::failed_precondition(error.to_string()),
+            Conflict => Self::aborted(error.to_string()),
+            Full(_) => Self::resource_exhausted(error.to_string()),
+            Unavailable(_) => Self::unavailable(error.to_string()),
+            NotSynced(_) => Self::internal(error.to_string()),
+        }
+    }
+}
+
+impl From<grants::Error> for Status {
+    fn from(error: grants::Error) -> Self {
+        use grants::Error::*;
+        let code = match error {
+            Session(error) => return error.into(),
+            Store(error) => return error.into(),
+            NotAllowed(_) => Code::PermissionDenied,
+            InvalidInput(_) => Code::InvalidArgument,
+            WrongState { .. } | NoLongerEligible(_) | DamagedFile => Code::FailedPrecondition,
+            AlreadyOpen { .. } => Code::AlreadyExists,
+            TooMany => Code::ResourceExhausted,
+        };
+        Self::new(code, error.to_string())
+    }
+}

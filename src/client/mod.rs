@@ -1,0 +1,3 @@
+//! What runs on a person's machine, and talks to a server.
+
+pub(crate) mod api;

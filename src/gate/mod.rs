@@ -1,0 +1,103 @@
+//! From a proxy-neutral request to its outcome. The only place that joins token, audience, peer and decision.
+
+mod denial;
+mod policy;
+mod request;
+mod resource_kind;
+mod response;
+mod session;
+mod shadow;
+mod verdict;
+
+use std::cell::OnceCell;
+use std::sync::Arc;
+
+pub(crate) use denial::DenialPage;
+pub(crate) use policy::LivePolicy;
+pub(crate) use request::{Http, Request};
+pub(crate) use response::{Allow, Deny, Response};
+pub(crate) use session::{Credentials, Session, SessionError};
+pub(crate) use shadow::{Change, ShadowVerdict};
+pub(crate) use verdict::Verdict;
+
+use crate::engine::Snapshot;
+use crate::identity::{Asserter, KeyWait};
+use crate::request::{Malformed, Millis};
+use crate::store::{Reloadable, Subject};
+use crate::system::{now, random_id};
+
+/// The policy, and all else that a response is made from.
+pub(crate) struct Gate {
+    pub policy: Arc<Reloadable<LivePolicy>>,
+    pub shadow: Option<Arc<Reloadable<LivePolicy>>>,
+    pub asserter: Option<Arc<Reloadable<Asserter>>>,
+    pub denial_page: Option<Arc<Reloadable<DenialPage>>>,
+}
+
+/// What became of one request, for the response and for the logs.
+pub(crate) struct Outcome<'a> {
+    /// Absent if the proxy's message could not be read.
+    pub request: Option<&'a Request<'a>>,
+    pub snapshot: &'a Snapshot,
+    pub verdict: Verdict<'a>,
+    pub shadow: Option<ShadowVerdict>,
+    pub time: Millis,
+    generated_id: OnceCell<String>,
+}
+
+impl Subject for Asserter {}
+impl Subject for DenialPage {}
+
+impl Gate {
+    /// Authorizes a request and hands the result to `finish`. It waits only if the token's key is being fetched.
+    pub(crate) async fn authorize<R>(
+        &self,
+        request: &Result<Request<'_>, Malformed>,
+        finish: impl Fn(&Outcome<'_>, Response) -> R,
+    ) -> R {
+        let mut may_wait = true;
+        loop {
+            match self.try_authorize(request, may_wait, &finish) {
+                Ok(finished) => return finished,
+                Err(fetch) => fetch.finished().await,
+            }
+            may_wait = false;
+        }
+    }
+
+    fn try_authorize<R>(
+        &self,
+        request: &Result<Request<'_>, Malformed>,
+        may_wait: bool,
+        finish: impl Fn(&Outcome<'_>, Response) -> R,
+    ) -> Result<R, KeyWait> {
+        let policy = self.policy.peek();
+        let time = now();
+        let mut token = None;
+        let mut verdict = policy.authorize(request, time, &mut token);
+        if may_wait && let Some(fetch) = verdict.rejection.as_mut().and_then(|rejection| rejection.fetch.take()) {
+            return Err(fetch);
+        }
+        let shadow = self.shadow.as_ref().and_then(|shadow| ShadowVerdict::of(&shadow.peek(), request, time, &verdict));
+        let outcome = Outcome {
+            request: request.as_ref().ok(),
+            snapshot: &policy.snapshot,
+            verdict,
+            shadow,
+            time,
+            generated_id: OnceCell::new(),
+        };
+        Ok(finish(&outcome, self.response(&outcome)))
+    }
+}
+
+impl Outcome<'_> {
+    /// The proxy's id for the request, or else a random one.
+    pub(crate) fn request_id(&self) -> &str {
+        self.http().and_then(Http::request_id).unwrap_or_else(|| self.generated_id.get_or_init(random_id))
+    }
+
+    pub(crate) fn http(&self) -> Option<&Http<'_>> {
+        self.request?.http.as_ref()
+    }
+}
