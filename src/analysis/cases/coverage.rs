@@ -93,23 +93,23 @@ impl<'s> Coverage<'s> {
         let Some(resource) = decision.resource else { return };
         let membership = snapshot.members.of(&access.caller);
         let mut evaluation = snapshot.evaluation(resource, access, &membership);
-        let mut noted = HashSet::default();
+        let mut recorded = HashSet::default();
         for path in evaluation.facts.paths() {
             evaluation.facts.path = path;
-            noted.clear();
+            recorded.clear();
             for rule in
-                rules(snapshot, snapshot.lineage(resource)).filter(|rule| hangs_on_condition(&evaluation, *rule))
+                rules(snapshot, snapshot.lineage(resource)).filter(|rule| depends_on_condition(&evaluation, *rule))
             {
                 if let Some((condition, _)) = rule.condition() {
-                    self.note(rule.span(), condition, &evaluation.facts, &mut noted);
+                    self.record(rule.span(), condition, &evaluation.facts, &mut recorded);
                 }
             }
         }
     }
 
     /// Notes the value of each statement, and of those in the levels that they test.
-    fn note(&mut self, owner: Span, condition: &Condition, facts: &Facts<'_>, noted: &mut HashSet<Span>) {
-        if !noted.insert(owner) {
+    fn record(&mut self, owner: Span, condition: &Condition, facts: &Facts<'_>, recorded: &mut HashSet<Span>) {
+        if !recorded.insert(owner) {
             return;
         }
         let mut statements = Vec::new();
@@ -132,7 +132,7 @@ impl<'s> Coverage<'s> {
         }
         for name in levels {
             if let Some((level, condition)) = self.levels.get(name).zip(self.snapshot.levels.get(name)) {
-                self.note(level.name.span, condition, facts, noted);
+                self.record(level.name.span, condition, facts, recorded);
             }
         }
     }
@@ -178,7 +178,7 @@ fn rules<'s>(
 }
 
 /// A condition that is true for someone whom the rule is not about has not been tested.
-fn hangs_on_condition(evaluation: &Evaluation<'_, '_>, rule: RuleKind<'_>) -> bool {
+fn depends_on_condition(evaluation: &Evaluation<'_, '_>, rule: RuleKind<'_>) -> bool {
     match rule {
         RuleKind::Binding(binding) => evaluation.matches_role_and_member(binding),
         RuleKind::Deny(rule) => evaluation.matches_permission_and_principal(rule),

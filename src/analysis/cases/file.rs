@@ -10,8 +10,8 @@ use crate::policy::record::record;
 use crate::policy::{Files, Node, Read, Reader, Report, Span, Spanned};
 use crate::request::{Millis, RequestFields};
 
-const SHAPE: &str = "write a list of {name, request, expect}; `iamgate test --help` shows one";
-const FIELDS: &str = "`iamgate check --help` describes each field of a request";
+const SHAPE_HINT: &str = "write a list of {name, request, expect}; `iamgate test --help` shows one";
+const FIELDS_HINT: &str = "`iamgate check --help` describes each field of a request";
 
 record! {
     /// One request, and the verdict that it should get.
@@ -45,8 +45,8 @@ fn read_file(path: &Path, reader: &mut Reader<'_>) -> Option<Vec<WrittenCase>> {
     })?;
     match root.to_json().as_array() {
         Some(cases) if !cases.is_empty() => Vec::read(&root, reader),
-        Some(_) => reader.fail(root.span, "the file has no test cases", SHAPE),
-        None => reader.fail(root.span, "this is not a list of test cases", SHAPE),
+        Some(_) => reader.fail(root.span, "the file has no test cases", SHAPE_HINT),
+        None => reader.fail(root.span, "this is not a list of test cases", SHAPE_HINT),
     }
 }
 
@@ -69,7 +69,7 @@ impl WrittenCase {
         };
         match self.request.0.to_access(now) {
             Ok(request) => Some(Case { name: self.name, span: self.span, request, expects_allow, reason }),
-            Err(cause) => reader.fail(self.request.span, cause, FIELDS),
+            Err(cause) => reader.fail(self.request.span, cause, FIELDS_HINT),
         }
     }
 }
@@ -86,7 +86,7 @@ fn reason(written: &Spanned<String>, expects_allow: bool, reader: &mut Reader<'_
 impl Read for Request {
     fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
         let mut whole = node.to_json();
-        let mut is_sound = true;
+        let mut is_valid = true;
         // Each field is tried alone, so that a mistake has a place.
         for (key, value) in node.entries() {
             let field = &mut whole[&*key.value];
@@ -95,16 +95,16 @@ impl Read for Request {
                 let texts = value.entries().iter().filter_map(|(name, value)| Some((name, value.text()?)));
                 texts.for_each(|(name, text)| field[&*name.value] = text.into());
             }
-            if let Some(cause) = fault(key, field, reader) {
-                reader.diagnostics.error(key.span, cause).hint(FIELDS);
-                is_sound = false;
+            if let Some(cause) = field_error(key, field, reader) {
+                reader.diagnostics.error(key.span, cause).hint(FIELDS_HINT);
+                is_valid = false;
             }
         }
-        if !is_sound {
+        if !is_valid {
             return None;
         }
         RequestFields::from_json(&whole)
-            .map_or_else(|cause| reader.fail(node.span, cause, FIELDS), |read| Some(Self(read)))
+            .map_or_else(|cause| reader.fail(node.span, cause, FIELDS_HINT), |read| Some(Self(read)))
     }
 
     fn schema() -> Value {
@@ -112,7 +112,7 @@ impl Read for Request {
     }
 }
 
-fn fault(key: &Spanned<std::rc::Rc<str>>, value: &Value, reader: &Reader<'_>) -> Option<String> {
+fn field_error(key: &Spanned<std::rc::Rc<str>>, value: &Value, reader: &Reader<'_>) -> Option<String> {
     let name = &*key.value;
     if value.is_null() {
         // `principal:` with its value lost would test an anonymous caller, who is denied for another cause.

@@ -46,7 +46,7 @@ pub(crate) struct CaseResult<'a> {
 
 impl Suite {
     pub(crate) fn run(&self, snapshot: &Snapshot) -> Vec<CaseResult<'_>> {
-        self.cases.iter().map(|case| self.judge(case, snapshot)).collect()
+        self.cases.iter().map(|case| self.run_case(case, snapshot)).collect()
     }
 
     /// The requests that reach the policy.
@@ -54,7 +54,7 @@ impl Suite {
         self.cases.iter().filter_map(|case| case.request.as_ref().ok())
     }
 
-    fn judge<'a>(&'a self, case: &'a Case, snapshot: &Snapshot) -> CaseResult<'a> {
+    fn run_case<'a>(&'a self, case: &'a Case, snapshot: &Snapshot) -> CaseResult<'a> {
         let decision = case.request.as_ref().map_or(Decision::malformed(), |access| snapshot.decide(access));
         let passed =
             decision.allowed() == case.expects_allow && case.reason.is_none_or(|reason| reason == decision.reason);

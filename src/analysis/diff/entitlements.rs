@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::meaning::Meanings;
+use super::encoding::Encodings;
+use super::rules::EncodedDecision;
 use super::selection::ROUTE_NAME;
-use super::terms::Verdict;
-use super::{Gap, Line, Side, unseen};
+use super::{Gap, Line, Side, authentication};
 use crate::analysis::solver::{Field, Flag, Formula, Formulas};
 use crate::engine::model::Entitlement;
 use crate::request::permission::{APPROVE_GRANT, REQUEST_GRANT};
@@ -16,7 +16,7 @@ const GUARDS_CHANGED: &str = "the deny rules, boundaries or audiences that limit
     it or what it gives changed; no request can show that";
 
 /// One entitlement under one policy.
-struct Offer<'a> {
+struct EncodedEntitlement<'a> {
     settings: (u32, bool, bool),
     eligible: Formula,
     approvers: Formula,
@@ -34,13 +34,13 @@ struct Offer<'a> {
 /// The gaps that the entitlements may leave, each with a formula that holds where it does.
 pub(super) fn gaps(
     formulas: &mut Formulas,
-    meanings: &mut Meanings<'_>,
-    verdicts: &[Verdict<'_>; 2],
+    encodings: &mut Encodings<'_>,
+    decisions: &[EncodedDecision<'_>; 2],
 ) -> Vec<(Formula, Gap)> {
-    let snapshots = Side::BOTH.map(|side| meanings.side(side).snapshot);
+    let snapshots = Side::BOTH.map(|side| encodings.side(side).snapshot);
     let entitlements = snapshots.iter().flat_map(|snapshot| &snapshot.entitlements);
     let names: BTreeSet<_> = entitlements.map(|entitlement| entitlement.written.name.as_str()).collect();
-    let audiences_differ = unseen::audiences_differ(formulas, meanings);
+    let audiences_differ = authentication::audiences_differ(formulas, encodings);
     let mut gaps = Vec::new();
     for name in names {
         let found = snapshots.map(|snapshot| snapshot.entitlement(name));
@@ -53,19 +53,20 @@ pub(super) fn gaps(
             gaps.push((Formula::TRUE, gap(TERMS_CHANGED)));
             continue;
         };
-        let [old, new] = [(Side::Old, old), (Side::New, new)].map(|(side, it)| Offer::of(formulas, meanings, side, it));
+        let [old, new] = [(Side::Old, old), (Side::New, new)]
+            .map(|(side, it)| EncodedEntitlement::of(formulas, encodings, side, it));
         gaps.push((terms_differ(formulas, &old, &new), gap(TERMS_CHANGED)));
-        gaps.push((guards_differ(formulas, [&old, &new], verdicts, audiences_differ), gap(GUARDS_CHANGED)));
+        gaps.push((guards_differ(formulas, [&old, &new], decisions, audiences_differ), gap(GUARDS_CHANGED)));
     }
     gaps
 }
 
-fn terms_differ(formulas: &mut Formulas, old: &Offer<'_>, new: &Offer<'_>) -> Formula {
+fn terms_differ(formulas: &mut Formulas, old: &EncodedEntitlement<'_>, new: &EncodedEntitlement<'_>) -> Formula {
     let each = [
         Formula::from(old.settings != new.settings),
-        formulas.differ(old.eligible, new.eligible),
-        formulas.differ(old.approvers, new.approvers),
-        formulas.differ(old.reach, new.reach),
+        formulas.xor(old.eligible, new.eligible),
+        formulas.xor(old.approvers, new.approvers),
+        formulas.xor(old.reach, new.reach),
     ];
     formulas.any(each)
 }
@@ -73,11 +74,11 @@ fn terms_differ(formulas: &mut Formulas, old: &Offer<'_>, new: &Offer<'_>) -> Fo
 /// Holds where only one policy stops a caller from asking, from approving or from using a grant.
 fn guards_differ(
     formulas: &mut Formulas,
-    [old, new]: [&Offer<'_>; 2],
-    [before, after]: &[Verdict<'_>; 2],
+    [old, new]: [&EncodedEntitlement<'_>; 2],
+    [before, after]: &[EncodedDecision<'_>; 2],
     audiences_differ: Formula,
 ) -> Formula {
-    let refusal_differs = formulas.differ(before.refused, after.refused);
+    let refusal_differs = formulas.xor(before.refused, after.refused);
     let has_token = formulas.has_token();
 
     let actions = [(old.eligible, REQUEST_GRANT), (old.approvers, APPROVE_GRANT)];
@@ -98,19 +99,19 @@ fn guards_differ(
     formulas.any([asking, using])
 }
 
-impl<'a> Offer<'a> {
-    fn of(formulas: &mut Formulas, meanings: &mut Meanings<'a>, side: Side, entitlement: &Entitlement) -> Self {
+impl<'a> EncodedEntitlement<'a> {
+    fn of(formulas: &mut Formulas, encodings: &mut Encodings<'a>, side: Side, entitlement: &Entitlement) -> Self {
         let roles = entitlement.roles.iter().map(|role| {
-            let holds = meanings.condition(formulas, side, role.condition.as_ref()).holds;
-            formulas.all([meanings.side(side).roles[role.id], holds])
+            let holds = encodings.condition(formulas, side, role.condition.as_ref()).holds;
+            formulas.all([encodings.side(side).roles[role.id], holds])
         });
         let roles: Vec<_> = roles.collect();
-        let meaning = meanings.side(side);
-        let snapshot = meaning.snapshot;
+        let encoding = encodings.side(side);
+        let snapshot = encoding.snapshot;
         let resource = &snapshot.resources[entitlement.resource];
-        let reach = [formulas.any(roles), meaning.selection.within[resource.id]];
+        let reach = [formulas.any(roles), encoding.selection.within[resource.id]];
         let [eligible, approvers] = [Some(&entitlement.eligible), entitlement.approvers.as_ref()]
-            .map(|list| list.map_or(Formula::FALSE, |list| meaning.membership.is_in(formulas, list, true)));
+            .map(|list| list.map_or(Formula::FALSE, |list| encoding.membership.is_in(formulas, list, true)));
         // A grant outlasts the claims of the token that asked for it.
         let rests_on_claims = entitlement.eligible.iter().map(|id| snapshot.members.get(id)).any(|member| {
             member.is_through_group || member.key.starts_with("principalSet://") || member.key.starts_with("group:")
@@ -134,7 +135,7 @@ impl<'a> Offer<'a> {
             holders: if rests_on_claims {
                 formulas.has_token()
             } else {
-                meaning.membership.is_in(formulas, &entitlement.eligible, false)
+                encoding.membership.is_in(formulas, &entitlement.eligible, false)
             },
             is_api_call: formulas.all(is_api_call),
             declares: [resource.kind.is_some(), resource.service.is_some()],

@@ -13,12 +13,12 @@ pub(super) struct Membership {
 
 impl Membership {
     pub(super) fn of(formulas: &mut Formulas, members: &Members) -> Self {
-        let certain = spread(formulas, members, Formulas::has_key);
-        let doubtful = spread(formulas, members, Formulas::has_doubtful_key);
+        let certain = transitive_membership(formulas, members, Formulas::has_key);
+        let unverified = transitive_membership(formulas, members, Formulas::has_doubtful_key);
         let groups_unknown = formulas.groups_unknown();
         let possible = members.iter().map(|(id, member)| {
             let by_unknown_group = if member.is_through_group { groups_unknown } else { Formula::FALSE };
-            formulas.any([certain[id.index()], doubtful[id.index()], by_unknown_group])
+            formulas.any([certain[id.index()], unverified[id.index()], by_unknown_group])
         });
         Self { possible: possible.collect(), certain }
     }
@@ -33,7 +33,11 @@ impl Membership {
 }
 
 /// For each member: the caller has its key, or that of anything inside it.
-fn spread(formulas: &mut Formulas, members: &Members, has: fn(&mut Formulas, &str) -> Formula) -> Vec<Formula> {
+fn transitive_membership(
+    formulas: &mut Formulas,
+    members: &Members,
+    has: fn(&mut Formulas, &str) -> Formula,
+) -> Vec<Formula> {
     let mut inside: Vec<Vec<MemberId>> = members.iter().map(|_| Vec::new()).collect();
     for (id, member) in members.iter() {
         member.containers.iter().for_each(|container| inside[container.index()].push(id));

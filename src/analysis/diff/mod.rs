@@ -1,25 +1,25 @@
 //! Who gains or loses access from one policy to another.
 //!
-//! Both policies become formulas over one request (`meaning`, `terms`). Each edit becomes a question for the solver
+//! Both policies become formulas over one request (`encoding`, `rules`). Each edit becomes a question for the solver
 //! (`questions`), and each answer is confirmed by the engine before it is listed (`examples`).
 
-mod blame;
+mod attribution;
+mod authentication;
+mod effective;
+mod encoding;
 mod entitlements;
 mod examples;
-mod guess;
-mod meaning;
 mod membership;
+mod mutate;
 mod questions;
 mod replay;
 mod report;
+mod rules;
 mod selection;
+mod soft_constraints;
 mod statements;
-mod supplied;
-mod terms;
 #[cfg(test)]
 mod tests;
-mod unseen;
-mod wishes;
 
 use serde::Serialize;
 
@@ -33,7 +33,7 @@ use crate::request::{Millis, RequestFields};
 const STACK_BYTES: usize = 64 << 20;
 const STACK_BYTES_PER_LEVEL: usize = 2048;
 
-const MAX_TEXT_LENGTH: usize = 160;
+const MAX_TEXT_CHARS: usize = 160;
 
 #[derive(Debug, Default)]
 pub(crate) struct Comparison {
@@ -113,7 +113,7 @@ pub(crate) fn compare(
         running.map(|running| running.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     })?;
     comparison.changes.sort_by_key(|change| change.direction == Direction::Loses);
-    comparison.gaps.extend(unseen::identity([old, new]));
+    comparison.gaps.extend(authentication::identity([old, new]));
     Ok(comparison)
 }
 
@@ -122,9 +122,9 @@ impl Comparison {
         self.gaps.is_empty()
     }
 
-    fn doubt(&mut self, gap: Gap) {
+    fn record_gap(&mut self, gap: Gap) {
         match self.gaps.iter_mut().find(|known| known.message == gap.message) {
-            Some(known) => blame::merge(&mut known.lines, gap.lines),
+            Some(known) => attribution::merge(&mut known.lines, gap.lines),
             None => self.gaps.push(gap),
         }
     }
@@ -185,14 +185,14 @@ impl Line {
         let line = source.line_at(span.bytes().start);
         // A line of minified JSON is too long to point at anything, and a brace alone says nothing.
         let whole = source.line(line).trim();
-        let text = if (3..=MAX_TEXT_LENGTH).contains(&whole.len()) { whole } else { snapshot.sources().text(span) };
+        let text = if (3..=MAX_TEXT_CHARS).contains(&whole.len()) { whole } else { snapshot.sources().text(span) };
         Self { policy, file: source.path.display().to_string(), line, text: shortened(text) }
     }
 }
 
 /// The start of a text, on one line.
 fn shortened(text: &str) -> String {
-    let mut letters = text.split_whitespace().flat_map(|word| [" ", word]).skip(1).flat_map(str::chars);
-    let start: String = letters.by_ref().take(MAX_TEXT_LENGTH).collect();
-    if letters.next().is_some() { start + "…" } else { start }
+    let mut characters = text.split_whitespace().flat_map(|word| [" ", word]).skip(1).flat_map(str::chars);
+    let start: String = characters.by_ref().take(MAX_TEXT_CHARS).collect();
+    if characters.next().is_some() { start + "…" } else { start }
 }

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
 
-use super::meaning::{Ingredient, Meanings};
-use super::terms::{Effect, Term, Verdict};
+use super::encoding::{Dependency, Encodings};
+use super::rules::{Effect, EncodedDecision, EncodedRule};
 use super::{Direction, Side};
 use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::members::{MemberId, MemberList, Members};
@@ -30,7 +30,7 @@ pub(super) struct Question<'a> {
 
 #[derive(Clone)]
 pub(super) enum Cause<'a> {
-    Rule(Term<'a>),
+    Rule(EncodedRule<'a>),
     /// Other requests come to the rule's resource.
     Scope,
     /// Under `side` only, the case's member is directly in this one.
@@ -39,12 +39,12 @@ pub(super) enum Cause<'a> {
         key: &'a str,
     },
     Role(&'a str),
-    Ingredient(Ingredient),
+    Dependency(Dependency),
 }
 
 /// A rule as written, in spellings that the two policies share.
 #[derive(PartialEq, Eq, Hash)]
-struct Wording<'a> {
+struct RuleKey<'a> {
     effect: Effect,
     condition: Option<&'a str>,
     lists: Vec<Vec<&'a str>>,
@@ -56,56 +56,56 @@ enum Read<'a> {
     Scope(Formula, Formula),
     Member(&'a str, bool),
     Role(&'a str),
-    Ingredient(Ingredient),
+    Dependency(Dependency),
 }
 
 struct Planner<'p, 'a> {
     formulas: &'p mut Formulas,
-    meanings: &'p mut Meanings<'a>,
-    verdicts: &'p [Verdict<'a>; 2],
+    encodings: &'p mut Encodings<'a>,
+    decisions: &'p [EncodedDecision<'a>; 2],
     questions: Vec<Question<'a>>,
 }
 
 /// Also gives, by side, the rules without a twin.
 pub(super) fn plan<'a>(
     formulas: &mut Formulas,
-    meanings: &mut Meanings<'a>,
-    verdicts: &[Verdict<'a>; 2],
-) -> (Vec<Question<'a>>, [Vec<Term<'a>>; 2]) {
-    let snapshots = Side::BOTH.map(|side| meanings.side(side).snapshot);
-    let meaning = |term: &Term<'_>| (term.effect, term.scope, term.body);
+    encodings: &mut Encodings<'a>,
+    decisions: &[EncodedDecision<'a>; 2],
+) -> (Vec<Question<'a>>, [Vec<EncodedRule<'a>>; 2]) {
+    let snapshots = Side::BOTH.map(|side| encodings.side(side).snapshot);
+    let encoding = |encoded: &EncodedRule<'_>| (encoded.effect, encoded.scope, encoded.body);
     let changed = Side::BOTH.map(|side| {
-        let others: HashSet<_> = verdicts[side.other() as usize].terms.iter().map(meaning).collect();
-        let changed = verdicts[side as usize].terms.iter().filter(|term| !others.contains(&meaning(term)));
-        changed.map(|term| (Wording::of(term, snapshots[side as usize]), *term)).collect::<Vec<_>>()
+        let others: HashSet<_> = decisions[side.other() as usize].rules.iter().map(encoding).collect();
+        let changed = decisions[side as usize].rules.iter().filter(|encoded| !others.contains(&encoding(encoded)));
+        changed.map(|encoded| (RuleKey::of(encoded, snapshots[side as usize]), *encoded)).collect::<Vec<_>>()
     });
     let (mut edited, mut twins) = ([Vec::new(), Vec::new()], [Vec::new(), Vec::new()]);
     for side in Side::BOTH {
         let others: HashMap<_, _> =
-            changed[side.other() as usize].iter().map(|(wording, term)| (wording, *term)).collect();
-        for (wording, term) in &changed[side as usize] {
-            match others.get(wording) {
-                Some(twin) => twins[side as usize].push((*term, *twin)),
-                None => edited[side as usize].push(*term),
+            changed[side.other() as usize].iter().map(|(rule_key, encoded)| (rule_key, *encoded)).collect();
+        for (rule_key, encoded) in &changed[side as usize] {
+            match others.get(rule_key) {
+                Some(twin) => twins[side as usize].push((*encoded, *twin)),
+                None => edited[side as usize].push(*encoded),
             }
         }
     }
-    let mut planner = Planner { formulas, meanings, verdicts, questions: Vec::new() };
+    let mut planner = Planner { formulas, encodings, decisions, questions: Vec::new() };
     for side in [Side::New, Side::Old] {
-        planner.about_edited(side, &edited);
+        planner.plan_edited(side, &edited);
         for effect in [Effect::Grant, Effect::Deny, Effect::Exclude, Effect::Admit] {
-            let alike: Vec<_> = twins[side as usize].iter().filter(|(term, _)| term.effect == effect).collect();
-            planner.about_twins(side, effect, &alike);
+            let alike: Vec<_> = twins[side as usize].iter().filter(|(encoded, _)| encoded.effect == effect).collect();
+            planner.plan_unedited(side, effect, &alike);
         }
     }
     (planner.questions, edited)
 }
 
-impl<'a> Wording<'a> {
-    fn of(term: &Term<'a>, snapshot: &'a Snapshot) -> Self {
+impl<'a> RuleKey<'a> {
+    fn of(encoded: &EncodedRule<'a>, snapshot: &'a Snapshot) -> Self {
         let keys = |list: &MemberList| list.iter().map(|id| &*snapshot.members.get(id).key).collect();
         let texts = |list: &'a [String]| list.iter().map(String::as_str).collect();
-        let mut lists: Vec<Vec<&str>> = match term.rule {
+        let mut lists: Vec<Vec<&str>> = match encoded.rule {
             RuleKind::Binding(binding) => vec![vec![&snapshot.roles[binding.role].name]],
             RuleKind::Deny(rule) => {
                 vec![keys(&rule.excepted), texts(&rule.permissions.denied), texts(&rule.permissions.excepted)]
@@ -114,65 +114,81 @@ impl<'a> Wording<'a> {
                 vec![binding.resources.iter().map(|id| snapshot.resources[*id].name.as_str()).collect()]
             }
         };
-        lists.extend([keys(term.members()), term.resource.iter().map(|resource| resource.name.as_str()).collect()]);
+        lists.extend([
+            keys(encoded.members()),
+            encoded.resource.iter().map(|resource| resource.name.as_str()).collect(),
+        ]);
         lists.iter_mut().for_each(|list| list.sort_unstable());
-        Self { effect: term.effect, condition: term.condition().map(|condition| condition.text()), lists }
+        Self { effect: encoded.effect, condition: encoded.condition().map(|condition| condition.text()), lists }
     }
 }
 
 impl<'a> Planner<'_, 'a> {
     /// One case for each member, but for those that the other policy treats the same way.
-    fn about_edited(&mut self, side: Side, edited: &[Vec<Term<'a>>; 2]) {
-        let by_member = |side: Side, term: &Term<'a>| -> Vec<_> {
-            let meaning = self.meanings.side(side);
-            let case =
-                |id| (meaning.membership.is(id, term.effect.favours_access()), &*meaning.snapshot.members.get(id).key);
-            term.members().iter().map(case).collect()
+    fn plan_edited(&mut self, side: Side, edited: &[Vec<EncodedRule<'a>>; 2]) {
+        let by_member = |side: Side, encoded: &EncodedRule<'a>| -> Vec<_> {
+            let encoding = self.encodings.side(side);
+            let case = |id| {
+                (encoding.membership.is(id, encoded.effect.favours_access()), &*encoding.snapshot.members.get(id).key)
+            };
+            encoded.members().iter().map(case).collect()
         };
-        let essence = |term: &Term<'_>, who: Formula| (term.effect, term.scope, term.concerns, term.when, who);
+        let signature = |encoded: &EncodedRule<'_>, who: Formula| {
+            (encoded.effect, encoded.scope, encoded.matches_permission, encoded.matches_condition, who)
+        };
         let others = edited[side.other() as usize]
             .iter()
-            .flat_map(|term| by_member(side.other(), term).into_iter().map(|(who, _)| essence(term, who)));
+            .flat_map(|encoded| by_member(side.other(), encoded).into_iter().map(|(who, _)| signature(encoded, who)));
         let others: HashSet<_> = others.collect();
-        let cases = edited[side as usize].iter().map(|term| {
+        let cases = edited[side as usize].iter().map(|encoded| {
             (
-                term,
-                by_member(side, term).into_iter().filter(|(who, _)| !others.contains(&essence(term, *who))).collect(),
+                encoded,
+                by_member(side, encoded)
+                    .into_iter()
+                    .filter(|(who, _)| !others.contains(&signature(encoded, *who)))
+                    .collect(),
             )
         });
-        for (term, cases) in cases.collect::<Vec<_>>() {
-            self.ask(side, term.effect, Cause::Rule(*term), vec![term.concerns, term.when, term.scope], cases);
+        for (encoded, cases) in cases.collect::<Vec<_>>() {
+            self.add_question(
+                side,
+                encoded.effect,
+                Cause::Rule(*encoded),
+                vec![encoded.matches_permission, encoded.matches_condition, encoded.scope],
+                cases,
+            );
         }
     }
 
-    fn about_twins(&mut self, side: Side, effect: Effect, twins: &[&(Term<'a>, Term<'a>)]) {
-        let snapshot = self.meanings.side(side).snapshot;
+    fn plan_unedited(&mut self, side: Side, effect: Effect, twins: &[&(EncodedRule<'a>, EncodedRule<'a>)]) {
+        let snapshot = self.encodings.side(side).snapshot;
         // By what they read, in the order met: where a rule has its effect and its twin has not.
         let mut flips: HashMap<Read<'a>, (usize, Vec<Formula>)> = HashMap::default();
         let mut note = |read: Read<'a>, flip: Formula| {
             let order = flips.len();
             flips.entry(read).or_insert((order, Vec::new())).1.push(flip);
         };
-        for (term, twin) in twins {
-            note(Read::Scope(term.scope, twin.scope), term.body);
-            let flip = self.formulas.all([term.scope, twin.scope, term.body, !twin.body]);
+        for (encoded, twin) in twins {
+            note(Read::Scope(encoded.scope, twin.scope), encoded.body);
+            let flip = self.formulas.all([encoded.scope, twin.scope, encoded.body, !twin.body]);
             if flip == Formula::FALSE {
                 continue;
             }
-            let lists =
-                [(term.members(), effect.favours_access())].into_iter().chain(term.excepted().map(|list| (list, true)));
+            let lists = [(encoded.members(), effect.favours_access())]
+                .into_iter()
+                .chain(encoded.excepted().map(|list| (list, true)));
             for (list, certainly) in lists {
                 list.iter().for_each(|id| note(Read::Member(&snapshot.members.get(id).key, certainly), flip));
             }
-            if let RuleKind::Binding(binding) = term.rule {
+            if let RuleKind::Binding(binding) = encoded.rule {
                 note(Read::Role(&snapshot.roles[binding.role].name), flip);
             }
-            if term.concerns != twin.concerns {
-                note(Read::Ingredient(Ingredient::Permission), flip);
+            if encoded.matches_permission != twin.matches_permission {
+                note(Read::Dependency(Dependency::Permission), flip);
             }
-            if let Some(condition) = term.condition() {
+            if let Some(condition) = encoded.condition() {
                 condition.visit(&mut |statement, _| {
-                    Ingredient::of(&statement.test).into_iter().for_each(|read| note(Read::Ingredient(read), flip))
+                    Dependency::of(&statement.test).into_iter().for_each(|read| note(Read::Dependency(read), flip))
                 });
             }
         }
@@ -184,28 +200,28 @@ impl<'a> Planner<'_, 'a> {
             let (cause, cases) = match read {
                 Read::Scope(here, there) => (Cause::Scope, vec![(self.formulas.all([here, !there]), "")]),
                 Read::Role(name) => (Cause::Role(name), self.permissions_gained(side, name)),
-                Read::Ingredient(read) => {
-                    (Cause::Ingredient(read.clone()), vec![(self.meanings.differs(self.formulas, &read), "")])
+                Read::Dependency(read) => {
+                    (Cause::Dependency(read.clone()), vec![(self.encodings.differs(self.formulas, &read), "")])
                 }
                 Read::Member(key, certainly) => {
                     by_member.insert((key, certainly), flips);
                     continue;
                 }
             };
-            self.ask(side, effect, cause, vec![flips], cases);
+            self.add_question(side, effect, cause, vec![flips], cases);
         }
         if !by_member.is_empty() {
             // A member that grows gives the rule effect; so does an exception that shrinks.
-            self.about_containers(side, effect, side, effect.favours_access(), &by_member);
+            self.plan_containers(side, effect, side, effect.favours_access(), &by_member);
             if effect == Effect::Deny {
-                self.about_containers(side, effect, side.other(), true, &by_member);
+                self.plan_containers(side, effect, side.other(), true, &by_member);
             }
         }
     }
 
     /// If a caller is in a member only under `larger`, the chain of containers that leads there has a first one
     /// that the caller is in only under `larger`, and the link into that one is an edit.
-    fn about_containers(
+    fn plan_containers(
         &mut self,
         side: Side,
         effect: Effect,
@@ -213,7 +229,7 @@ impl<'a> Planner<'_, 'a> {
         certainly: bool,
         flips: &HashMap<(&'a str, bool), Formula>,
     ) {
-        let [here, there] = [larger, larger.other()].map(|side| self.meanings.side(side));
+        let [here, there] = [larger, larger.other()].map(|side| self.encodings.side(side));
         let (members, others) = (&here.snapshot.members, &there.snapshot.members);
         let mut added = BTreeMap::<MemberId, Vec<(Formula, &'a str)>>::new();
         for (id, member) in members.iter() {
@@ -229,28 +245,29 @@ impl<'a> Planner<'_, 'a> {
         for (container, cases) in added {
             let key = &*members.get(container).key;
             let was_in = others.id(key).map_or(Formula::FALSE, |id| there.membership.is(id, certainly));
-            let reached =
-                self.formulas.any(upwards(members, container).filter_map(|key| flips.get(&(key, certainly)).copied()));
+            let reached = self
+                .formulas
+                .any(ancestor_keys(members, container).filter_map(|key| flips.get(&(key, certainly)).copied()));
             asked.push((Cause::Container { side: larger, key }, vec![!was_in, reached], cases));
         }
         for (cause, edit, cases) in asked {
-            self.ask(side, effect, cause, edit, cases);
+            self.add_question(side, effect, cause, edit, cases);
         }
     }
 
     fn permissions_gained(&mut self, side: Side, name: &str) -> Vec<(Formula, &'a str)> {
         let [here, there] = [side, side.other()]
-            .map(|side| self.meanings.side(side).snapshot.roles.iter().find(|role| role.name == name));
+            .map(|side| self.encodings.side(side).snapshot.roles.iter().find(|role| role.name == name));
         let gained =
             here.zip(there).into_iter().flat_map(|(here, there)| here.permissions.difference(&there.permissions));
         gained
             .map(|permission| {
-                (self.meanings.side(side).permission_like(self.formulas, permission), permission.as_str())
+                (self.encodings.side(side).permission_like(self.formulas, permission), permission.as_str())
             })
             .collect()
     }
 
-    fn ask(
+    fn add_question(
         &mut self,
         side: Side,
         effect: Effect,
@@ -263,19 +280,19 @@ impl<'a> Planner<'_, 'a> {
             return;
         }
         let allowing = if effect.favours_access() { side } else { side.other() };
-        let refusing = &self.verdicts[allowing.other() as usize];
+        let refusing = &self.decisions[allowing.other() as usize];
         let refusal = match effect {
             Effect::Grant => !refusing.granted,
             Effect::Deny => Formula::TRUE,
             Effect::Exclude | Effect::Admit => refusing.excluded,
         };
-        let context = [refusal, self.verdicts[allowing as usize].allowed];
+        let context = [refusal, self.decisions[allowing as usize].allowed];
         self.questions.push(Question { direction: Direction::allowed_by(allowing), side, cause, edit, context, cases });
     }
 }
 
 /// The keys of a member and of all that contain it.
-fn upwards(members: &Members, start: MemberId) -> impl Iterator<Item = &str> {
+fn ancestor_keys(members: &Members, start: MemberId) -> impl Iterator<Item = &str> {
     let (mut reached, mut pending) = (HashSet::from_iter([start]), vec![start]);
     while let Some(id) = pending.pop() {
         pending.extend(members.get(id).containers.iter().filter(|container| reached.insert(**container)));

@@ -1,6 +1,6 @@
 //! Compares two policies on given requests only.
 
-use super::{Change, Comparison, Gap, unseen};
+use super::{Change, Comparison, Gap, authentication};
 use crate::condition::Keys;
 use crate::engine::Snapshot;
 use crate::request::{Millis, RequestFields};
@@ -39,8 +39,8 @@ impl<'a> Replay<'a> {
             }),
         ];
         let gaps = messages.into_iter().flatten().map(|message| Gap { message, lines: Vec::new() });
-        let audiences = Some(unseen::audiences(self.snapshots)).filter(|gap| !gap.lines.is_empty());
-        self.comparison.gaps.extend(gaps.chain(unseen::identity(self.snapshots)).chain(audiences));
+        let audiences = Some(authentication::audiences(self.snapshots)).filter(|gap| !gap.lines.is_empty());
+        self.comparison.gaps.extend(gaps.chain(authentication::identity(self.snapshots)).chain(audiences));
         self.comparison
     }
 }

@@ -28,10 +28,10 @@ pub(super) struct Selection {
 }
 
 /// The ways to each resource.
-struct Ways<'a> {
+struct SelectionBuilder<'a> {
     snapshot: &'a Snapshot,
     depths: Vec<usize>,
-    to: Vec<Vec<Formula>>,
+    alternatives: Vec<Vec<Formula>>,
     /// Whole wildcards, each with the lowest resource that has everything it covers within it. They say nothing
     /// new, but spare the search from working that out name by name.
     shortcuts: Vec<(ResourceId, Formula)>,
@@ -46,43 +46,44 @@ impl Selection {
             return Self { matched: never.clone(), itself: never, selected: always.clone(), within: always, top_down };
         }
         let depths = snapshot.resources.iter().map(|resource| snapshot.lineage(resource).count()).collect();
-        let mut ways = Ways { snapshot, depths, to: vec![Vec::new(); count], shortcuts: Vec::new() };
+        let mut builder =
+            SelectionBuilder { snapshot, depths, alternatives: vec![Vec::new(); count], shortcuts: Vec::new() };
         let is_routed = formulas.flag(Flag::Given(ROUTE_NAME));
         let (is_web, has_destination) = (formulas.flag(Flag::Web), formulas.flag(Flag::Destination));
         match snapshot.selectors.by {
-            Some(SelectBy::Workload) => ways.by_workload(formulas, &snapshot.selectors, !is_routed),
+            Some(SelectBy::Workload) => builder.by_workload(formulas, &snapshot.selectors, !is_routed),
             Some(SelectBy::Destination) => {
                 let applies = formulas.all([!is_routed, has_destination]);
-                ways.by_destination(formulas, &snapshot.selectors, applies);
+                builder.by_destination(formulas, &snapshot.selectors, applies);
             }
             Some(SelectBy::Host) | None => {
                 let (web, tunnel) =
                     (formulas.all([!is_routed, is_web]), formulas.all([!is_routed, !is_web, has_destination]));
-                ways.by_host(formulas, &snapshot.selectors, web);
-                ways.by_destination(formulas, &snapshot.selectors, tunnel);
+                builder.by_host(formulas, &snapshot.selectors, web);
+                builder.by_destination(formulas, &snapshot.selectors, tunnel);
             }
         }
-        let matched = ways.gather(formulas);
+        let matched = builder.gather(formulas);
         let names = sorted(&snapshot.resource_ids);
         for (name, id) in &names {
             let is_name = formulas.equals(ROUTE_NAME, name);
-            ways.add(formulas, **id, [is_routed, is_name]);
+            builder.add(formulas, **id, [is_routed, is_name]);
         }
-        let itself = ways.gather(formulas);
-        ways.below_names(formulas, &names, is_routed);
-        let selected = ways.gather(formulas);
+        let itself = builder.gather(formulas);
+        builder.below_names(formulas, &names, is_routed);
+        let selected = builder.gather(formulas);
 
-        for (id, shortcut) in ways.shortcuts {
-            ways.to[id].push(shortcut);
+        for (id, shortcut) in builder.shortcuts {
+            builder.alternatives[id].push(shortcut);
         }
         let mut deepest_first: Vec<_> = snapshot.resources.iter().collect();
-        deepest_first.sort_by_key(|resource| std::cmp::Reverse(ways.depths[resource.id]));
+        deepest_first.sort_by_key(|resource| std::cmp::Reverse(builder.depths[resource.id]));
         let top_down = deepest_first.iter().rev().map(|resource| (resource.id, resource.parent)).collect();
         let mut within = selected.clone();
         for resource in deepest_first {
-            within[resource.id] = formulas.any(ways.to[resource.id].drain(..));
+            within[resource.id] = formulas.any(builder.alternatives[resource.id].drain(..));
             if let Some(parent) = resource.parent {
-                ways.to[parent].push(within[resource.id]);
+                builder.alternatives[parent].push(within[resource.id]);
             }
         }
         Self { matched, itself, selected, within, top_down }
@@ -113,9 +114,9 @@ impl Selection {
     }
 }
 
-impl Ways<'_> {
+impl SelectionBuilder<'_> {
     fn add(&mut self, formulas: &mut Formulas, id: ResourceId, parts: impl IntoIterator<Item = Formula>) {
-        self.to[id].push(formulas.all(parts));
+        self.alternatives[id].push(formulas.all(parts));
     }
 
     /// Notes that `whole` always comes to one of `owners`. Gives their lowest common ancestor.
@@ -139,12 +140,12 @@ impl Ways<'_> {
 
     /// Each resource's ways so far, as one.
     fn gather(&mut self, formulas: &mut Formulas) -> Vec<Formula> {
-        let gather = |ways: &mut Vec<Formula>| {
-            let any = formulas.any(ways.drain(..));
-            ways.push(any);
+        let gather = |builder: &mut Vec<Formula>| {
+            let any = formulas.any(builder.drain(..));
+            builder.push(any);
             any
         };
-        self.to.iter_mut().map(gather).collect()
+        self.alternatives.iter_mut().map(gather).collect()
     }
 
     fn by_workload(&mut self, formulas: &mut Formulas, selectors: &Selectors, applies: Formula) {
@@ -157,7 +158,7 @@ impl Ways<'_> {
 
     fn by_host(&mut self, formulas: &mut Formulas, selectors: &Selectors, applies: Formula) {
         // By the next wider pattern, the hosts that it loses. `None` is "*".
-        let mut lost = BTreeMap::<Option<&str>, Vec<Formula>>::new();
+        let mut shadowed = BTreeMap::<Option<&str>, Vec<Formula>>::new();
         let wider = |name: &str| {
             let suffixes = name.match_indices('.').filter(|(dot, _)| *dot > 0);
             suffixes
@@ -167,7 +168,7 @@ impl Ways<'_> {
         };
         for (host, id) in sorted(&selectors.hosts) {
             let is_it = formulas.equals(HOST, host);
-            lost.entry(wider(host)).or_default().push(is_it);
+            shadowed.entry(wider(host)).or_default().push(is_it);
             self.add(formulas, *id, [applies, is_it]);
         }
         let mut narrower = BTreeMap::<Option<&str>, Vec<Option<ResourceId>>>::new();
@@ -179,12 +180,12 @@ impl Ways<'_> {
         let mut patterns = Vec::new();
         for (suffix, id) in sorted(&selectors.host_suffixes) {
             let fits = formulas.text(HOST, TextOp::Suffix(suffix.as_str().into()));
-            lost.entry(wider(suffix)).or_default().push(fits);
+            shadowed.entry(wider(suffix)).or_default().push(fits);
             patterns.push((Some(suffix.as_str()), fits, *id));
         }
         for (pattern, fits, id) in patterns.into_iter().chain(selectors.any_host.map(|id| (None, Formula::TRUE, id))) {
-            let is_lost = formulas.any(lost.remove(&pattern).unwrap_or_default());
-            self.add(formulas, id, [applies, fits, !is_lost]);
+            let is_shadowed = formulas.any(shadowed.remove(&pattern).unwrap_or_default());
+            self.add(formulas, id, [applies, fits, !is_shadowed]);
             if let Some(owners) = narrower.remove(&pattern) {
                 self.add_shortcut(formulas.all([applies, fits]), owners.into_iter().chain([Some(id)]));
             }
@@ -199,14 +200,14 @@ impl Ways<'_> {
         }
         let mut narrowest_first: Vec<_> = selectors.networks.iter().collect();
         narrowest_first.sort_by_key(|(network, _)| (std::cmp::Reverse(network.prefix()), network.ip()));
-        let mut lost = BTreeMap::<IpNetwork, Vec<Formula>>::new();
+        let mut shadowed = BTreeMap::<IpNetwork, Vec<Formula>>::new();
         for (network, ports) in narrowest_first {
             let is_in = formulas.test(&Test::Address(Attribute::DestinationIp, [*network].into())).holds;
-            let takes = self.by_port(formulas, ports, [applies, is_in], lost.remove(network).unwrap_or_default());
+            let takes = self.by_port(formulas, ports, [applies, is_in], shadowed.remove(network).unwrap_or_default());
             let wider = (0..network.prefix())
                 .filter_map(|bits| IpNetwork::new(IpNetwork::new(network.ip(), bits).ok()?.network(), bits).ok());
             for wider in wider.filter(|wider| selectors.networks.contains_key(wider)) {
-                lost.entry(wider).or_default().push(takes);
+                shadowed.entry(wider).or_default().push(takes);
             }
             taken.push(takes);
         }
@@ -215,9 +216,15 @@ impl Ways<'_> {
         self.add_shortcut(whole, places.flat_map(Ports::values).map(|id| Some(*id)));
     }
 
-    /// Adds the ways through one place, but for what it has `lost` to narrower ones. Gives all that it would take.
-    fn by_port(&mut self, formulas: &mut Formulas, ports: &Ports, place: [Formula; 2], lost: Vec<Formula>) -> Formula {
-        let (place, is_lost) = (formulas.all(place), formulas.any(lost));
+    /// Adds the ways through one place, but for what it has `shadowed` to narrower ones. Gives all that it would take.
+    fn by_port(
+        &mut self,
+        formulas: &mut Formulas,
+        ports: &Ports,
+        place: [Formula; 2],
+        shadowed: Vec<Formula>,
+    ) -> Formula {
+        let (place, is_shadowed) = (formulas.all(place), formulas.any(shadowed));
         let mut covered = Vec::new();
         for (port, id) in sorted(ports).into_iter().rev() {
             let fits = match port.map(i64::from) {
@@ -225,14 +232,14 @@ impl Ways<'_> {
                 None => !formulas.any(covered.iter().copied()),
             };
             covered.push(fits);
-            self.add(formulas, *id, [place, fits, !is_lost]);
+            self.add(formulas, *id, [place, fits, !is_shadowed]);
         }
         let is_covered = if ports.contains_key(&None) { Formula::TRUE } else { formulas.any(covered) };
         formulas.all([place, is_covered])
     }
 
     fn below_names(&mut self, formulas: &mut Formulas, names: &BTreeMap<&String, &ResourceId>, is_routed: Formula) {
-        let mut lost = BTreeMap::<&str, Vec<Formula>>::new();
+        let mut shadowed = BTreeMap::<&str, Vec<Formula>>::new();
         let mut longer = BTreeMap::<&str, Vec<Option<ResourceId>>>::new();
         let declared: foldhash::HashSet<&str> = names.keys().map(|name| name.as_str()).collect();
         // A name sorts after its prefixes, so it is seen before them.
@@ -246,10 +253,10 @@ impl Ways<'_> {
             };
             if let Some(prefix) = name_and_prefixes(name).skip(1).find(|prefix| declared.contains(prefix)) {
                 longer.entry(prefix).or_default().push(top);
-                lost.entry(prefix).or_default().extend([formulas.equals(ROUTE_NAME, name), is_below]);
+                shadowed.entry(prefix).or_default().extend([formulas.equals(ROUTE_NAME, name), is_below]);
             }
-            let is_lost = formulas.any(lost.remove(name.as_str()).unwrap_or_default());
-            self.add(formulas, **id, [is_routed, is_below, !is_lost]);
+            let is_shadowed = formulas.any(shadowed.remove(name.as_str()).unwrap_or_default());
+            self.add(formulas, **id, [is_routed, is_below, !is_shadowed]);
         }
     }
 }

@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 
 use foldhash::HashMap;
 
-use super::blame::{MAX_LINES, merge};
+use super::attribution::{MAX_LINES, merge};
 use super::{Gap, Line, Side};
 use crate::condition::{Statement, Test};
 use crate::engine::{RuleKind, Snapshot};

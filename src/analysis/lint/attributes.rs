@@ -1,13 +1,13 @@
 //! Attributes that the rule's kind of request does not have.
 
-use super::Slip;
-use super::site::{Clause, Owner, Site, Traffic};
+use super::Finding;
+use super::usage::{Clause, ConditionUse, Owner, Traffic};
 use crate::condition::{Attribute, syntax};
 
 pub(super) const ABSENT: &str = "absent-attribute";
 
-pub(super) fn never_present(site: &Site<'_>, clauses: &[Clause<'_>]) -> Vec<Slip> {
-    let (absent, kind, instead): (&[Attribute], _, _) = match site.traffic {
+pub(super) fn never_present(usage: &ConditionUse<'_>, clauses: &[Clause<'_>]) -> Vec<Finding> {
+    let (absent, kind, instead): (&[Attribute], _, _) = match usage.traffic {
         Traffic::TUNNEL => (
             &[Attribute::Host, Attribute::Path, Attribute::Method, Attribute::Headers],
             "tunnel",
@@ -16,21 +16,21 @@ pub(super) fn never_present(site: &Site<'_>, clauses: &[Clause<'_>]) -> Vec<Slip
         Traffic::WEB => (&[Attribute::DestinationHost], "web request", "request.host"),
         _ => return Vec::new(),
     };
-    let effect = if site.owner == Owner::DenyRule { "counts as a reason to deny" } else { "grants nothing" };
-    let slips = clauses.iter().filter_map(|clause| {
+    let effect = if usage.owner == Owner::DenyRule { "counts as a reason to deny" } else { "grants nothing" };
+    let findings = clauses.iter().filter_map(|clause| {
         let name = absent.iter().find(|attribute| clause.reads(**attribute))?.name();
         let message = format!("this rule is only for {kind}s, which have no {name}, so the test {effect}");
-        Some(Slip::new(ABSENT, &clause.bytes, message, format!("for a {kind}, test {instead}")))
+        Some(Finding::new(ABSENT, &clause.bytes, message, format!("for a {kind}, test {instead}")))
     });
-    slips.collect()
+    findings.collect()
 }
 
-pub(super) fn holds_by_default(site: &Site<'_>) -> Option<Slip> {
-    if site.owner != Owner::Binding || !(site.traffic.web || site.traffic.tunnel) {
+pub(super) fn holds_by_default(usage: &ConditionUse<'_>) -> Option<Finding> {
+    if usage.owner != Owner::Binding || !(usage.traffic.web || usage.traffic.tunnel) {
         return None;
     }
-    let mut names = syntax::names(site.condition.text()).into_iter();
+    let mut names = syntax::names(usage.condition.text()).into_iter();
     let (name, bytes) = names.find(|(name, _)| name.starts_with("api.") || name.starts_with("compute."))?;
     let message = format!("where Envoy sends no metadata, {name} gives its default, and this grant may hold for that");
-    Some(Slip::new("metadata-default", &bytes, message, "make sure that the default refuses, then silence this"))
+    Some(Finding::new("metadata-default", &bytes, message, "make sure that the default refuses, then silence this"))
 }

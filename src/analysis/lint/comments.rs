@@ -1,11 +1,11 @@
 //! A `//` comment ends with its line, and YAML may have joined that line to the next.
 
-use super::Slip;
-use super::site::{Clause, Site};
+use super::Finding;
+use super::usage::{Clause, ConditionUse};
 use crate::policy::Sources;
 
-pub(super) fn swallowed_lines(site: &Site<'_>, clauses: &[Clause<'_>], sources: &Sources) -> Option<Slip> {
-    let text = site.condition.text();
+pub(super) fn swallowed_lines(usage: &ConditionUse<'_>, clauses: &[Clause<'_>], sources: &Sources) -> Option<Finding> {
+    let text = usage.condition.text();
     let starts = std::iter::once(0).chain(clauses.iter().map(|clause| clause.bytes.end));
     let ends = clauses.iter().map(|clause| clause.bytes.start).chain([text.len()]);
     // Between statements there are no strings, so `//` can only start a comment.
@@ -15,10 +15,10 @@ pub(super) fn swallowed_lines(site: &Site<'_>, clauses: &[Clause<'_>], sources: 
     });
     let mut comments = lines.filter_map(|(start, line)| Some(start + line.find("//")?..start + line.trim_end().len()));
     let comment = comments.find(|comment| {
-        let written = sources.text(sources.within(&site.written.expression, comment.clone()));
+        let written = sources.text(sources.within(&usage.written.expression, comment.clone()));
         let lines: Vec<_> = written.lines().map(|line| line.trim_matches([' ', '\t', '\\'])).collect();
         lines.iter().skip(1).any(|line| !line.starts_with("//") && (line.contains("&&") || line.contains("||")))
     })?;
     let message = "YAML joins these lines, so this comment swallows the tests below it";
-    Some(Slip::new("folded-comment", &comment, message, "write `expression: |`, which keeps line breaks"))
+    Some(Finding::new("folded-comment", &comment, message, "write `expression: |`, which keeps line breaks"))
 }

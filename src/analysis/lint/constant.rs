@@ -2,16 +2,16 @@
 
 use std::ops::Range;
 
-use super::Slip;
-use super::site::{Clause, Owner, Site};
-use crate::analysis::solver::{Outlook, outlook};
+use super::Finding;
+use super::usage::{Clause, ConditionUse, Owner};
+use crate::analysis::solver::{Classification, classify};
 use crate::condition::{Condition, Levels, Logic, Test};
 use crate::request::Millis;
 
 /// The most statements of a condition whose parts are examined one by one.
 const MAX_STATEMENTS: usize = 200;
 
-pub(super) struct Prover {
+pub(super) struct ConstantChecker {
     /// Without the constant ones: those have a warning of their own, which each use would repeat.
     levels: Levels,
     now: Millis,
@@ -25,11 +25,12 @@ struct Part<'a> {
     statements: Range<usize>,
 }
 
-impl Prover {
+impl ConstantChecker {
     pub(super) fn new(declared: Option<&Levels>, now: Millis) -> Self {
         let mut levels = Levels::default();
         if let Some(declared) = declared {
-            for (name, condition) in declared.iter().filter(|(_, level)| outlook(level, declared, now) == Outlook::Open)
+            for (name, condition) in
+                declared.iter().filter(|(_, level)| classify(level, declared, now) == Classification::Contingent)
             {
                 levels.declare(name.to_owned(), condition.clone());
             }
@@ -38,55 +39,64 @@ impl Prover {
     }
 
     /// Statements that `earlier` slips blame are taken to be either true or false, as they will be once mended.
-    pub(super) fn constant_parts(&self, site: &Site<'_>, clauses: &[Clause<'_>], earlier: &[Slip]) -> Vec<Slip> {
-        let mut blamed = clauses.iter().map(|clause| clause.is_blamed_by(earlier).then_some(clause.bytes.start));
-        let condition = Condition::assemble(String::new(), freed(&site.condition.logic(), &mut blamed));
+    pub(super) fn constant_parts(
+        &self,
+        usage: &ConditionUse<'_>,
+        clauses: &[Clause<'_>],
+        earlier: &[Finding],
+    ) -> Vec<Finding> {
+        let mut reported = clauses.iter().map(|clause| clause.is_reported_in(earlier).then_some(clause.bytes.start));
+        let condition = Condition::assemble(String::new(), abstracted(&usage.condition.logic(), &mut reported));
         let logic = condition.logic();
         let whole = Part::new(&logic, false, 0);
-        let verdict = outlook(&condition, &self.levels, self.now);
+        let class = classify(&condition, &self.levels, self.now);
         let mut found = Vec::new();
-        match verdict {
-            Outlook::Open if clauses.len() > MAX_STATEMENTS => {}
-            Outlook::Open => self.search(&whole, &mut found),
-            Outlook::NeverHolds | Outlook::Expired => found.push((self.culprit(whole, verdict), verdict)),
-            Outlook::AlwaysHolds | Outlook::NeverFalse => found.push((whole, verdict)),
+        match class {
+            Classification::Contingent if clauses.len() > MAX_STATEMENTS => {}
+            Classification::Contingent => self.search(&whole, &mut found),
+            Classification::NeverHolds | Classification::Expired => {
+                found.push((self.smallest_cause(whole, class), class))
+            }
+            Classification::AlwaysHolds | Classification::NeverFalse => found.push((whole, class)),
         }
-        let slips = found.into_iter().filter_map(|(part, outcome)| {
+        let findings = found.into_iter().filter_map(|(part, outcome)| {
             let bytes =
                 clauses.get(part.statements.start)?.bytes.start..clauses.get(part.statements.end - 1)?.bytes.end;
-            describe(outcome, &bytes, (verdict != Outlook::Open).then_some(site.owner))
+            describe(outcome, &bytes, (class != Classification::Contingent).then_some(usage.owner))
         });
-        slips.collect()
+        findings.collect()
     }
 
     /// Looks inside a part that is not constant itself.
-    fn search<'a>(&self, part: &Part<'a>, found: &mut Vec<(Part<'a>, Outlook)>) {
+    fn search<'a>(&self, part: &Part<'a>, found: &mut Vec<(Part<'a>, Classification)>) {
         for child in part.children() {
             // Had a part of a conjunction been never true, so would the whole.
             if part.is_conjunction() && child.statements.len() == 1 {
                 continue;
             }
-            match self.outlook(&child, self.now) {
-                verdict @ (Outlook::NeverHolds | Outlook::Expired) => {
-                    found.push((self.culprit(child, verdict), verdict))
+            match self.classify(&child, self.now) {
+                class @ (Classification::NeverHolds | Classification::Expired) => {
+                    found.push((self.smallest_cause(child, class), class))
                 }
-                Outlook::Open => self.search(&child, found),
+                Classification::Contingent => self.search(&child, found),
                 // A start that has passed is no mistake.
-                verdict => found.extend((self.outlook(&child, 0) != Outlook::Open).then_some((child, verdict))),
+                class => {
+                    found.extend((self.classify(&child, 0) != Classification::Contingent).then_some((child, class)))
+                }
             }
         }
     }
 
     /// The smallest part that settles the matter alone.
-    fn culprit<'a>(&self, part: Part<'a>, verdict: Outlook) -> Part<'a> {
+    fn smallest_cause<'a>(&self, part: Part<'a>, class: Classification) -> Part<'a> {
         let children = if part.is_conjunction() { part.children() } else { Vec::new() };
-        let child = children.into_iter().find(|child| self.outlook(child, self.now) == verdict);
-        child.map_or(part, |child| self.culprit(child, verdict))
+        let child = children.into_iter().find(|child| self.classify(child, self.now) == class);
+        child.map_or(part, |child| self.smallest_cause(child, class))
     }
 
-    fn outlook(&self, part: &Part<'_>, now: Millis) -> Outlook {
+    fn classify(&self, part: &Part<'_>, now: Millis) -> Classification {
         let logic = if part.is_negated { Logic::Not(Box::new(part.logic.clone())) } else { part.logic.clone() };
-        outlook(&Condition::assemble(String::new(), logic), &self.levels, now)
+        classify(&Condition::assemble(String::new(), logic), &self.levels, now)
     }
 }
 
@@ -115,15 +125,15 @@ impl<'a> Part<'a> {
 }
 
 /// Replaces each statement that has a number with the test of a level that is not declared, so may be met or not.
-fn freed(logic: &Logic, numbers: &mut impl Iterator<Item = Option<usize>>) -> Logic {
+fn abstracted(logic: &Logic, numbers: &mut impl Iterator<Item = Option<usize>>) -> Logic {
     match logic {
         Logic::Statement(_) => numbers
             .next()
             .flatten()
             .map_or_else(|| logic.clone(), |number| Test::Level(number.to_string().into()).into()),
-        Logic::Not(inner) => Logic::Not(Box::new(freed(inner, numbers))),
-        Logic::All(parts) => Logic::All(parts.iter().map(|part| freed(part, numbers)).collect()),
-        Logic::Any(parts) => Logic::Any(parts.iter().map(|part| freed(part, numbers)).collect()),
+        Logic::Not(inner) => Logic::Not(Box::new(abstracted(inner, numbers))),
+        Logic::All(parts) => Logic::All(parts.iter().map(|part| abstracted(part, numbers)).collect()),
+        Logic::Any(parts) => Logic::Any(parts.iter().map(|part| abstracted(part, numbers)).collect()),
     }
 }
 
@@ -136,12 +146,14 @@ fn count_statements(logic: &Logic) -> usize {
 }
 
 /// `settled` is the owner when the whole condition is constant, and not only this part.
-fn describe(outcome: Outlook, bytes: &Range<usize>, settled: Option<Owner>) -> Option<Slip> {
+fn describe(outcome: Classification, bytes: &Range<usize>, settled: Option<Owner>) -> Option<Finding> {
     let (code, state, hint) = match outcome {
-        Outlook::Open => return None,
-        Outlook::Expired => ("expired", "has expired", "move the date, or remove what depends on it"),
-        Outlook::NeverHolds => ("never-true", "can never be true", "check the values, and whether && should be ||"),
-        Outlook::AlwaysHolds | Outlook::NeverFalse => {
+        Classification::Contingent => return None,
+        Classification::Expired => ("expired", "has expired", "move the date, or remove what depends on it"),
+        Classification::NeverHolds => {
+            ("never-true", "can never be true", "check the values, and whether && should be ||")
+        }
+        Classification::AlwaysHolds | Classification::NeverFalse => {
             ("always-true", "cannot be false from now on", "check whether || should be &&, or remove the test")
         }
     };
@@ -154,5 +166,5 @@ fn describe(outcome: Outlook, bytes: &Range<usize>, settled: Option<Owner>) -> O
             format!("the condition {state}, so the rule applies only where it cannot be evaluated")
         }
     };
-    Some(Slip::new(code, bytes, message, hint))
+    Some(Finding::new(code, bytes, message, hint))
 }

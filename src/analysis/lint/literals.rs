@@ -1,12 +1,12 @@
 //! Constants that no request can match, or that match more than they seem to.
 
-use super::site::Clause;
-use super::{Slip, paths};
+use super::usage::Clause;
+use super::{Finding, paths};
 use crate::condition::time::Part;
 use crate::condition::{Attribute, Input, Keys, Number, Ranges, Test, TextOp, literal, syntax};
 use crate::request::{host, parse_ip};
 
-pub(super) fn impossible(clause: &Clause<'_>) -> Option<Slip> {
+pub(super) fn impossible(clause: &Clause<'_>) -> Option<Finding> {
     match clause.test {
         Test::Text(Attribute::Host | Attribute::DestinationHost, op) => host_literal(clause, op),
         Test::Text(Attribute::Path, op) => paths::literal(clause, op),
@@ -24,7 +24,7 @@ pub(super) fn impossible(clause: &Clause<'_>) -> Option<Slip> {
     }
 }
 
-pub(super) fn open_suffix(clause: &Clause<'_>) -> Option<Slip> {
+pub(super) fn open_suffix(clause: &Clause<'_>) -> Option<Finding> {
     let Test::Text(attribute @ (Attribute::Host | Attribute::DestinationHost), TextOp::Suffix(suffix)) = clause.test
     else {
         return None;
@@ -33,11 +33,16 @@ pub(super) fn open_suffix(clause: &Clause<'_>) -> Option<Slip> {
     suffix.starts_with(char::is_alphanumeric).then(|| {
         let name = attribute.name();
         let hint = format!("write {name} == '{suffix}' || {name}.endsWith('.{suffix}')");
-        Slip::new("host-suffix", &clause.bytes, format!("without a leading dot, this also matches evil{suffix}"), hint)
+        Finding::new(
+            "host-suffix",
+            &clause.bytes,
+            format!("without a leading dot, this also matches evil{suffix}"),
+            hint,
+        )
     })
 }
 
-fn host_literal(clause: &Clause<'_>, op: &TextOp) -> Option<Slip> {
+fn host_literal(clause: &Clause<'_>, op: &TextOp) -> Option<Finding> {
     // A part of a host is judged with a label that makes it whole.
     let (before, after, verb) = match op {
         TextOp::OneOf(_) => ("", "", "is"),
@@ -60,19 +65,19 @@ fn host_literal(clause: &Clause<'_>, op: &TextOp) -> Option<Slip> {
         };
         let message =
             format!("no host {verb} {text:?}: hosts are in lower case and punycode, without port or trailing dot");
-        Some(Slip::new("host-literal", &clause.bytes, message, hint))
+        Some(Finding::new("host-literal", &clause.bytes, message, hint))
     })
 }
 
-fn method(clause: &Clause<'_>, op: &TextOp) -> Option<Slip> {
+fn method(clause: &Clause<'_>, op: &TextOp) -> Option<Finding> {
     let is_listed = |method: &str| op.literals().iter().any(|listed| **listed == *method);
     let text =
         op.literals().iter().find(|text| text.contains(char::is_lowercase) && !is_listed(&text.to_uppercase()))?;
     let message = format!("clients send methods in upper case, so {text:?} will not match");
-    Some(Slip::new("method-literal", &clause.bytes, message, format!("write '{}'", text.to_uppercase())))
+    Some(Finding::new("method-literal", &clause.bytes, message, format!("write '{}'", text.to_uppercase())))
 }
 
-fn header_name(clause: &Clause<'_>, name: &str) -> Option<Slip> {
+fn header_name(clause: &Clause<'_>, name: &str) -> Option<Finding> {
     let (message, hint) = if name.starts_with(':') {
         ("request.headers has no pseudo-headers", "read request.host, request.path or request.method".to_owned())
     } else if name.contains(char::is_uppercase) {
@@ -80,10 +85,10 @@ fn header_name(clause: &Clause<'_>, name: &str) -> Option<Slip> {
     } else {
         return None;
     };
-    Some(Slip::new("header-name", &clause.bytes, format!("{message}, so no request has {name:?}"), hint))
+    Some(Finding::new("header-name", &clause.bytes, format!("{message}, so no request has {name:?}"), hint))
 }
 
-fn network_as_text(clause: &Clause<'_>) -> Option<Slip> {
+fn network_as_text(clause: &Clause<'_>) -> Option<Finding> {
     let names = syntax::names(clause.text);
     let [(attribute, _)] = names.as_slice() else { return None };
     let mut strings = clause.text.split(['\'', '"']).skip(1).step_by(2);
@@ -92,24 +97,24 @@ fn network_as_text(clause: &Clause<'_>) -> Option<Slip> {
         strings.find(|text| (text.contains('/') && literal::network(text).is_ok()) || is_other_spelling(text))?;
     let attribute = attribute.get(..attribute.find(".ip")? + ".ip".len())?;
     let message = format!("this compares text, and no address is spelt {network:?}");
-    Some(Slip::new("address-literal", &clause.bytes, message, format!("write inIpRange({attribute}, '{network}')")))
+    Some(Finding::new("address-literal", &clause.bytes, message, format!("write inIpRange({attribute}, '{network}')")))
 }
 
-fn out_of_range(clause: &Clause<'_>, number: Number, ranges: &Ranges) -> Option<Slip> {
+fn out_of_range(clause: &Clause<'_>, number: Number, ranges: &Ranges) -> Option<Finding> {
     let (name, (least, greatest), hint) = match number {
         Number::Time => return None,
         Number::Port => ("destination.port".to_owned(), (0, u16::MAX.into()), "check the number"),
-        Number::TimePart(part, _) => (format!("{}()", part.accessor()), part.bounds(), counting(part)),
+        Number::TimePart(part, _) => (format!("{}()", part.accessor()), part.bounds(), numbering_hint(part)),
     };
     let mut ends =
         ranges.0.iter().flat_map(|(from, to)| [*from, *to]).filter(|end| ![i64::MIN, i64::MAX].contains(end));
     ends.any(|end| !(least..=greatest).contains(&end)).then(|| {
         let message = format!("{name} is from {least} to {greatest}, and this compares it with a value beyond that");
-        Slip::new("out-of-range", &clause.bytes, message, hint)
+        Finding::new("out-of-range", &clause.bytes, message, hint)
     })
 }
 
-fn counting(part: Part) -> &'static str {
+fn numbering_hint(part: Part) -> &'static str {
     match part {
         Part::DayOfWeek => "Sunday is 0 and Saturday is 6",
         Part::Month => "January is 0 and December is 11",

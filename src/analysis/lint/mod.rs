@@ -12,7 +12,7 @@ mod literals;
 mod paths;
 mod reach;
 mod redundant;
-mod site;
+mod usage;
 
 use std::ops::Range;
 use std::path::Path;
@@ -22,7 +22,7 @@ use foldhash::HashSet;
 use crate::engine::Snapshot;
 use crate::policy::{Diagnostic, Diagnostics, Files, Policy, Report};
 use crate::request::Millis;
-use site::Site;
+use usage::ConditionUse;
 
 /// Who has to accept the policy.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,7 +32,7 @@ pub(crate) enum Target {
 }
 
 /// A likely mistake in some bytes of an expression.
-struct Slip {
+struct Finding {
     code: &'static str,
     bytes: Range<usize>,
     message: String,
@@ -81,11 +81,11 @@ pub(crate) fn warnings(snapshot: &Snapshot, now: Millis) -> Vec<Diagnostic> {
 }
 
 fn lint(policy: &Policy, snapshot: Option<&Snapshot>, now: Millis, diagnostics: &mut Diagnostics) {
-    let prover = constant::Prover::new(snapshot.map(|snapshot| &snapshot.levels), now);
-    for site in site::all(policy) {
-        for slip in slips(&site, policy, &prover) {
-            let span = policy.sources.within(&site.written.expression, slip.bytes);
-            diagnostics.warning(slip.code, span, slip.message).hint(slip.hint);
+    let checker = constant::ConstantChecker::new(snapshot.map(|snapshot| &snapshot.levels), now);
+    for usage in usage::all(policy) {
+        for finding in findings(&usage, policy, &checker) {
+            let span = policy.sources.within(&usage.written.expression, finding.bytes);
+            diagnostics.warning(finding.code, span, finding.message).hint(finding.hint);
         }
     }
     issuers::check(policy, diagnostics);
@@ -96,26 +96,27 @@ fn lint(policy: &Policy, snapshot: Option<&Snapshot>, now: Millis, diagnostics: 
 }
 
 /// One slip gives one warning: a lint is passed over where a more specific one has named the cause.
-fn slips(site: &Site<'_>, policy: &Policy, prover: &constant::Prover) -> Vec<Slip> {
-    let clauses = site.clauses();
-    if let Some(slip) = comments::swallowed_lines(site, &clauses, &policy.sources) {
-        return vec![slip];
+fn findings(usage: &ConditionUse<'_>, policy: &Policy, checker: &constant::ConstantChecker) -> Vec<Finding> {
+    let clauses = usage.clauses();
+    if let Some(finding) = comments::swallowed_lines(usage, &clauses, &policy.sources) {
+        return vec![finding];
     }
-    let unblamed = |slips: &[Slip]| -> Vec<_> { clauses.iter().filter(|clause| !clause.is_blamed_by(slips)).collect() };
-    let mut slips = attributes::never_present(site, &clauses);
-    slips.extend(unblamed(&slips).into_iter().filter_map(literals::impossible));
-    slips.extend(prover.constant_parts(site, &clauses, &slips));
-    let sound = unblamed(&slips);
-    slips.extend(sound.iter().find_map(|clause| paths::exclusion(clause)));
-    slips.extend(sound.iter().find_map(|clause| headers::exclusion(site.owner, clause)));
-    slips
+    let unreported =
+        |findings: &[Finding]| -> Vec<_> { clauses.iter().filter(|clause| !clause.is_reported_in(findings)).collect() };
+    let mut findings = attributes::never_present(usage, &clauses);
+    findings.extend(unreported(&findings).into_iter().filter_map(literals::impossible));
+    findings.extend(checker.constant_parts(usage, &clauses, &findings));
+    let sound = unreported(&findings);
+    findings.extend(sound.iter().find_map(|clause| paths::exclusion(clause)));
+    findings.extend(sound.iter().find_map(|clause| headers::exclusion(usage.owner, clause)));
+    findings
         .extend(sound.iter().filter_map(|clause| paths::open_prefix(clause).or_else(|| literals::open_suffix(clause))));
-    slips.extend(attributes::holds_by_default(site));
-    slips.dedup_by(|later, first| later.code == attributes::ABSENT && first.code == attributes::ABSENT);
-    slips
+    findings.extend(attributes::holds_by_default(usage));
+    findings.dedup_by(|later, first| later.code == attributes::ABSENT && first.code == attributes::ABSENT);
+    findings
 }
 
-impl Slip {
+impl Finding {
     fn new(code: &'static str, bytes: &Range<usize>, message: impl Into<String>, hint: impl Into<String>) -> Self {
         Self { code, bytes: bytes.clone(), message: message.into(), hint: hint.into() }
     }

@@ -2,12 +2,12 @@
 
 use cel::parser::pratt_parser::TokenKind;
 
-use super::Slip;
-use super::site::Clause;
+use super::Finding;
+use super::usage::Clause;
 use crate::condition::{Attribute, Test, TextOp, normal_form, syntax};
 use crate::request::{PathReadings, escapes};
 
-pub(super) fn literal(clause: &Clause<'_>, op: &TextOp) -> Option<Slip> {
+pub(super) fn literal(clause: &Clause<'_>, op: &TextOp) -> Option<Finding> {
     op.literals()
         .iter()
         .filter(|text| !(text.is_empty() && matches!(op, TextOp::Prefix(_) | TextOp::Suffix(_))))
@@ -20,23 +20,23 @@ pub(super) fn literal(clause: &Clause<'_>, op: &TextOp) -> Option<Slip> {
                 TextOp::Prefix(_) => ("", "0", "starts with"),
                 TextOp::Suffix(_) => ("/a", "", "ends with"),
             };
-            let (cause, hint) = fault(text, before, after, op, clause.excludes)?;
-            Some(Slip::new("path-literal", &clause.bytes, format!("no path {verb} {text:?}: {cause}"), hint))
+            let (cause, hint) = literal_error(text, before, after, op, clause.excludes)?;
+            Some(Finding::new("path-literal", &clause.bytes, format!("no path {verb} {text:?}: {cause}"), hint))
         })
 }
 
-pub(super) fn open_prefix(clause: &Clause<'_>) -> Option<Slip> {
+pub(super) fn open_prefix(clause: &Clause<'_>) -> Option<Finding> {
     let Test::Text(Attribute::Path, TextOp::Prefix(prefix)) = clause.test else { return None };
     // One that ends in a hyphen or a dot is meant to stop inside a segment.
-    let last = escapes::letters(prefix).last().and_then(|letter| letter.meant);
+    let last = escapes::letters(prefix).last().and_then(|character| character.meant);
     (!clause.excludes && last.is_some_and(char::is_alphanumeric)).then(|| {
         let message = format!("this also matches longer names, such as {prefix}-private");
         let hint = format!("write request.path == '{prefix}' || request.path.startsWith('{prefix}/')");
-        Slip::new("path-prefix", &clause.bytes, message, hint)
+        Finding::new("path-prefix", &clause.bytes, message, hint)
     })
 }
 
-pub(super) fn exclusion(clause: &Clause<'_>) -> Option<Slip> {
+pub(super) fn exclusion(clause: &Clause<'_>) -> Option<Finding> {
     let excludes = match clause.test {
         Test::Text(Attribute::Path, _) => clause.excludes,
         Test::Interpreted(_) if clause.reads(Attribute::Path) => {
@@ -53,12 +53,12 @@ pub(super) fn exclusion(clause: &Clause<'_>) -> Option<Slip> {
     excludes.then(|| {
         let message =
             "excluding a path is fragile: other capitals, a suffix or a double escape may reach the same page";
-        Slip::new("path-exclusion", &clause.bytes, message, "list the paths that are allowed instead")
+        Finding::new("path-exclusion", &clause.bytes, message, "list the paths that are allowed instead")
     })
 }
 
 /// Why the text is not part of a normal path as clients send it, and what to write.
-fn fault(text: &str, before: &str, after: &str, op: &TextOp, excludes: bool) -> Option<(String, String)> {
+fn literal_error(text: &str, before: &str, after: &str, op: &TextOp, excludes: bool) -> Option<(String, String)> {
     let found = |cause: &str, hint: &str| Some((cause.to_owned(), hint.to_owned()));
     let whole = [before, text, after].concat();
     if text.contains("/*") || (text.starts_with('*') && whole != "*") {

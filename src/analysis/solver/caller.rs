@@ -1,7 +1,7 @@
 //! Who is calling, as formulas. This mirrors [`crate::request::Caller`], from a key back to those who hold it.
 
 use super::formula::{Formula, Formulas};
-use super::spans::Spans;
+use super::intervals::Intervals;
 use super::text::Field;
 use super::variable::{Flag, Predicate, Variable};
 use crate::condition::TextOp;
@@ -33,7 +33,7 @@ impl Formulas {
                 self.all(both)
             }
             Some(("account", project)) => self.is_account_of(project),
-            Some(("home", project)) => self.at_home_in(project),
+            Some(("home", project)) => self.belongs_to_project(project),
             Some(("principalSet", set)) => set.strip_prefix("//").map_or(Formula::FALSE, |set| self.in_set(set)),
             Some(("serviceAccount", name)) => {
                 let either = [self.caller_is(key), self.is_kubernetes_account(name).unwrap_or(Formula::FALSE)];
@@ -68,7 +68,7 @@ impl Formulas {
     }
 
     pub(super) fn has_email(&mut self) -> Formula {
-        self.caller_kinds(Kind::User, Kind::ServiceAccount)
+        self.caller_kind_between(Kind::User, Kind::ServiceAccount)
     }
 
     fn in_pool(&mut self, pool: &str) -> Formula {
@@ -76,11 +76,11 @@ impl Formulas {
     }
 
     pub(crate) fn has_token(&mut self) -> Formula {
-        self.caller_kinds(Kind::User, Kind::Federated)
+        self.caller_kind_between(Kind::User, Kind::Federated)
     }
 
     pub(super) fn caller_kind(&mut self, kind: Kind) -> Formula {
-        self.caller_kinds(kind, kind)
+        self.caller_kind_between(kind, kind)
     }
 
     /// The caller goes by exactly this name.
@@ -157,7 +157,7 @@ impl Formulas {
         self.all(account)
     }
 
-    fn at_home_in(&mut self, project: &str) -> Formula {
+    fn belongs_to_project(&mut self, project: &str) -> Formula {
         let of_project = self.starts(Field::Pool, format!("{WORKLOAD_POOLS}{project}/"));
         let pool = [self.caller_kind(Kind::Federated), of_project, (!project.contains('/')).into()];
         let either = [self.is_account_of(project), self.all(pool)];
@@ -209,8 +209,8 @@ impl Formulas {
         self.all(both)
     }
 
-    fn caller_kinds(&mut self, first: Kind, last: Kind) -> Formula {
-        self.atom(Variable::CallerKind, Predicate::Within(Spans::between(first as u8, last as u8)))
+    fn caller_kind_between(&mut self, first: Kind, last: Kind) -> Formula {
+        self.atom(Variable::CallerKind, Predicate::Within(Intervals::between(first as u8, last as u8)))
     }
 
     fn starts(&mut self, field: Field, prefix: String) -> Formula {

@@ -2,7 +2,7 @@
 
 use super::caller::Kind;
 use super::formula::{Formula, Formulas};
-use super::spans::Spans;
+use super::intervals::Intervals;
 use super::text::Field;
 use super::time::LATEST;
 use super::variable::{Flag, Opaque, Predicate, Variable};
@@ -11,7 +11,7 @@ use crate::request::Millis;
 
 /// When a condition is true and when it is false. Where neither, it cannot be evaluated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Rails {
+pub(crate) struct DualRail {
     pub holds: Formula,
     pub fails: Formula,
 }
@@ -24,9 +24,9 @@ pub(super) enum FactKind {
     Version,
 }
 
-impl Rails {
+impl DualRail {
     /// For a test that can always be evaluated.
-    pub(crate) fn certain(holds: Formula) -> Self {
+    pub(crate) fn two_valued(holds: Formula) -> Self {
         Self { holds, fails: !holds }
     }
 
@@ -37,7 +37,7 @@ impl Rails {
 
 impl Formulas {
     /// `leaf` encodes the statements. It may leave to [`Self::test`] all but what it knows better.
-    pub(crate) fn logic(&mut self, logic: &Logic, leaf: &mut impl FnMut(&mut Self, &Test) -> Rails) -> Rails {
+    pub(crate) fn logic(&mut self, logic: &Logic, leaf: &mut impl FnMut(&mut Self, &Test) -> DualRail) -> DualRail {
         let (parts, is_any) = match logic {
             Logic::Statement(statement) => {
                 let (test, alone) = (&statement.test, leaf(self, &statement.test));
@@ -48,13 +48,13 @@ impl Formulas {
             Logic::All(parts) => (parts, false),
             Logic::Any(parts) => (parts, true),
         };
-        let parts: Vec<Rails> = parts.iter().map(|part| self.logic(part, leaf).negated_if(is_any)).collect();
+        let parts: Vec<DualRail> = parts.iter().map(|part| self.logic(part, leaf).negated_if(is_any)).collect();
         let holds = self.all(parts.iter().map(|part| part.holds));
-        Rails { holds, fails: self.any(parts.iter().map(|part| part.fails)) }.negated_if(is_any)
+        DualRail { holds, fails: self.any(parts.iter().map(|part| part.fails)) }.negated_if(is_any)
     }
 
     /// A test on a resource of which nothing is known, with no level declared.
-    pub(crate) fn test(&mut self, test: &Test) -> Rails {
+    pub(crate) fn test(&mut self, test: &Test) -> DualRail {
         let (known, holds) = match test {
             Test::Constant(truth) => ((*truth != Truth::Unknown).into(), (*truth == Truth::True).into()),
             Test::Present(attribute) => (Formula::TRUE, self.present(*attribute)),
@@ -67,17 +67,19 @@ impl Formulas {
                 (self.all(known), self.text(field, op.clone()))
             }
             Test::Number(number, ranges) => {
-                let spans = Spans::of_ranges(ranges);
+                let intervals = Intervals::of_ranges(ranges);
                 match number {
-                    Number::Port => (self.flag(Flag::Destination), self.atom(Variable::Port, Predicate::Within(spans))),
-                    Number::Time => (Formula::TRUE, self.atom(Variable::Time, Predicate::Within(spans))),
+                    Number::Port => {
+                        (self.flag(Flag::Destination), self.atom(Variable::Port, Predicate::Within(intervals)))
+                    }
+                    Number::Time => (Formula::TRUE, self.atom(Variable::Time, Predicate::Within(intervals))),
                     Number::TimePart(part, zone) => {
-                        (Formula::TRUE, self.atom(Variable::Time, Predicate::Clock(*part, *zone, spans)))
+                        (Formula::TRUE, self.atom(Variable::Time, Predicate::Clock(*part, *zone, intervals)))
                     }
                 }
             }
             Test::Address(attribute, networks) => {
-                let within = Predicate::Within(Spans::of_networks(networks));
+                let within = Predicate::Within(Intervals::of_networks(networks));
                 (self.present(*attribute), self.atom(Variable::Address(*attribute), within))
             }
             Test::Tag(tag) => {
@@ -98,15 +100,15 @@ impl Formulas {
             },
             Test::Interpreted(_) => return self.opaque(test, 0),
         };
-        self.rails(known, holds)
+        self.dual_rail(known, holds)
     }
 
-    pub(crate) fn rails(&mut self, known: Formula, holds: Formula) -> Rails {
-        Rails { holds: self.all([known, holds]), fails: self.all([known, !holds]) }
+    pub(crate) fn dual_rail(&mut self, known: Formula, holds: Formula) -> DualRail {
+        DualRail { holds: self.all([known, holds]), fails: self.all([known, !holds]) }
     }
 
     /// A statement that may come out any way, but the same way wherever it stands with the same `copy`.
-    pub(crate) fn opaque(&mut self, test: &Test, copy: u8) -> Rails {
+    pub(crate) fn opaque(&mut self, test: &Test, copy: u8) -> DualRail {
         let [known, holds] = [true, false].map(|is_known_bit| {
             self.flag(Flag::Opaque(Opaque {
                 test: test.clone(),
@@ -116,7 +118,7 @@ impl Formulas {
                 is_known_bit,
             }))
         });
-        self.rails(known, holds)
+        self.dual_rail(known, holds)
     }
 
     pub(crate) fn present(&mut self, attribute: Attribute) -> Formula {
@@ -178,7 +180,7 @@ impl Formulas {
     }
 
     pub(crate) fn not_before(&mut self, time: Millis) -> Formula {
-        self.atom(Variable::Time, Predicate::Within(Spans::between(time, LATEST)))
+        self.atom(Variable::Time, Predicate::Within(Intervals::between(time, LATEST)))
     }
 
     /// What ties the variables of every request together: only `OPTIONS` may have the path `*`.
@@ -214,7 +216,7 @@ impl Formulas {
                 (FactKind::Version, self.atom(Variable::DeviceVersion, Predicate::AtLeast(least.clone())))
             }
         };
-        let is_kind = Predicate::Within(Spans::between(kind as u8, kind as u8));
+        let is_kind = Predicate::Within(Intervals::between(kind as u8, kind as u8));
         let known = [self.flag(Flag::Device), self.atom(Variable::DeviceFactKind(name), is_kind)];
         Some((self.all(known), holds))
     }

@@ -4,47 +4,47 @@
 use foldhash::HashMap;
 
 use super::formula::{Formula, Formulas, Node};
-use super::search::{Reasons, Search, sorted};
+use super::search::{Reasons, Solver, sorted};
 
 /// How many atoms, and how many large conjunctions, are tried as the premise of a formula.
-const PREMISES: usize = 32;
+const MAX_PREMISES: usize = 32;
 
 pub(super) struct Entailment<'a> {
-    search: &'a mut Search,
+    solver: &'a mut Solver,
     formulas: &'a Formulas,
     /// The large conjunctions that the search holds, whose parts it has not committed to one by one.
-    wholes: Vec<(&'a [Formula], Reasons)>,
-    known: HashMap<Formula, Option<Reasons>>,
+    conjunctions: Vec<(&'a [Formula], Reasons)>,
+    cache: HashMap<Formula, Option<Reasons>>,
 }
 
 impl<'a> Entailment<'a> {
-    pub(super) fn new(search: &'a mut Search, formulas: &'a Formulas) -> Self {
-        let wholes = search.unopened(formulas, PREMISES);
-        Self { search, formulas, wholes, known: HashMap::default() }
+    pub(super) fn new(solver: &'a mut Solver, formulas: &'a Formulas) -> Self {
+        let conjunctions = solver.unexpanded(formulas, MAX_PREMISES);
+        Self { solver, formulas, conjunctions, cache: HashMap::default() }
     }
 
     /// The first of the parts that may yet be false. If none may, the error says why.
-    pub(super) fn first_open(&mut self, parts: &[Formula]) -> Result<Formula, Reasons> {
-        let mut because = Reasons::new();
+    pub(super) fn first_unentailed(&mut self, parts: &[Formula]) -> Result<Formula, Reasons> {
+        let mut reasons = Reasons::new();
         for &part in parts {
             let Some(more) = self.of(part) else { return Ok(part) };
-            if !more.iter().all(|reason| because.contains(reason)) {
-                because = sorted(because.into_iter().chain(more).collect());
+            if !more.iter().all(|reason| reasons.contains(reason)) {
+                reasons = sorted(reasons.into_iter().chain(more).collect());
             }
         }
-        Err(because)
+        Err(reasons)
     }
 
     /// Why the formula must hold, if that is plain.
     fn of(&mut self, formula: Formula) -> Option<Reasons> {
-        if let Some(because) = self.search.committed(formula) {
-            return Some(because.clone());
+        if let Some(reasons) = self.solver.assigned(formula) {
+            return Some(reasons.clone());
         }
-        if !self.search.holds(self.formulas, formula) || self.search.committed(!formula).is_some() {
+        if !self.solver.holds(self.formulas, formula) || self.solver.assigned(!formula).is_some() {
             return None;
         }
-        if let Some((_, because)) = self.wholes.iter().find(|(parts, _)| parts.binary_search(&formula).is_ok()) {
-            return Some(because.clone());
+        if let Some((_, reasons)) = self.conjunctions.iter().find(|(parts, _)| parts.binary_search(&formula).is_ok()) {
+            return Some(reasons.clone());
         }
         let formulas = self.formulas;
         let parts = match formulas.node(formula) {
@@ -54,18 +54,18 @@ impl<'a> Entailment<'a> {
                     let is_enough = matches!(formulas.node(**premise), Node::Atom(_, given) if given.implies(predicate, formula.is_positive()));
                     premise.is_positive() && is_enough
                 };
-                let premise = self.search.atoms(*variable).iter().take(PREMISES).find(implies)?;
-                return self.search.committed(*premise).cloned();
+                let premise = self.solver.atoms(*variable).iter().take(MAX_PREMISES).find(implies)?;
+                return self.solver.assigned(*premise).cloned();
             }
         };
-        if let Some(known) = self.known.get(&formula) {
-            return known.clone();
+        if let Some(cache) = self.cache.get(&formula) {
+            return cache.clone();
         }
-        let because = if formula.is_positive() {
-            self.first_open(parts).err()
+        let reasons = if formula.is_positive() {
+            self.first_unentailed(parts).err()
         } else {
             parts.iter().find_map(|part| self.of(!*part))
         };
-        self.known.entry(formula).or_insert(because).clone()
+        self.cache.entry(formula).or_insert(reasons).clone()
     }
 }

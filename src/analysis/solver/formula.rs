@@ -17,7 +17,7 @@ pub(crate) struct Formula(u32);
 pub(crate) struct Formulas {
     nodes: Vec<Rc<Node>>,
     /// By node: it depends on the time, or on a statement that the solver cannot see into.
-    is_fickle: Vec<bool>,
+    is_volatile: Vec<bool>,
     node_ids: HashMap<Rc<Node>, Formula>,
     variables: Vec<Rc<Variable>>,
     variable_ids: HashMap<Rc<Variable>, usize>,
@@ -71,7 +71,7 @@ impl Formulas {
         nodes.push(Rc::new(Node::All(SmallVec::new())));
         Self {
             nodes,
-            is_fickle: vec![false],
+            is_volatile: vec![false],
             node_ids: HashMap::with_capacity_and_hasher(28, Default::default()),
             variables: Vec::new(),
             variable_ids: HashMap::default(),
@@ -98,7 +98,7 @@ impl Formulas {
         !self.all(parts.into_iter().map(Not::not))
     }
 
-    pub(crate) fn choose(&mut self, test: Formula, then: Formula, otherwise: Formula) -> Formula {
+    pub(crate) fn if_then_else(&mut self, test: Formula, then: Formula, otherwise: Formula) -> Formula {
         if then == otherwise {
             return then;
         }
@@ -106,12 +106,12 @@ impl Formulas {
         self.any(branches)
     }
 
-    pub(crate) fn differ(&mut self, one: Formula, other: Formula) -> Formula {
-        self.choose(one, !other, other)
+    pub(crate) fn xor(&mut self, one: Formula, other: Formula) -> Formula {
+        self.if_then_else(one, !other, other)
     }
 
     pub(crate) fn flag(&mut self, flag: Flag) -> Formula {
-        self.atom(Variable::Flag(flag), Predicate::Raised)
+        self.atom(Variable::Flag(flag), Predicate::IsTrue)
     }
 
     /// The same formula about the normal reading of the path, instead of the path as sent.
@@ -120,7 +120,7 @@ impl Formulas {
             return known.signed(formula.is_positive());
         }
         let unchanged = formula.signed(formula.is_positive());
-        let moved = match &*Rc::clone(&self.nodes[formula.index()]) {
+        let rewritten = match &*Rc::clone(&self.nodes[formula.index()]) {
             Node::All(parts) => {
                 let parts: Vec<_> = parts.iter().map(|part| self.on_normal_path(*part)).collect();
                 self.all(parts)
@@ -133,15 +133,15 @@ impl Formulas {
                 _ => unchanged,
             },
         };
-        self.on_normal_path.insert(formula.index(), moved);
-        moved.signed(formula.is_positive())
+        self.on_normal_path.insert(formula.index(), rewritten);
+        rewritten.signed(formula.is_positive())
     }
 
     /// Every flag so far that `wanted` accepts.
     pub(crate) fn flags(&mut self, wanted: impl Fn(&Flag) -> bool) -> Vec<Formula> {
         let is_wanted = |index: &usize| matches!(self.variable(*index), Variable::Flag(flag) if wanted(flag));
         let indexes: Vec<usize> = (0..self.variables.len()).filter(is_wanted).collect();
-        indexes.into_iter().map(|index| self.intern(Node::Atom(index, Predicate::Raised))).collect()
+        indexes.into_iter().map(|index| self.intern(Node::Atom(index, Predicate::IsTrue))).collect()
     }
 
     pub(super) fn atom(&mut self, variable: Variable, predicate: Predicate) -> Formula {
@@ -158,8 +158,8 @@ impl Formulas {
         &self.nodes[formula.index()]
     }
 
-    pub(super) fn is_fickle(&self, formula: Formula) -> bool {
-        self.is_fickle[formula.index()]
+    pub(super) fn is_volatile(&self, formula: Formula) -> bool {
+        self.is_volatile[formula.index()]
     }
 
     pub(super) fn node_count(&self) -> usize {
@@ -184,8 +184,8 @@ impl Formulas {
         }
         // Memory runs out long before the index does.
         let formula = Formula((self.nodes.len() << 1) as u32);
-        self.is_fickle.push(match &node {
-            Node::All(parts) => parts.iter().any(|part| self.is_fickle(*part)),
+        self.is_volatile.push(match &node {
+            Node::All(parts) => parts.iter().any(|part| self.is_volatile(*part)),
             Node::Atom(variable, _) => {
                 matches!(self.variable(*variable), Variable::Time | Variable::Flag(Flag::Opaque(_)))
             }

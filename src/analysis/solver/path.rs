@@ -1,7 +1,7 @@
 //! Picks a path by demands on its two readings.
 
-use super::Miss;
-use super::text::{self, ANY, Demand, Language};
+use super::NoValue;
+use super::text::{self, ANY, Constraint, Language};
 use crate::condition::TextOp;
 use crate::request::PathReadings;
 
@@ -9,58 +9,62 @@ use crate::request::PathReadings;
 const FILLERS: &[&str] = &["x", "/x", "0", "A", "B", "20"];
 
 /// Paths with one reading. Every normal reading is one.
-pub(super) const CLEAN: Language = Language {
+pub(super) const NORMAL: Language = Language {
     is_valid: |text| read(text).is_some_and(|path| path.as_sent() == text && path.second().is_none()),
     fillers: FILLERS,
     ..ANY
 };
 
 pub(super) const AS_SENT: Language =
-    Language { is_valid: |text| read(text).is_some_and(|path| path.as_sent() == text), ..CLEAN };
+    Language { is_valid: |text| read(text).is_some_and(|path| path.as_sent() == text), ..NORMAL };
 
 pub(super) fn normal<'a>(path: &'a PathReadings<'_>) -> &'a str {
     path.second().unwrap_or(path.as_sent())
 }
 
-pub(super) fn pick(sent: &[Demand<'_>], normal: &[Demand<'_>], work: &mut u64) -> Result<PathReadings<'static>, Miss> {
-    let mut picker = Picker { sent, normal, work };
+pub(super) fn find_value(
+    sent: &[Constraint<'_>],
+    normal: &[Constraint<'_>],
+    work: &mut u64,
+) -> Result<PathReadings<'static>, NoValue> {
+    let mut solver = PathSolver { sent, normal, work };
     let both = [sent, normal].concat();
-    let raw = picker.rooted(CLEAN, &both, None).or_else(|clean| {
+    let raw = solver.find_with_prefix(NORMAL, &both, None).or_else(|clean| {
         let is_star = both.iter().all(|(op, wanted)| op.matches("*") == *wanted);
-        let other = if is_star { Ok("*".to_owned()) } else { picker.with_two_readings() };
-        other.map_err(|miss| if clean == Miss::Unsure { clean } else { miss })
+        let other = if is_star { Ok("*".to_owned()) } else { solver.with_two_readings() };
+        other.map_err(|failure| if clean == NoValue::Unknown { clean } else { failure })
     })?;
-    read(&raw).map(PathReadings::into_owned).ok_or(Miss::Unsure)
+    read(&raw).map(PathReadings::into_owned).ok_or(NoValue::Unknown)
 }
 
-struct Picker<'a> {
-    sent: &'a [Demand<'a>],
-    normal: &'a [Demand<'a>],
+struct PathSolver<'a> {
+    sent: &'a [Constraint<'a>],
+    normal: &'a [Constraint<'a>],
     work: &'a mut u64,
 }
 
-impl Picker<'_> {
-    fn with_two_readings(&mut self) -> Result<String, Miss> {
-        let sent = self.rooted(AS_SENT, self.sent, None)?;
-        let normal = self.rooted(CLEAN, self.normal, None)?;
+impl PathSolver<'_> {
+    fn with_two_readings(&mut self) -> Result<String, NoValue> {
+        let sent = self.find_with_prefix(AS_SENT, self.sent, None)?;
+        let normal = self.find_with_prefix(NORMAL, self.normal, None)?;
         if let Some(listed) = text::shortest_list(self.sent) {
-            let mut worst = Miss::Impossible;
-            for sent in listed.iter().filter(|sent| meets(self.sent, sent) && (AS_SENT.is_valid)(sent)) {
-                match self.continued(sent) {
+            let mut worst = NoValue::Unsat;
+            for sent in listed.iter().filter(|sent| satisfies(self.sent, sent) && (AS_SENT.is_valid)(sent)) {
+                match self.with_parameter(sent) {
                     Ok(raw) => return Ok(raw),
-                    Err(Miss::Unsure) => worst = Miss::Unsure,
-                    Err(Miss::Impossible) => {}
+                    Err(NoValue::Unknown) => worst = NoValue::Unknown,
+                    Err(NoValue::Unsat) => {}
                 }
             }
             return Err(worst);
         }
-        let (start, end) = text::ends(self.sent).ok_or(Miss::Impossible)?;
+        let (start, end) = text::required_affixes(self.sent).ok_or(NoValue::Unsat)?;
         let mut stems = vec![sent, format!("/{normal}"), normal];
-        let settled = settled_start(start);
+        let settled = normal_prefix(start);
         let ending_alike = TextOp::Suffix(end.into());
-        for demands in [self.normal, &[self.normal, &[(&ending_alike, true)]].concat()] {
-            let normal = match self.rooted(CLEAN, demands, settled.as_deref()) {
-                Err(miss) if demands.len() == self.normal.len() => return Err(miss),
+        for constraints in [self.normal, &[self.normal, &[(&ending_alike, true)]].concat()] {
+            let normal = match self.find_with_prefix(NORMAL, constraints, settled.as_deref()) {
+                Err(failure) if constraints.len() == self.normal.len() => return Err(failure),
                 other => other.unwrap_or_default(),
             };
             // Unless the start is settled, dot segments lead from it to any normal reading.
@@ -75,46 +79,52 @@ impl Picker<'_> {
         }
         let tails = [String::new(), end.to_owned(), format!("x{end}"), format!("/x{end}")];
         let candidates = stems.iter().flat_map(|stem| tails.iter().map(move |tail| format!("{stem}{tail}")));
-        let demands = self.sent;
+        let constraints = self.sent;
         // A third reading must be allowed too, which it is if it passes for the normal one.
         let wanted = self.normal;
-        let is_sure = |raw: &String| read(raw).is_some_and(|path| path.others().all(|other| meets(wanted, other)));
-        let mut found = candidates.filter_map(|sent| meets(demands, &sent).then(|| self.continued(&sent).ok())?);
-        found.find(is_sure).ok_or(Miss::Unsure)
+        let is_sure = |raw: &String| read(raw).is_some_and(|path| path.others().all(|other| satisfies(wanted, other)));
+        let mut found =
+            candidates.filter_map(|sent| satisfies(constraints, &sent).then(|| self.with_parameter(&sent).ok())?);
+        found.find(is_sure).ok_or(NoValue::Unknown)
     }
 
     /// A path that reads as `sent`: that itself, or with more segments behind a parameter.
-    fn continued(&mut self, sent: &str) -> Result<String, Miss> {
+    fn with_parameter(&mut self, sent: &str) -> Result<String, NoValue> {
         if self.fits(sent) {
             return Ok(sent.to_owned());
         }
         let open = format!("{sent};/");
-        let start = read(&open).map(|path| normal(&path).to_owned()).ok_or(Miss::Impossible)?;
-        let whole = self.rooted(CLEAN, self.normal, Some(&start))?;
+        let start = read(&open).map(|path| normal(&path).to_owned()).ok_or(NoValue::Unsat)?;
+        let whole = self.find_with_prefix(NORMAL, self.normal, Some(&start))?;
         let raw = [&open, whole.get(start.len()..).unwrap_or_default()].concat();
-        if self.fits(&raw) { Ok(raw) } else { Err(Miss::Unsure) }
+        if self.fits(&raw) { Ok(raw) } else { Err(NoValue::Unknown) }
     }
 
-    fn rooted(&mut self, language: Language, demands: &[Demand<'_>], start: Option<&str>) -> Result<String, Miss> {
+    fn find_with_prefix(
+        &mut self,
+        language: Language,
+        constraints: &[Constraint<'_>],
+        start: Option<&str>,
+    ) -> Result<String, NoValue> {
         let start = TextOp::Prefix(start.unwrap_or("/").into());
-        text::pick(language, &[demands, &[(&start, true)]].concat(), self.work)
+        text::find_value(language, &[constraints, &[(&start, true)]].concat(), self.work)
     }
 
     fn fits(&self, raw: &str) -> bool {
-        read(raw).is_some_and(|path| meets(self.sent, path.as_sent()) && meets(self.normal, normal(&path)))
+        read(raw).is_some_and(|path| satisfies(self.sent, path.as_sent()) && satisfies(self.normal, normal(&path)))
     }
 }
 
 /// How the normal reading starts, where `start` is such that no dot segment may follow and undo it.
-fn settled_start(start: &str) -> Option<String> {
+fn normal_prefix(start: &str) -> Option<String> {
     let longer = format!("{start}x");
     let settled = normal(&read(&longer)?).strip_suffix('x')?.to_owned();
     let in_parameter = start.to_ascii_lowercase().contains("%3b");
     (!in_parameter && read(&format!("{longer}/../x")).is_none()).then_some(settled)
 }
 
-fn meets(demands: &[Demand<'_>], text: &str) -> bool {
-    demands.iter().all(|(op, wanted)| op.matches(text) == *wanted)
+fn satisfies(constraints: &[Constraint<'_>], text: &str) -> bool {
+    constraints.iter().all(|(op, wanted)| op.matches(text) == *wanted)
 }
 
 fn read(raw: &str) -> Option<PathReadings<'_>> {
@@ -127,7 +137,7 @@ mod tests {
     use crate::testing::Dice;
 
     #[test]
-    fn what_is_true_of_a_real_path_is_never_impossible() {
+    fn constraints_that_a_real_path_meets_are_never_unsat() {
         let pieces = ["/", "/", "/a", "/b", "/..", "/.", "a", ";x", "%3Bx", "%61", "%2F", "%c3", "\\"];
         let (dice, mut found) = (&mut Dice(1), 0);
         let mut path = || {
@@ -145,12 +155,15 @@ mod tests {
             });
             let [sent, normal] = [(&ops[..2], path.as_sent()), (&ops[2..], normal(&path))]
                 .map(|(ops, text)| Vec::from_iter(ops.iter().map(|op| (op, op.matches(text)))));
-            match pick(&sent, &normal, &mut 0) {
+            match find_value(&sent, &normal, &mut 0) {
                 Ok(picked) => {
-                    assert!(meets(&sent, picked.as_sent()) && meets(&normal, super::normal(&picked)), "{raw} {ops:?}");
+                    assert!(
+                        satisfies(&sent, picked.as_sent()) && satisfies(&normal, super::normal(&picked)),
+                        "{raw} {ops:?}"
+                    );
                     found += 1;
                 }
-                Err(miss) => assert_eq!(miss, Miss::Unsure, "{raw} {ops:?}"),
+                Err(failure) => assert_eq!(failure, NoValue::Unknown, "{raw} {ops:?}"),
             }
         }
         assert!(found > 1400, "only {found} were found");

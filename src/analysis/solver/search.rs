@@ -4,82 +4,82 @@
 
 use smallvec::SmallVec;
 
-use super::Miss;
+use super::NoValue;
 use super::entailment::Entailment;
 use super::formula::{Formula, Formulas, Node};
-use super::variable::{self, Demand, Value, Variable};
+use super::variable::{self, Constraint, Value, Variable};
 use crate::request::Millis;
 
 /// A conjunction up to this size is committed to whole, so that it contradicts its parts' negations at once.
-const SMALL: usize = 16;
+const MAX_EAGER_CONJUNCTS: usize = 16;
 
-const BLIND_TRIES: u64 = 8;
+const MAX_CONFLICTS_BEFORE_LOOKAHEAD: u64 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Answer {
+pub(crate) enum SolveResult {
     /// The candidate satisfies the goal.
-    Found,
+    Sat,
     /// Proved: no request does.
-    Impossible,
-    Undecided(Doubt),
+    Unsat,
+    Unknown(UnknownReason),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Doubt {
-    OutOfWork,
+pub(crate) enum UnknownReason {
+    OutOfBudget,
     /// No value of this attribute was found for some tests, yet one may exist.
-    Attribute(&'static str),
+    IncompleteTheory(&'static str),
 }
 
-pub(crate) struct Search {
+pub(crate) struct Solver {
     now: Millis,
     work: u64,
-    dead_ends: u64,
-    doubt: Option<Doubt>,
+    conflicts: u64,
+    incomplete: Option<UnknownReason>,
     /// The candidate, by variable.
-    slots: Vec<Slot>,
+    model: Vec<VariableState>,
     /// The variables that have left their plainest value.
-    moved: Vec<usize>,
+    changed: Vec<usize>,
     /// Counts changes of the candidate.
     revision: u64,
     /// By node: its truth, and the revision at which that was worked out.
     truths: Vec<(u64, bool)>,
-    trail: Vec<Commitment>,
+    trail: Vec<Assignment>,
     /// By node: where it is on the trail.
     positions: Vec<Option<u32>>,
-    choices: Vec<Formula>,
+    decisions: Vec<Formula>,
 }
 
-struct Slot {
+struct VariableState {
     value: Value,
-    plainest: Value,
+    default_value: Value,
     changed_at: u64,
     /// The committed atoms about this variable, oldest first. `value` satisfies them.
     atoms: Vec<Formula>,
 }
 
-struct Commitment {
+struct Assignment {
     formula: Formula,
-    because: Reasons,
+    reasons: Reasons,
 }
 
-/// Indexes into `choices`, sorted.
+/// Indexes into `decisions`, sorted.
 pub(super) type Reasons = SmallVec<[u32; 4]>;
 
-impl Search {
+impl Solver {
     pub(crate) fn new(now: Millis) -> Self {
         Self {
             now,
             work: 0,
-            dead_ends: 0,
-            doubt: None,
-            slots: Vec::new(),
-            moved: Vec::new(),
+            conflicts: 0,
+            incomplete: None,
+            model: Vec::new(),
+            changed: Vec::new(),
             revision: 1,
             truths: Vec::new(),
             trail: Vec::new(),
             positions: Vec::new(),
-            choices: Vec::new(),
+            decisions: Vec::new(),
         }
     }
 
@@ -89,48 +89,54 @@ impl Search {
     }
 
     /// Looks for a request that satisfies all `goals`, which are best given most telling first.
-    /// Each of the `wishes` is granted if it can be, along with those before it.
-    pub(crate) fn solve(&mut self, formulas: &Formulas, goals: &[Formula], wishes: &[Formula], budget: u64) -> Answer {
+    /// Each of the `soft_constraints` is granted if it can be, along with those before it.
+    pub(crate) fn solve(
+        &mut self,
+        formulas: &Formulas,
+        goals: &[Formula],
+        soft_constraints: &[Formula],
+        budget: u64,
+    ) -> SolveResult {
         self.reset(formulas);
         let deadline = self.work.saturating_add(budget);
-        let mut outcome = goals.iter().try_for_each(|goal| self.commit(formulas, *goal, Reasons::new()));
+        let mut outcome = goals.iter().try_for_each(|goal| self.assign(formulas, *goal, Reasons::new()));
         while self.work <= deadline {
             outcome = match outcome {
-                Err(mut because) => {
-                    let Some(latest) = because.pop() else {
-                        return self.doubt.map_or(Answer::Impossible, Answer::Undecided);
+                Err(mut reasons) => {
+                    let Some(latest) = reasons.pop() else {
+                        return self.incomplete.map_or(SolveResult::Unsat, SolveResult::Unknown);
                     };
-                    self.dead_ends += 1;
-                    let choice = self.undo(formulas, latest);
-                    self.commit(formulas, !choice, because)
+                    self.conflicts += 1;
+                    let decision = self.backjump(formulas, latest);
+                    self.assign(formulas, !decision, reasons)
                 }
                 Ok(()) => {
-                    if let Some(wish) = wishes.iter().find(|wish| self.position(**wish).is_none()) {
-                        outcome = self.choose(formulas, *wish);
+                    if let Some(soft) = soft_constraints.iter().find(|soft| self.position(**soft).is_none()) {
+                        outcome = self.branch(formulas, *soft);
                         continue;
                     }
-                    let granted = wishes.iter().filter(|wish| self.committed(**wish).is_some());
-                    let required: SmallVec<[Formula; 24]> = granted.chain(goals).copied().collect();
+                    let accepted = soft_constraints.iter().filter(|soft| self.assigned(**soft).is_some());
+                    let required: SmallVec<[Formula; 24]> = accepted.chain(goals).copied().collect();
                     match required.iter().find(|goal| !self.holds(formulas, **goal)) {
-                        Some(broken) => self.mend(formulas, *broken),
-                        None => return Answer::Found,
+                        Some(violated) => self.propagate(formulas, *violated),
+                        None => return SolveResult::Sat,
                     }
                 }
             };
         }
-        Answer::Undecided(Doubt::OutOfWork)
+        SolveResult::Unknown(UnknownReason::OutOfBudget)
     }
 
-    /// After [`Answer::Found`], takes back what abandoned choices left in the candidate.
-    pub(crate) fn simplify(&mut self, formulas: &Formulas, goals: &[Formula], wishes: &[Formula]) {
+    /// After [`SolveResult::Sat`], takes back what abandoned choices left in the candidate.
+    pub(crate) fn minimize_model(&mut self, formulas: &Formulas, goals: &[Formula], soft_constraints: &[Formula]) {
         let mut required: Vec<Formula> =
-            wishes.iter().copied().filter(|wish| self.committed(*wish).is_some()).collect();
+            soft_constraints.iter().copied().filter(|soft| self.assigned(*soft).is_some()).collect();
         required.extend(goals);
-        for variable in self.moved.clone().into_iter().rev() {
-            let (value, atoms) = (self.slots[variable].value.clone(), self.slots[variable].atoms.clone());
-            let plainer = [Ok(self.slots[variable].plainest.clone()), self.pick(formulas, variable, &atoms)];
-            let kept = plainer.into_iter().flatten().take_while(|plainer| *plainer != value).any(|plainer| {
-                self.set(variable, plainer);
+        for variable in self.changed.clone().into_iter().rev() {
+            let (value, atoms) = (self.model[variable].value.clone(), self.model[variable].atoms.clone());
+            let simpler = [Ok(self.model[variable].default_value.clone()), self.find_value(formulas, variable, &atoms)];
+            let kept = simpler.into_iter().flatten().take_while(|simpler| *simpler != value).any(|simpler| {
+                self.set(variable, simpler);
                 required.iter().all(|goal| self.holds(formulas, *goal))
             });
             if !kept {
@@ -145,8 +151,8 @@ impl Search {
         let (known_at, known) = self.truths[formula.index()];
         let truth = match formulas.node(formula) {
             _ if known_at == self.revision => known,
-            Node::Atom(variable, _) if known_at >= self.slots[*variable].changed_at => known,
-            Node::Atom(variable, predicate) => predicate.holds(&self.slots[*variable].value),
+            Node::Atom(variable, _) if known_at >= self.model[*variable].changed_at => known,
+            Node::Atom(variable, predicate) => predicate.holds(&self.model[*variable].value),
             Node::All(parts) => parts.iter().all(|part| self.holds(formulas, *part)),
         };
         self.truths[formula.index()] = (self.revision, truth);
@@ -154,204 +160,215 @@ impl Search {
     }
 
     pub(super) fn value(&self, variable: usize) -> &Value {
-        &self.slots[variable].value
+        &self.model[variable].value
     }
 
-    /// The parts of the latest committed conjunctions that are not [`SMALL`].
-    pub(super) fn unopened<'a>(&mut self, formulas: &'a Formulas, most: usize) -> Vec<(&'a [Formula], Reasons)> {
+    /// The parts of the latest committed conjunctions that are not [`MAX_EAGER_CONJUNCTS`].
+    pub(super) fn unexpanded<'a>(&mut self, formulas: &'a Formulas, limit: usize) -> Vec<(&'a [Formula], Reasons)> {
         self.work += self.trail.len() as u64;
         let large =
-            self.trail.iter().rev().filter_map(|Commitment { formula, because }| match formulas.node(*formula) {
-                Node::All(parts) if formula.is_positive() && parts.len() > SMALL => Some((&parts[..], because.clone())),
+            self.trail.iter().rev().filter_map(|Assignment { formula, reasons }| match formulas.node(*formula) {
+                Node::All(parts) if formula.is_positive() && parts.len() > MAX_EAGER_CONJUNCTS => {
+                    Some((&parts[..], reasons.clone()))
+                }
                 _ => None,
             });
-        large.take(most).collect()
+        large.take(limit).collect()
     }
 
     pub(super) fn atoms(&self, variable: usize) -> &[Formula] {
-        &self.slots[variable].atoms
+        &self.model[variable].atoms
     }
 
     /// The variables that may not have their plainest value.
-    pub(super) fn moved(&self) -> &[usize] {
-        &self.moved
+    pub(super) fn changed(&self) -> &[usize] {
+        &self.changed
     }
 
     /// Descends from a committed formula that the candidate breaks, and commits to one more.
-    fn mend(&mut self, formulas: &Formulas, mut broken: Formula) -> Result<(), Reasons> {
+    fn propagate(&mut self, formulas: &Formulas, mut violated: Formula) -> Result<(), Reasons> {
         loop {
-            let mut because = self.committed(broken).cloned().unwrap_or_default();
+            let mut reasons = self.assigned(violated).cloned().unwrap_or_default();
             // A committed atom is never broken.
-            let Node::All(parts) = formulas.node(broken) else { return Ok(()) };
-            if broken.is_positive() {
+            let Node::All(parts) = formulas.node(violated) else { return Ok(()) };
+            if violated.is_positive() {
                 let Some(&part) = parts.iter().find(|part| !self.holds(formulas, **part)) else { return Ok(()) };
-                if self.committed(part).is_none() {
-                    return self.commit(formulas, part, because);
+                if self.assigned(part).is_none() {
+                    return self.assign(formulas, part, reasons);
                 }
-                broken = part;
+                violated = part;
                 continue;
             }
             self.work += parts.len() as u64;
-            if let Some(&part) = parts.iter().find(|part| self.committed(!**part).is_some()) {
-                broken = !part;
+            if let Some(&part) = parts.iter().find(|part| self.assigned(!**part).is_some()) {
+                violated = !part;
                 continue;
             }
-            let mut open = parts.iter().filter(|part| self.position(**part).is_none());
-            let (first, second) = (open.next().copied(), open.next());
+            let mut unassigned = parts.iter().filter(|part| self.position(**part).is_none());
+            let (first, second) = (unassigned.next().copied(), unassigned.next());
             if let (Some(first), Some(_)) = (first, second) {
                 // Looking ahead costs a pass over the parts, so it waits until blind tries have failed.
-                let has_failed =
-                    self.dead_ends > BLIND_TRIES && parts.iter().any(|part| self.position(*part).is_some());
-                return match if has_failed { Entailment::new(self, formulas).first_open(parts) } else { Ok(first) } {
-                    Ok(part) => self.choose(formulas, !part),
-                    Err(more) => Err(sorted(because.into_iter().chain(more).collect())),
+                let has_failed = self.conflicts > MAX_CONFLICTS_BEFORE_LOOKAHEAD
+                    && parts.iter().any(|part| self.position(*part).is_some());
+                return match if has_failed {
+                    Entailment::new(self, formulas).first_unentailed(parts)
+                } else {
+                    Ok(first)
+                } {
+                    Ok(part) => self.branch(formulas, !part),
+                    Err(more) => Err(sorted(reasons.into_iter().chain(more).collect())),
                 };
             }
-            because.extend(parts.iter().filter_map(|part| self.committed(*part)).flatten().copied());
+            reasons.extend(parts.iter().filter_map(|part| self.assigned(*part)).flatten().copied());
             return match first {
-                Some(only) => self.commit(formulas, !only, sorted(because)),
-                None => Err(sorted(because)),
+                Some(only) => self.assign(formulas, !only, sorted(reasons)),
+                None => Err(sorted(reasons)),
             };
         }
     }
 
-    fn choose(&mut self, formulas: &Formulas, formula: Formula) -> Result<(), Reasons> {
-        let because = smallvec::smallvec![self.choices.len() as u32];
-        self.choices.push(formula);
-        self.commit(formulas, formula, because)
+    fn branch(&mut self, formulas: &Formulas, formula: Formula) -> Result<(), Reasons> {
+        let reasons = smallvec::smallvec![self.decisions.len() as u32];
+        self.decisions.push(formula);
+        self.assign(formulas, formula, reasons)
     }
 
     /// The error lists the choices that cannot all stand.
-    fn commit(&mut self, formulas: &Formulas, formula: Formula, because: Reasons) -> Result<(), Reasons> {
-        self.work += 4 + because.len() as u64;
-        if let Some(opposed) = self.committed(!formula) {
-            return Err(sorted(opposed.iter().chain(&because).copied().collect()));
+    fn assign(&mut self, formulas: &Formulas, formula: Formula, reasons: Reasons) -> Result<(), Reasons> {
+        self.work += 4 + reasons.len() as u64;
+        if let Some(opposed) = self.assigned(!formula) {
+            return Err(sorted(opposed.iter().chain(&reasons).copied().collect()));
         }
-        if self.committed(formula).is_some() {
+        if self.assigned(formula).is_some() {
             return Ok(());
         }
         match formulas.node(formula) {
             Node::Atom(variable, _) => {
                 if !self.holds(formulas, formula) {
-                    self.refit(formulas, *variable, formula)
-                        .map_err(|others| sorted(others.iter().chain(&because).copied().collect()))?;
+                    self.check_theory(formulas, *variable, formula)
+                        .map_err(|others| sorted(others.iter().chain(&reasons).copied().collect()))?;
                 }
-                self.slots[*variable].atoms.push(formula);
+                self.model[*variable].atoms.push(formula);
             }
             // The parts come first: were one to fail, the whole must not stay behind as if it had been opened.
-            Node::All(parts) if formula.is_positive() && parts.len() <= SMALL => {
-                parts.iter().try_for_each(|part| self.commit(formulas, *part, because.clone()))?;
+            Node::All(parts) if formula.is_positive() && parts.len() <= MAX_EAGER_CONJUNCTS => {
+                parts.iter().try_for_each(|part| self.assign(formulas, *part, reasons.clone()))?;
             }
             Node::All(_) => {}
         }
         self.positions[formula.index()] = Some(self.trail.len() as u32);
-        self.trail.push(Commitment { formula, because });
+        self.trail.push(Assignment { formula, reasons });
         Ok(())
     }
 
     /// Gives a variable a value that satisfies one more atom, or blames as few of the others as it can.
-    fn refit(&mut self, formulas: &Formulas, variable: usize, atom: Formula) -> Result<(), Reasons> {
-        let mut suspects = self.slots[variable].atoms.clone();
-        let miss = match self.pick(formulas, variable, &[&suspects[..], &[atom]].concat()) {
+    fn check_theory(&mut self, formulas: &Formulas, variable: usize, atom: Formula) -> Result<(), Reasons> {
+        let mut candidates = self.model[variable].atoms.clone();
+        let failure = match self.find_value(formulas, variable, &[&candidates[..], &[atom]].concat()) {
             Ok(value) => {
                 self.set(variable, value);
                 return Ok(());
             }
-            Err(miss) => miss,
+            Err(failure) => failure,
         };
-        let mut blamed = vec![atom];
-        if miss == Miss::Unsure {
-            self.doubt = Some(Doubt::Attribute(formulas.variable(variable).name()));
-            blamed.append(&mut suspects);
+        let mut core = vec![atom];
+        if failure == NoValue::Unknown {
+            self.incomplete = Some(UnknownReason::IncompleteTheory(formulas.variable(variable).name()));
+            core.append(&mut candidates);
         }
-        // `blamed` with all of `suspects` is impossible. Bisect for the shortest run of them that still is.
-        while !suspects.is_empty() {
-            let (mut enough, mut too_few) = (suspects.len(), None);
+        // `core` with all of `candidates` is impossible. Bisect for the shortest run of them that still is.
+        while !candidates.is_empty() {
+            let (mut enough, mut too_few) = (candidates.len(), None);
             while too_few.map_or(0, |count| count + 1) < enough {
                 let count = too_few.map_or(0, |count: usize| count.midpoint(enough));
-                match self.pick(formulas, variable, &[&blamed, &suspects[..count]].concat()) {
-                    Err(Miss::Impossible) => enough = count,
+                match self.find_value(formulas, variable, &[&core, &candidates[..count]].concat()) {
+                    Err(NoValue::Unsat) => enough = count,
                     _ => too_few = Some(count),
                 }
             }
-            suspects.truncate(enough);
-            blamed.extend(suspects.pop());
+            candidates.truncate(enough);
+            core.extend(candidates.pop());
         }
-        Err(blamed.iter().filter_map(|atom| self.committed(*atom)).flatten().copied().collect())
+        Err(core.iter().filter_map(|atom| self.assigned(*atom)).flatten().copied().collect())
     }
 
-    fn pick(&mut self, formulas: &Formulas, variable: usize, atoms: &[Formula]) -> Result<Value, Miss> {
-        let demands = atoms.iter().filter_map(|atom| match formulas.node(*atom) {
+    fn find_value(&mut self, formulas: &Formulas, variable: usize, atoms: &[Formula]) -> Result<Value, NoValue> {
+        let constraints = atoms.iter().filter_map(|atom| match formulas.node(*atom) {
             Node::Atom(_, predicate) => Some((predicate, atom.is_positive())),
             Node::All(_) => None,
         });
-        let demands: SmallVec<[Demand<'_>; 8]> = demands.collect();
-        variable::pick(formulas.variable(variable), &demands, self.now, &mut self.work)
+        let constraints: SmallVec<[Constraint<'_>; 8]> = constraints.collect();
+        variable::find_value(formulas.variable(variable), &constraints, self.now, &mut self.work)
     }
 
     fn set(&mut self, variable: usize, value: Value) {
-        if self.slots[variable].value == value {
+        if self.model[variable].value == value {
             return;
         }
-        if !self.moved.contains(&variable) {
-            self.moved.push(variable);
+        if !self.changed.contains(&variable) {
+            self.changed.push(variable);
         }
         self.revision += 1;
-        self.slots[variable].value = value;
-        self.slots[variable].changed_at = self.revision;
+        self.model[variable].value = value;
+        self.model[variable].changed_at = self.revision;
     }
 
     /// Takes back a choice, the later ones, and whatever rests on any of them. Returns the choice.
-    fn undo(&mut self, formulas: &Formulas, level: u32) -> Formula {
-        let choice = self.choices[level as usize];
-        self.choices.truncate(level as usize);
-        self.retain(formulas, |because| because.last().is_none_or(|latest| *latest < level));
-        choice
+    fn backjump(&mut self, formulas: &Formulas, level: u32) -> Formula {
+        let decision = self.decisions[level as usize];
+        self.decisions.truncate(level as usize);
+        self.retain(formulas, |reasons| reasons.last().is_none_or(|latest| *latest < level));
+        decision
     }
 
     fn retain(&mut self, formulas: &Formulas, keep: impl Fn(&Reasons) -> bool) {
         self.work += self.trail.len() as u64 / 4;
-        let first = self.trail.iter().position(|commitment| !keep(&commitment.because)).unwrap_or(self.trail.len());
+        let first = self.trail.iter().position(|assignment| !keep(&assignment.reasons)).unwrap_or(self.trail.len());
         let later = self.trail.split_off(first);
-        let variable_of = |commitment: &Commitment| match formulas.node(commitment.formula) {
+        let variable_of = |assignment: &Assignment| match formulas.node(assignment.formula) {
             Node::Atom(variable, _) => Some(*variable),
             Node::All(_) => None,
         };
-        for commitment in &later {
-            self.positions[commitment.formula.index()] = None;
-            if let Some(variable) = variable_of(commitment) {
-                self.slots[variable].atoms.pop();
+        for assignment in &later {
+            self.positions[assignment.formula.index()] = None;
+            if let Some(variable) = variable_of(assignment) {
+                self.model[variable].atoms.pop();
             }
         }
-        for commitment in later.into_iter().filter(|commitment| keep(&commitment.because)) {
-            self.positions[commitment.formula.index()] = Some(self.trail.len() as u32);
-            if let Some(variable) = variable_of(&commitment) {
-                self.slots[variable].atoms.push(commitment.formula);
+        for assignment in later.into_iter().filter(|assignment| keep(&assignment.reasons)) {
+            self.positions[assignment.formula.index()] = Some(self.trail.len() as u32);
+            if let Some(variable) = variable_of(&assignment) {
+                self.model[variable].atoms.push(assignment.formula);
             }
-            self.trail.push(commitment);
+            self.trail.push(assignment);
         }
     }
 
     fn reset(&mut self, formulas: &Formulas) {
         self.retain(formulas, |_| false);
-        self.choices.clear();
-        (self.doubt, self.dead_ends) = (None, 0);
-        for variable in self.moved.clone() {
-            self.set(variable, self.slots[variable].plainest.clone());
+        self.decisions.clear();
+        (self.incomplete, self.conflicts) = (None, 0);
+        for variable in self.changed.clone() {
+            self.set(variable, self.model[variable].default_value.clone());
         }
-        self.moved.clear();
+        self.changed.clear();
         self.truths.resize(formulas.node_count(), (0, false));
         self.positions.resize(formulas.node_count(), None);
-        for variable in &formulas.variables()[self.slots.len()..] {
-            let plainest = self.plainest(variable);
-            self.slots.push(Slot { value: plainest.clone(), plainest, changed_at: 1, atoms: Vec::new() });
+        for variable in &formulas.variables()[self.model.len()..] {
+            let default_value = self.default_value(variable);
+            self.model.push(VariableState {
+                value: default_value.clone(),
+                default_value,
+                changed_at: 1,
+                atoms: Vec::new(),
+            });
         }
         self.positions[Formula::TRUE.index()] = Some(0);
-        self.trail.push(Commitment { formula: Formula::TRUE, because: Reasons::new() });
+        self.trail.push(Assignment { formula: Formula::TRUE, reasons: Reasons::new() });
     }
 
-    pub(super) fn plainest(&self, variable: &Variable) -> Value {
-        variable::pick(variable, &[], self.now, &mut 0).unwrap_or(Value::Flag(false))
+    pub(super) fn default_value(&self, variable: &Variable) -> Value {
+        variable::find_value(variable, &[], self.now, &mut 0).unwrap_or(Value::Flag(false))
     }
 
     fn position(&self, formula: Formula) -> Option<u32> {
@@ -359,9 +376,9 @@ impl Search {
     }
 
     /// Why the search holds this formula, if it does.
-    pub(super) fn committed(&self, formula: Formula) -> Option<&Reasons> {
-        let commitment = &self.trail[self.position(formula)? as usize];
-        (commitment.formula == formula).then_some(&commitment.because)
+    pub(super) fn assigned(&self, formula: Formula) -> Option<&Reasons> {
+        let assignment = &self.trail[self.position(formula)? as usize];
+        (assignment.formula == formula).then_some(&assignment.reasons)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The other spellings that a test of the path matches, as formulas.
 
-use super::encode::Rails;
+use super::encode::DualRail;
 use super::formula::{Formula, Formulas};
 use super::variable::{Flag, Opaque, Predicate, Variable};
 use crate::condition::{Literal, Spellings, Test, TextOp, Truth};
@@ -17,58 +17,63 @@ pub(crate) enum Respelling {
 }
 
 impl Formulas {
-    /// `alone` is what the test gives by CEL's rules.
-    pub(super) fn respelt(&mut self, test: &Test, spellings: &Spellings, alone: Rails) -> Rails {
+    /// `literal_result` is what the test gives by CEL's rules.
+    pub(super) fn respelt(&mut self, test: &Test, spellings: &Spellings, literal_result: DualRail) -> DualRail {
         let otherwise: Vec<_> = match spellings {
-            Spellings::Every(literals) => literals.iter().map(|literal| self.spelt(test, literal, alone)).collect(),
-            Spellings::Slashed(pairs) => pairs.iter().map(|pair| self.slashed(pair)).collect(),
+            Spellings::Every(literals) => {
+                literals.iter().map(|literal| self.any_spelling(test, literal, literal_result)).collect()
+            }
+            Spellings::Slashed(pairs) => pairs.iter().map(|pair| self.escaped_slash(pair)).collect(),
             Spellings::Interpreted(twins) => {
                 let mut rails = match twins.prevailing() {
-                    Some(Truth::True) => self.overruled(alone, test, alone, Respelling::Matches),
-                    Some(_) => self.overruled(alone.negated_if(true), test, alone, Respelling::Fails).negated_if(true),
-                    None => alone,
+                    Some(Truth::True) => self.or_opaque(literal_result, test, literal_result, Respelling::Matches),
+                    Some(_) => self
+                        .or_opaque(literal_result.negated_if(true), test, literal_result, Respelling::Fails)
+                        .negated_if(true),
+                    None => literal_result,
                 };
                 if twins.grants_escaped_slash() {
-                    rails = self.overruled(rails, test, alone, Respelling::EscapedSlash);
+                    rails = self.or_opaque(rails, test, literal_result, Respelling::EscapedSlash);
                 }
                 return rails;
             }
         };
         let known = self.flag(Flag::Web);
-        let holds = self.any(otherwise.into_iter().chain([alone.holds]));
-        self.rails(known, holds)
+        let holds = self.any(otherwise.into_iter().chain([literal_result.holds]));
+        self.dual_rail(known, holds)
     }
 
     /// The path was sent with an escaped slash that some grant names.
-    pub(crate) fn sent_with_granted_slash(&mut self) -> Formula {
+    pub(crate) fn has_granted_escaped_slash(&mut self) -> Formula {
         self.any(self.sent_paths.clone())
     }
 
-    fn spelt(&mut self, test: &Test, literal: &Literal, alone: Rails) -> Formula {
+    fn any_spelling(&mut self, test: &Test, literal: &Literal, literal_result: DualRail) -> Formula {
         let listed = literal.listed(MAX_SPELLINGS);
         let mut each: Vec<_> = listed.iter().flatten().map(|op| self.path(op)).collect();
         if listed.is_none() || literal.has_parameter() {
             let outline = if literal.has_parameter() { Formula::TRUE } else { self.path(&literal.outline()) };
-            let open = self.open_bit(test, alone, Respelling::Matches, false);
+            let open = self.opaque_bit(test, literal_result, Respelling::Matches, false);
             each.push(self.all([outline, open]));
         }
         self.any(each)
     }
 
-    fn slashed(&mut self, [written, normal]: &[TextOp; 2]) -> Formula {
+    fn escaped_slash(&mut self, [written, normal]: &[TextOp; 2]) -> Formula {
         let (sent, normal) = (self.atom(Variable::Path, Predicate::SentPath(written.clone())), self.path(normal));
         self.sent_paths.insert(sent);
         self.all([sent, normal])
     }
 
     /// `rails || X`, where the solver cannot see into X.
-    fn overruled(&mut self, rails: Rails, test: &Test, alone: Rails, how: Respelling) -> Rails {
-        let [holds, is_unknown] = [false, true].map(|is_known_bit| self.open_bit(test, alone, how, is_known_bit));
-        Rails { holds: self.any([rails.holds, holds]), fails: self.all([rails.fails, !holds, !is_unknown]) }
+    fn or_opaque(&mut self, rails: DualRail, test: &Test, literal_result: DualRail, how: Respelling) -> DualRail {
+        let [holds, is_unknown] =
+            [false, true].map(|is_known_bit| self.opaque_bit(test, literal_result, how, is_known_bit));
+        DualRail { holds: self.any([rails.holds, holds]), fails: self.all([rails.fails, !holds, !is_unknown]) }
     }
 
-    fn open_bit(&mut self, test: &Test, alone: Rails, how: Respelling, is_known_bit: bool) -> Formula {
-        let respelt = Some((how, alone));
+    fn opaque_bit(&mut self, test: &Test, literal_result: DualRail, how: Respelling, is_known_bit: bool) -> Formula {
+        let respelt = Some((how, literal_result));
         self.flag(Flag::Opaque(Opaque { test: test.clone(), copy: 0, respelt, on_normal_path: false, is_known_bit }))
     }
 

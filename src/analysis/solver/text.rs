@@ -2,7 +2,7 @@
 
 use smol_str::SmolStr;
 
-use super::Miss;
+use super::NoValue;
 use crate::condition::{Attribute, TextOp};
 use crate::request::{self, Address, Principal, host, permission};
 
@@ -33,17 +33,22 @@ pub(super) struct Language {
     /// Whatever begins a valid string is made valid by appending one of these; likewise whatever ends one.
     pub fillers: &'static [&'static str],
     /// Tells of a prefix and a suffix when the above does not hold for them.
-    pub is_beyond_fillers: fn(&str, &str) -> bool,
+    pub fillers_are_incomplete: fn(&str, &str) -> bool,
     /// A character that every valid string has exactly once.
     pub separator: Option<char>,
     /// Every valid string, where they are few.
-    pub listing: Option<fn() -> Vec<String>>,
+    pub enumerate: Option<fn() -> Vec<String>>,
 }
 
-pub(super) type Demand<'a> = (&'a TextOp, bool);
+pub(super) type Constraint<'a> = (&'a TextOp, bool);
 
-pub(super) const ANY: Language =
-    Language { is_valid: |_| true, fillers: &["x"], is_beyond_fillers: |_, _| false, separator: None, listing: None };
+pub(super) const ANY: Language = Language {
+    is_valid: |_| true,
+    fillers: &["x"],
+    fillers_are_incomplete: |_, _| false,
+    separator: None,
+    enumerate: None,
+};
 
 impl Field {
     pub(super) fn name(&self) -> &'static str {
@@ -66,14 +71,16 @@ impl Field {
         };
         match self {
             Self::Attribute(Attribute::Host) => Language {
-                is_beyond_fillers: |start, end| start.starts_with('[') || end.ends_with(']') || is_long(start, end),
+                fillers_are_incomplete: |start, end| {
+                    start.starts_with('[') || end.ends_with(']') || is_long(start, end)
+                },
                 ..of(
                     |text| host::normalise(text).is_ok_and(|host| host == text),
                     &["example.com", "x", "::1]", "1]", "[::"],
                 )
             },
             Self::Attribute(Attribute::DestinationHost) => Language {
-                is_beyond_fillers: is_long,
+                fillers_are_incomplete: is_long,
                 ..of(
                     |text| !is_long(text, "") && host::address(text) == Ok(Address::Name(text.into())),
                     &["example.com", "x"],
@@ -83,7 +90,7 @@ impl Field {
                 of(|text| !text.is_empty() && is_trimmed(text), &["GET", "POST", "PUT"])
             }
             Self::Attribute(Attribute::RegionCode) => Language {
-                listing: Some(region_codes),
+                enumerate: Some(region_codes),
                 ..of(|text| request::region_code(text).as_deref() == Some(text), &[])
             },
             Self::Attribute(Attribute::ResourceName | Attribute::ResourceType | Attribute::ResourceService) => {
@@ -92,13 +99,13 @@ impl Field {
             Self::Workload => of(is_trimmed, &["spiffe://example.com/x"]),
             Self::Permission => Language {
                 separator: Some('#'),
-                is_beyond_fillers: |_, _| true,
+                fillers_are_incomplete: |_, _| true,
                 ..of(is_permission, PERMISSION_FILLERS)
             },
             Self::UserEmail => email(&["someone@example.com", "someone"]),
             Self::AccountEmail => email(&["someone@example.iam.gserviceaccount.com", "someone"]),
             Self::Pool => Language {
-                is_beyond_fillers: |_, _| true,
+                fillers_are_incomplete: |_, _| true,
                 ..of(|text| request::split_pool(text) == Some((text, "")), POOL_FILLERS)
             },
             Self::PoolSubject => of(|text| Principal::federated("", text).is_some(), &["someone"]),
@@ -139,23 +146,27 @@ const POOL_FILLERS: &[&str] = &[
     "locations/global/workloadIdentityPools",
 ];
 
-pub(super) fn pick(language: Language, demands: &[Demand<'_>], work: &mut u64) -> Result<String, Miss> {
+pub(super) fn find_value(
+    language: Language,
+    constraints: &[Constraint<'_>],
+    work: &mut u64,
+) -> Result<String, NoValue> {
     let mut fits = |text: &str| {
-        *work += 4 + demands.len() as u64;
-        demands.iter().all(|(op, wanted)| op.matches(text) == *wanted) && (language.is_valid)(text)
+        *work += 4 + constraints.len() as u64;
+        constraints.iter().all(|(op, wanted)| op.matches(text) == *wanted) && (language.is_valid)(text)
     };
-    if let Some(listed) = shortest_list(demands) {
-        return listed.iter().find(|text| fits(text)).map(|text| text.to_string()).ok_or(Miss::Impossible);
+    if let Some(listed) = shortest_list(constraints) {
+        return listed.iter().find(|text| fits(text)).map(|text| text.to_string()).ok_or(NoValue::Unsat);
     }
-    if let Some(listing) = language.listing {
+    if let Some(enumerate) = language.enumerate {
         return ["US", "DE"]
             .map(String::from)
             .into_iter()
             .find(|text| fits(text))
-            .or_else(|| listing().into_iter().find(|text| fits(text)))
-            .ok_or(Miss::Impossible);
+            .or_else(|| enumerate().into_iter().find(|text| fits(text)))
+            .ok_or(NoValue::Unsat);
     }
-    let (start, end) = ends(demands).ok_or(Miss::Impossible)?;
+    let (start, end) = required_affixes(constraints).ok_or(NoValue::Unsat)?;
     let filled = |filler: &str| [start, filler, end].concat();
     let alone = (end.is_empty() && !start.is_empty()).then(|| start.to_owned());
     let shared = (0..=start.len().min(end.len())).filter_map(|length| end.split_at_checked(length));
@@ -171,35 +182,40 @@ pub(super) fn pick(language: Language, demands: &[Demand<'_>], work: &mut u64) -
         && (end.is_empty() || can_fill(&|filler| [filler, end].concat()));
     let repeats_separator =
         language.separator.is_some_and(|separator| start.contains(separator) && end.contains(separator));
-    if repeats_separator || !(ends_are_valid || (language.is_beyond_fillers)(start, end)) {
-        return Err(Miss::Impossible);
+    if repeats_separator || !(ends_are_valid || (language.fillers_are_incomplete)(start, end)) {
+        return Err(NoValue::Unsat);
     }
-    let excluded: usize = demands.iter().map(|(op, _)| op.literals().len()).sum();
-    let varied = (0..excluded + 36).map(mark).flat_map(|mark| {
-        let around =
-            move |filler| [format!("{filler}{mark}"), format!("{mark}{filler}"), format!("{mark}{filler}{mark}")];
+    let excluded: usize = constraints.iter().map(|(op, _)| op.literals().len()).sum();
+    let varied = (0..excluded + 36).map(distinct_word).flat_map(|distinct_word| {
+        let around = move |filler| {
+            [
+                format!("{filler}{distinct_word}"),
+                format!("{distinct_word}{filler}"),
+                format!("{distinct_word}{filler}{distinct_word}"),
+            ]
+        };
         language.fillers.iter().flat_map(around)
     });
-    varied.map(|filler| filled(&filler)).find(|text| fits(text)).ok_or(Miss::Unsure)
+    varied.map(|filler| filled(&filler)).find(|text| fits(text)).ok_or(NoValue::Unknown)
 }
 
 /// The shortest of the lists that the string must be in.
-pub(super) fn shortest_list<'a>(demands: &[Demand<'a>]) -> Option<&'a [SmolStr]> {
-    let lists = demands.iter().filter(|(op, wanted)| *wanted && matches!(op, TextOp::OneOf(_)));
+pub(super) fn shortest_list<'a>(constraints: &[Constraint<'a>]) -> Option<&'a [SmolStr]> {
+    let lists = constraints.iter().filter(|(op, wanted)| *wanted && matches!(op, TextOp::OneOf(_)));
     lists.map(|(op, _)| op.literals()).min_by_key(|list| list.len())
 }
 
 /// How the string must start and end, unless the demands on that contradict each other.
-pub(super) fn ends<'a>(demands: &[Demand<'a>]) -> Option<(&'a str, &'a str)> {
+pub(super) fn required_affixes<'a>(constraints: &[Constraint<'a>]) -> Option<(&'a str, &'a str)> {
     let (mut start, mut end) = ("", "");
-    for demand in demands {
-        match demand {
+    for constraint in constraints {
+        match constraint {
             (TextOp::Prefix(prefix), true) if prefix.len() > start.len() => start = prefix,
             (TextOp::Suffix(suffix), true) if suffix.len() > end.len() => end = suffix,
             _ => {}
         }
     }
-    let agree = demands.iter().all(|(op, wanted)| match op {
+    let agree = constraints.iter().all(|(op, wanted)| match op {
         TextOp::Prefix(_) => op.matches(start) == *wanted,
         TextOp::Suffix(_) => op.matches(end) == *wanted,
         TextOp::OneOf(_) => true,
@@ -208,9 +224,9 @@ pub(super) fn ends<'a>(demands: &[Demand<'a>]) -> Option<(&'a str, &'a str)> {
 }
 
 /// A different short word for each number.
-fn mark(number: usize) -> String {
-    let letter = char::from_digit((number % 36) as u32, 36).unwrap_or('x');
-    if number < 36 { letter.to_string() } else { format!("{letter}{}{letter}", number / 36) }
+fn distinct_word(number: usize) -> String {
+    let character = char::from_digit((number % 36) as u32, 36).unwrap_or('x');
+    if number < 36 { character.to_string() } else { format!("{character}{}{character}", number / 36) }
 }
 
 fn is_trimmed(text: &str) -> bool {
@@ -240,7 +256,7 @@ mod tests {
 
     /// A wrong "impossible" would be a false proof, so every language is tried on the ends of its own strings.
     #[test]
-    fn the_ends_of_a_valid_string_are_never_impossible() {
+    fn the_affixes_of_a_valid_string_are_never_unsat() {
         let host = ["a", "0", "0x", "1", ".", "-", "_", "[::1]", "[2001:db8::a]", "xn--"];
         let email = ["a", "@", ".", "/", "*", "é", "-", ";"];
         let path = [
@@ -261,7 +277,7 @@ mod tests {
             (Field::AccountEmail.language(), &email),
             (Field::PoolSubject.language(), &name),
             (Field::PeerPath.language(), &name),
-            (path::CLEAN, &path),
+            (path::NORMAL, &path),
             (path::AS_SENT, &path),
         ] {
             let dice = &mut Dice(1);
@@ -274,8 +290,8 @@ mod tests {
                 for (start, end) in alone.chain(dice.several(5..=5, |dice| (dice.pick(&cuts), dice.pick(&cuts)))) {
                     let ops = [TextOp::Prefix(text[..start].into()), TextOp::Suffix(text[end..].into())];
                     assert_ne!(
-                        pick(language, &[(&ops[0], true), (&ops[1], true)], &mut 0),
-                        Err(Miss::Impossible),
+                        find_value(language, &[(&ops[0], true), (&ops[1], true)], &mut 0),
+                        Err(NoValue::Unsat),
                         "{text} {ops:?}"
                     );
                 }

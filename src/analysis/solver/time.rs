@@ -5,9 +5,9 @@ use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use chrono::{DateTime, Datelike, Months, NaiveDate};
 use foldhash::HashMap;
 
-use super::Miss;
-use super::spans::Spans;
-use super::variable::{Demand, Predicate, narrowed};
+use super::NoValue;
+use super::intervals::Intervals;
+use super::variable::{Constraint, Predicate, intersect_all};
 use crate::condition::time::{Part, TABLES_END, Zone, model_year};
 use crate::request::Millis;
 
@@ -20,91 +20,93 @@ pub(super) const EARLIEST: Millis = -62_135_596_800_000;
 pub(super) const LATEST: Millis = 253_402_300_799_999;
 
 /// The zone tables change no offset before 1800.
-const CHANGING: std::ops::Range<Millis> = -5_364_662_400_000..TABLES_END;
+const TRANSITION_RANGE: std::ops::Range<Millis> = -5_364_662_400_000..TABLES_END;
 
 /// Every kind of year comes round within 40 years, and past the zone tables its clocks change alike.
-const EVERY_KIND_OF_YEAR: Millis = 43 * 366 * DAY;
+const MAX_SEARCH_PAST_TABLES_MILLIS: Millis = 43 * 366 * DAY;
 
 /// After how long the parts of each [`tier`] repeat. The calendar takes 400 years.
 const PERIODS: [Millis; 7] = [1000, MINUTE, HOUR, DAY, 7 * DAY, 146_097 * DAY, Millis::MAX];
 
 const MAX_STEPS: u32 = 2_000_000;
 
-pub(super) fn reads(time: i128, part: Part, zone: Zone, spans: &Spans) -> bool {
+pub(super) fn clock_matches(time: i128, part: Part, zone: Zone, intervals: &Intervals) -> bool {
     let time = time as Millis;
-    part.of(time + zone.offset_at(time)).is_some_and(|value| spans.contains(value.into()))
+    part.of(time + zone.offset_at(time)).is_some_and(|value| intervals.contains(value.into()))
 }
 
 /// Soon if possible, and otherwise not long ago.
-pub(super) fn pick(demands: &[Demand<'_>], now: Millis, work: &mut u64) -> Result<Millis, Miss> {
-    let mut sweep = Sweep { dials: dials(demands), steps: 0 };
-    if sweep.dials.iter().any(|dial| dial.allowed.is_empty()) {
-        return Err(Miss::Impossible);
+pub(super) fn find_value(constraints: &[Constraint<'_>], now: Millis, work: &mut u64) -> Result<Millis, NoValue> {
+    let mut sweep = Sweep { clocks: clocks(constraints), steps: 0 };
+    if sweep.clocks.iter().any(|clock| clock.allowed.is_empty()) {
+        return Err(NoValue::Unsat);
     }
-    let instants = narrowed(Spans::between(EARLIEST, LATEST), demands);
+    let instants = intersect_all(Intervals::between(EARLIEST, LATEST), constraints);
     let soon = now - now.rem_euclid(MINUTE) + MINUTE;
-    let future = instants.restricted(&Spans::between(soon, LATEST), true);
+    let future = instants.restricted(&Intervals::between(soon, LATEST), true);
     let past = instants.restricted(&future, false);
     let recent = past.iter().rev().flat_map(|(first, last)| {
         [DAY, 366 * DAY, LATEST - EARLIEST].map(|back| (first.max(last + 1 - i128::from(back)), last))
     });
     let found = future.iter().chain(recent).find_map(|(first, last)| sweep.find(first as Millis, last as Millis));
     *work += 8 * u64::from(sweep.steps);
-    found.ok_or(if sweep.steps > MAX_STEPS { Miss::Unsure } else { Miss::Impossible })
+    found.ok_or(if sweep.steps > MAX_STEPS { NoValue::Unknown } else { NoValue::Unsat })
 }
 
 /// The values that one part may show in one zone.
-struct Dial {
+struct ClockConstraint {
     part: Part,
     zone: Zone,
-    allowed: Spans,
+    allowed: Intervals,
 }
 
 /// Finest first, so that a conflict among the fine ones shows within their short period.
-fn dials(demands: &[Demand<'_>]) -> Vec<Dial> {
-    let mut dials: Vec<Dial> = Vec::new();
-    for (predicate, wanted) in demands {
-        let Predicate::Clock(part, zone, spans) = predicate else { continue };
-        let index = dials.iter().position(|dial| (dial.part, dial.zone) == (*part, *zone)).unwrap_or_else(|| {
+fn clocks(constraints: &[Constraint<'_>]) -> Vec<ClockConstraint> {
+    let mut clocks: Vec<ClockConstraint> = Vec::new();
+    for (predicate, wanted) in constraints {
+        let Predicate::Clock(part, zone, intervals) = predicate else { continue };
+        let index = clocks.iter().position(|clock| (clock.part, clock.zone) == (*part, *zone)).unwrap_or_else(|| {
             // In some zones the first and the last instant fall outside the years 1 to 9999.
             let (least, greatest) = if *part == Part::FullYear { (0, 10_000) } else { part.bounds() };
-            dials.push(Dial { part: *part, zone: *zone, allowed: Spans::between(least, greatest) });
-            dials.len() - 1
+            clocks.push(ClockConstraint { part: *part, zone: *zone, allowed: Intervals::between(least, greatest) });
+            clocks.len() - 1
         });
-        dials[index].allowed = dials[index].allowed.restricted(spans, *wanted);
+        clocks[index].allowed = clocks[index].allowed.restricted(intervals, *wanted);
     }
-    dials.sort_by_key(|dial| tier(dial.part));
-    dials
+    clocks.sort_by_key(|clock| tier(clock.part));
+    clocks
 }
 
 struct Sweep {
-    dials: Vec<Dial>,
+    clocks: Vec<ClockConstraint>,
     steps: u32,
 }
 
 impl Sweep {
     fn find(&mut self, first: Millis, last: Millis) -> Option<Millis> {
         // Most answers come before the next change of offset, and so need no table of changes.
-        let guess = self.with_offsets_of(first, last);
-        let fits =
-            |time: &Millis| self.dials.iter().all(|dial| reads((*time).into(), dial.part, dial.zone, &dial.allowed));
-        if let Some(time) = guess.filter(fits) {
+        let candidate = self.with_offsets_of(first, last);
+        let fits = |time: &Millis| {
+            self.clocks.iter().all(|clock| clock_matches((*time).into(), clock.part, clock.zone, &clock.allowed))
+        };
+        if let Some(time) = candidate.filter(fits) {
             return Some(time);
         }
-        let years = self.dials.iter().find(|dial| dial.part == Part::FullYear);
-        let years: Vec<_> = years.map_or(vec![(0, 10_000)], |dial| dial.allowed.iter().collect());
+        let years = self.clocks.iter().find(|clock| clock.part == Part::FullYear);
+        let years: Vec<_> = years.map_or(vec![(0, 10_000)], |clock| clock.allowed.iter().collect());
         years.into_iter().find_map(|(from, to)| {
             let first = first.max(new_year(from as i64)? - DAY);
-            let last = last.min(new_year(to as i64 + 1)? + DAY).min(first.max(TABLES_END) + EVERY_KIND_OF_YEAR);
-            if first <= last { self.across_changes(first, last) } else { None }
+            let last =
+                last.min(new_year(to as i64 + 1)? + DAY).min(first.max(TABLES_END) + MAX_SEARCH_PAST_TABLES_MILLIS);
+            if first <= last { self.across_transitions(first, last) } else { None }
         })
     }
 
-    fn across_changes(&mut self, first: Millis, last: Millis) -> Option<Millis> {
+    fn across_transitions(&mut self, first: Millis, last: Millis) -> Option<Millis> {
         let mut starts = vec![first, last + 1];
-        for dial in &self.dials {
-            let changes = changes(dial.zone);
-            let later = &changes[changes.partition_point(|change| *change < first)..];
+        for clock in &self.clocks {
+            let transitions = transitions(clock.zone);
+            let later = &transitions[transitions.partition_point(|change| *change < first)..];
             starts.extend(later.iter().take_while(|change| **change <= last));
         }
         starts.sort_unstable();
@@ -114,19 +116,19 @@ impl Sweep {
 
     /// The first fit, were every zone to keep the offset that it has at `first`.
     fn with_offsets_of(&mut self, first: Millis, last: Millis) -> Option<Millis> {
-        let offsets: Vec<Millis> = self.dials.iter().map(|dial| dial.zone.offset_at(first)).collect();
+        let offsets: Vec<Millis> = self.clocks.iter().map(|clock| clock.zone.offset_at(first)).collect();
         let mut time = first;
         // Since when the dials up to each tier have ruled out every instant by themselves.
         let mut blocked_since = [first; PERIODS.len()];
         while time <= last && self.steps <= MAX_STEPS {
             self.steps += 1;
-            let wrong = self.dials.iter().zip(&offsets).find_map(|(dial, offset)| {
-                let value = dial.part.of(time + offset)?;
-                (!dial.allowed.contains(value.into())).then_some((dial, offset, value))
+            let wrong = self.clocks.iter().zip(&offsets).find_map(|(clock, offset)| {
+                let value = clock.part.of(time + offset)?;
+                (!clock.allowed.contains(value.into())).then_some((clock, offset, value))
             });
-            let Some((dial, offset, value)) = wrong else { return Some(time) };
-            time = dial.next_chance(time + offset, value)? - offset;
-            blocked_since[..tier(dial.part)].fill(time);
+            let Some((clock, offset, value)) = wrong else { return Some(time) };
+            time = clock.next_candidate(time + offset, value)? - offset;
+            blocked_since[..tier(clock.part)].fill(time);
             if blocked_since.iter().zip(PERIODS).any(|(since, period)| time - since >= period) {
                 return None;
             }
@@ -135,9 +137,9 @@ impl Sweep {
     }
 }
 
-impl Dial {
+impl ClockConstraint {
     /// The next wall-clock time at which the part is allowed or starts over. It now shows `value`.
-    fn next_chance(&self, wall_clock: Millis, value: i64) -> Option<Millis> {
+    fn next_candidate(&self, wall_clock: Millis, value: i64) -> Option<Millis> {
         let next_allowed = self.allowed.first_from(value.into()).map(|next| next as i64);
         let ahead = next_allowed.unwrap_or(self.part.bounds().1 + 1) - value;
         let units_ahead = |unit: Millis| wall_clock - wall_clock.rem_euclid(unit) + ahead * unit;
@@ -178,14 +180,14 @@ fn tier(part: Part) -> usize {
 }
 
 /// The instants at which a zone's offset changes. `chrono-tz` does not list them, so each day is probed.
-fn changes(zone: Zone) -> Arc<[Millis]> {
+fn transitions(zone: Zone) -> Arc<[Millis]> {
     static KNOWN: LazyLock<Mutex<HashMap<Zone, Arc<[Millis]>>>> = LazyLock::new(Mutex::default);
     if matches!(zone, Zone::Fixed(_)) {
         return Arc::default();
     }
     let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
     Arc::clone(known.entry(zone).or_insert_with(|| {
-        let listed = probe(zone, CHANGING, DAY);
+        let listed = probe(zone, TRANSITION_RANGE, DAY);
         let repeated = (2099..=9999).filter_map(model_year).flat_map(|(start, model)| {
             let later = listed[listed.partition_point(|change| *change < model)..].iter();
             later.take_while(move |change| **change < model + 365 * DAY).map(move |change| change - model + start)
@@ -195,7 +197,7 @@ fn changes(zone: Zone) -> Arc<[Millis]> {
 }
 
 fn probe(zone: Zone, range: std::ops::Range<Millis>, step: Millis) -> Vec<Millis> {
-    let mut changes = Vec::new();
+    let mut transitions = Vec::new();
     let (mut time, mut offset) = (range.start, zone.offset_at(range.start));
     while time < range.end {
         let mut later = time + step;
@@ -204,12 +206,12 @@ fn probe(zone: Zone, range: std::ops::Range<Millis>, step: Millis) -> Vec<Millis
                 let middle = time.midpoint(later);
                 *(if zone.offset_at(middle) == offset { &mut time } else { &mut later }) = middle;
             }
-            changes.push(later);
+            transitions.push(later);
             offset = zone.offset_at(later);
         }
         time = later;
     }
-    changes
+    transitions
 }
 
 #[cfg(test)]
@@ -241,8 +243,8 @@ mod tests {
             // Minutes come in quarters of an hour, so that a scan by quarters misses nothing.
             let unit = if part == Minutes { 15 } else { 1 };
             let first = least + seed % (greatest - least + 1);
-            let spans = Spans::between(first * unit, (first + width + 1) * unit - 1);
-            (Predicate::Clock(part, Zone::parse(zone).unwrap(), spans), wanted)
+            let intervals = Intervals::between(first * unit, (first + width + 1) * unit - 1);
+            (Predicate::Clock(part, Zone::parse(zone).unwrap(), intervals), wanted)
         })
     }
 
@@ -254,15 +256,15 @@ mod tests {
             // Over a new year, and past a change of offset in each named zone.
             let first = DateTime::parse_from_rfc3339("2029-12-30T00:00:00Z").unwrap().timestamp_millis();
             let last = first + 102 * DAY - 1;
-            let window = Predicate::Within(Spans::between(first, last));
-            let demands: Vec<_> = tests.iter().map(|(test, wanted)| (test, *wanted)).chain([(&window, true)]).collect();
+            let window = Predicate::Within(Intervals::between(first, last));
+            let constraints: Vec<_> = tests.iter().map(|(test, wanted)| (test, *wanted)).chain([(&window, true)]).collect();
             let fits = |time: &Millis| {
                 let value = super::super::variable::Value::Number((*time).into());
-                demands.iter().all(|(test, wanted)| test.holds(&value) == *wanted)
+                constraints.iter().all(|(test, wanted)| test.holds(&value) == *wanted)
             };
-            match pick(&demands, first - DAY, &mut 0) {
+            match find_value(&constraints, first - DAY, &mut 0) {
                 Ok(time) => prop_assert!(fits(&time)),
-                Err(miss) => prop_assert_eq!((miss, (first..last).step_by(15 * 60_000).find(fits)), (Miss::Impossible, None)),
+                Err(failure) => prop_assert_eq!((failure, (first..last).step_by(15 * 60_000).find(fits)), (NoValue::Unsat, None)),
             }
         }
     }
@@ -271,8 +273,8 @@ mod tests {
     fn summer_time_is_found_in_any_year() {
         let berlin = Zone::parse("Europe/Berlin").unwrap();
         let tests = [(Part::FullYear, Zone::UTC, 7000), (Part::Hours, Zone::UTC, 12), (Part::Hours, berlin, 14)]
-            .map(|(part, zone, value)| Predicate::Clock(part, zone, Spans::between(value, value)));
-        let time = pick(&tests.each_ref().map(|test| (test, true)), 0, &mut 0).unwrap();
+            .map(|(part, zone, value)| Predicate::Clock(part, zone, Intervals::between(value, value)));
+        let time = find_value(&tests.each_ref().map(|test| (test, true)), 0, &mut 0).unwrap();
         assert_eq!(crate::request::format_time(time), "7000-03-30T12:00:00Z");
     }
 
@@ -283,13 +285,13 @@ mod tests {
             for (start, _) in (2099..2140).filter_map(model_year) {
                 assert_eq!(zone.offset_at(start - 2 * DAY), zone.offset_at(start + DAY), "{zone:?}");
             }
-            assert_eq!(zone.offset_at(CHANGING.start), zone.offset_at(EARLIEST), "{zone:?}");
+            assert_eq!(zone.offset_at(TRANSITION_RANGE.start), zone.offset_at(EARLIEST), "{zone:?}");
         }
     }
 
     #[test]
     fn a_change_is_found_to_the_millisecond() {
         let spring = DateTime::parse_from_rfc3339("2030-03-31T01:00:00Z").unwrap().timestamp_millis();
-        assert!(changes(Zone::parse("Europe/Berlin").unwrap()).contains(&spring));
+        assert!(transitions(Zone::parse("Europe/Berlin").unwrap()).contains(&spring));
     }
 }

@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use super::spans::{self, Spans};
+use super::intervals::{self, Intervals};
 use super::spelling::Respelling;
 use super::text::{self, Field};
-use super::{Miss, Rails, path, time};
+use super::{DualRail, NoValue, path, time};
 use crate::condition::time::{Part, Zone};
 use crate::condition::{Attribute, Test, TextOp};
 use crate::request::{Millis, PathReadings};
@@ -53,7 +53,7 @@ pub(crate) struct Opaque {
     /// Tells apart evaluations of one statement that may see different inputs.
     pub copy: u8,
     /// Makes it the outcome on other spellings of the path, of the evaluation that has these rails.
-    pub respelt: Option<(Respelling, Rails)>,
+    pub respelt: Option<(Respelling, DualRail)>,
     pub on_normal_path: bool,
     /// This bit says that the outcome is known, rather than that it is true.
     pub is_known_bit: bool,
@@ -61,15 +61,15 @@ pub(crate) struct Opaque {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Predicate {
-    Raised,
-    Within(Spans),
+    IsTrue,
+    Within(Intervals),
     /// On a text, or on the path as sent.
     Text(TextOp),
     NormalPath(TextOp),
     /// On the path as sent, whichever reading is being judged.
     SentPath(TextOp),
     NamesDestinationGroup,
-    Clock(Part, Zone, Spans),
+    Clock(Part, Zone, Intervals),
     AtLeast(Vec<u64>),
 }
 
@@ -83,7 +83,7 @@ pub(super) enum Value {
 }
 
 /// A predicate, and whether it must hold or must not.
-pub(super) type Demand<'a> = (&'a Predicate, bool);
+pub(super) type Constraint<'a> = (&'a Predicate, bool);
 
 impl Variable {
     pub(super) fn name(&self) -> &'static str {
@@ -116,13 +116,15 @@ impl Predicate {
 
     pub(super) fn holds(&self, value: &Value) -> bool {
         match (self, value) {
-            (Self::Raised, Value::Flag(flag)) => *flag,
-            (Self::Within(spans), Value::Number(number)) => spans.contains(*number),
+            (Self::IsTrue, Value::Flag(flag)) => *flag,
+            (Self::Within(intervals), Value::Number(number)) => intervals.contains(*number),
             (Self::Text(op), Value::Text(text)) => op.matches(text),
             (Self::Text(op) | Self::SentPath(op), Value::Path(path)) => op.matches(path.as_sent()),
             (Self::NormalPath(op), Value::Path(path)) => op.matches(path::normal(path)),
             (Self::NamesDestinationGroup, Value::Text(name)) => text::names_destination_group(name),
-            (Self::Clock(part, zone, spans), Value::Number(time)) => time::reads(*time, *part, *zone, spans),
+            (Self::Clock(part, zone, intervals), Value::Number(time)) => {
+                time::clock_matches(*time, *part, *zone, intervals)
+            }
             (Self::AtLeast(least), Value::Version(version)) => version >= least,
             _ => false,
         }
@@ -130,10 +132,15 @@ impl Predicate {
 }
 
 /// The plainest value that meets every demand. With no demands there always is one.
-pub(super) fn pick(variable: &Variable, demands: &[Demand<'_>], now: Millis, work: &mut u64) -> Result<Value, Miss> {
-    *work += 16 + 4 * demands.len() as u64;
-    let texts = |normal: bool| -> Vec<text::Demand<'_>> {
-        let of_reading = demands.iter().filter_map(|&(predicate, wanted)| match (predicate, normal) {
+pub(super) fn find_value(
+    variable: &Variable,
+    constraints: &[Constraint<'_>],
+    now: Millis,
+    work: &mut u64,
+) -> Result<Value, NoValue> {
+    *work += 16 + 4 * constraints.len() as u64;
+    let texts = |normal: bool| -> Vec<text::Constraint<'_>> {
+        let of_reading = constraints.iter().filter_map(|&(predicate, wanted)| match (predicate, normal) {
             (Predicate::Text(op) | Predicate::SentPath(op), false) | (Predicate::NormalPath(op), true) => {
                 Some((op, wanted))
             }
@@ -142,45 +149,48 @@ pub(super) fn pick(variable: &Variable, demands: &[Demand<'_>], now: Millis, wor
         of_reading.collect()
     };
     let first_fit = |candidates: Vec<Value>| {
-        let fits = |value: &Value| demands.iter().all(|(predicate, wanted)| predicate.holds(value) == *wanted);
-        candidates.into_iter().find(fits).ok_or(Miss::Impossible)
+        let fits = |value: &Value| constraints.iter().all(|(predicate, wanted)| predicate.holds(value) == *wanted);
+        candidates.into_iter().find(fits).ok_or(NoValue::Unsat)
     };
     match variable {
         Variable::Flag(_) => first_fit(vec![Value::Flag(false), Value::Flag(true)]),
         Variable::CallerKind | Variable::DeviceFactKind(_) => first_fit((0..5).map(Value::Number).collect()),
         Variable::DeviceVersion => {
-            let thresholds = demands.iter().filter_map(|(predicate, _)| match predicate {
+            let thresholds = constraints.iter().filter_map(|(predicate, _)| match predicate {
                 Predicate::AtLeast(least) => Some(least.clone()),
                 _ => None,
             });
             first_fit([Vec::new()].into_iter().chain(thresholds).map(Value::Version).collect())
         }
         Variable::Text(field) => {
-            let of_group = demands.iter().find(|(predicate, _)| **predicate == Predicate::NamesDestinationGroup);
+            let of_group = constraints.iter().find(|(predicate, _)| **predicate == Predicate::NamesDestinationGroup);
             let language = of_group.map_or_else(|| field.language(), |(_, wanted)| text::resource_names(*wanted));
-            text::pick(language, &texts(false), work).map(Value::Text)
+            text::find_value(language, &texts(false), work).map(Value::Text)
         }
-        Variable::Path => path::pick(&texts(false), &texts(true), work).map(Value::Path),
-        Variable::Time => time::pick(demands, now, work).map(|time| Value::Number(time.into())),
+        Variable::Path => path::find_value(&texts(false), &texts(true), work).map(Value::Path),
+        Variable::Time => time::find_value(constraints, now, work).map(|time| Value::Number(time.into())),
         Variable::Port => {
-            let ports = narrowed(Spans::between(0, u16::MAX), demands);
+            let ports = intersect_all(Intervals::between(0, u16::MAX), constraints);
             let usual = [22, 443].into_iter().find(|port| ports.contains(*port));
-            usual.or(ports.first_from(1)).or(ports.first_from(0)).map(Value::Number).ok_or(Miss::Impossible)
+            usual.or(ports.first_from(1)).or(ports.first_from(0)).map(Value::Number).ok_or(NoValue::Unsat)
         }
-        Variable::Address(_) => address(&narrowed(Spans::between(i128::MIN, i128::MAX), demands)).map(Value::Number),
+        Variable::Address(_) => {
+            address(&intersect_all(Intervals::between(i128::MIN, i128::MAX), constraints)).map(Value::Number)
+        }
     }
 }
 
-pub(super) fn narrowed(spans: Spans, demands: &[Demand<'_>]) -> Spans {
-    demands.iter().fold(spans, |spans, (predicate, wanted)| match predicate {
-        Predicate::Within(other) => spans.restricted(other, *wanted),
-        _ => spans,
+pub(super) fn intersect_all(intervals: Intervals, constraints: &[Constraint<'_>]) -> Intervals {
+    constraints.iter().fold(intervals, |intervals, (predicate, wanted)| match predicate {
+        Predicate::Within(other) => intervals.restricted(other, *wanted),
+        _ => intervals,
     })
 }
 
-fn address(allowed: &Spans) -> Result<i128, Miss> {
-    let usual = [[192, 0, 2, 1], [10, 0, 0, 1]].map(|octets| spans::position(IpAddr::from(octets)));
-    let host_in = |spans: &Spans| spans.iter().next().map(|(first, last)| last.min(first.saturating_add(1)));
+fn address(allowed: &Intervals) -> Result<i128, NoValue> {
+    let usual = [[192, 0, 2, 1], [10, 0, 0, 1]].map(|octets| intervals::position(IpAddr::from(octets)));
+    let host_in =
+        |intervals: &Intervals| intervals.iter().next().map(|(first, last)| last.min(first.saturating_add(1)));
     let usual = usual.into_iter().find(|position| allowed.contains(*position));
-    usual.or_else(|| host_in(&allowed.restricted(&Spans::ipv4(), true))).or(host_in(allowed)).ok_or(Miss::Impossible)
+    usual.or_else(|| host_in(&allowed.restricted(&Intervals::ipv4(), true))).or(host_in(allowed)).ok_or(NoValue::Unsat)
 }

@@ -8,8 +8,8 @@ use serde_json::Value as Json;
 use super::caller::Kind;
 use super::encode::FactKind;
 use super::formula::{Formula, Formulas, Node};
-use super::search::Search;
-use super::spans::address_at;
+use super::intervals::address_at;
+use super::search::Solver;
 use super::text::Field;
 use super::variable::{Flag, Opaque, Value, Variable};
 use crate::condition::{Attribute, Input, Test};
@@ -17,27 +17,27 @@ use crate::request::{AttributeValue, Millis, Principal, RequestFields, format_ti
 
 /// What a satisfied goal rests on, beyond the fields of the request.
 #[derive(Default)]
-pub(crate) struct Support {
+pub(crate) struct Justification {
     pub needs_time: bool,
     /// The statements that the solver cannot see into, and whose outcome it assumed.
     pub assumed: Vec<Test>,
 }
 
-impl Search {
+impl Solver {
     /// The candidate, with its time.
     pub(crate) fn request(&self, formulas: &Formulas) -> RequestFields {
-        Candidate { search: self, formulas }.request()
+        Model { solver: self, formulas }.request()
     }
 
     /// Whether the candidate's path has a second reading, which has yet to be allowed too.
     pub(crate) fn has_two_readings(&self, formulas: &Formulas) -> bool {
-        matches!(Candidate { search: self, formulas }.value(&Variable::Path), Value::Path(path) if path.second().is_some())
+        matches!(Model { solver: self, formulas }.value(&Variable::Path), Value::Path(path) if path.second().is_some())
     }
 
     /// Explains why the candidate satisfies `goals`, by way of as few statements and times as it easily can.
-    pub(crate) fn support(&mut self, formulas: &Formulas, goals: &[Formula]) -> Support {
-        let mut walk = Walk { search: self, formulas, cheapest: HashMap::default() };
-        let mut support = Support::default();
+    pub(crate) fn justification(&mut self, formulas: &Formulas, goals: &[Formula]) -> Justification {
+        let mut walk = CostWalk { solver: self, formulas, cheapest: HashMap::default() };
+        let mut justification = Justification::default();
         let mut pending = goals.to_vec();
         let mut seen = foldhash::HashSet::default();
         while let Some(formula) = pending.pop() {
@@ -48,16 +48,16 @@ impl Search {
                 Node::All(parts) if formula.is_positive() => pending.extend(parts),
                 Node::All(parts) => pending.extend(walk.cheapest_failure(parts).map(|(_, part)| part)),
                 Node::Atom(variable, _) => {
-                    support.needs_time = support.needs_time || reads_time(formulas.variable(*variable));
+                    justification.needs_time = justification.needs_time || reads_time(formulas.variable(*variable));
                     if let Variable::Flag(Flag::Opaque(opaque)) = formulas.variable(*variable)
-                        && !support.assumed.contains(&opaque.test)
+                        && !justification.assumed.contains(&opaque.test)
                     {
-                        support.assumed.push(opaque.test.clone());
+                        justification.assumed.push(opaque.test.clone());
                     }
                 }
             }
         }
-        support
+        justification
     }
 }
 
@@ -81,18 +81,18 @@ enum Cost {
     Assumption,
 }
 
-struct Walk<'a> {
-    search: &'a mut Search,
+struct CostWalk<'a> {
+    solver: &'a mut Solver,
     formulas: &'a Formulas,
     cheapest: HashMap<Formula, Cost>,
 }
 
-impl Walk<'_> {
+impl CostWalk<'_> {
     /// The least that a formula which holds must rest on.
     fn cost(&mut self, formula: Formula) -> Cost {
         let formulas = self.formulas;
         let parts = match formulas.node(formula) {
-            _ if !formulas.is_fickle(formula) => return Cost::Nothing,
+            _ if !formulas.is_volatile(formula) => return Cost::Nothing,
             Node::All(parts) => parts,
             Node::Atom(variable, _) if *formulas.variable(*variable) == Variable::Time => return Cost::Time,
             Node::Atom(..) => return Cost::Assumption,
@@ -110,13 +110,13 @@ impl Walk<'_> {
     fn cheapest_failure(&mut self, parts: &[Formula]) -> Option<(Cost, Formula)> {
         let formulas = self.formulas;
         if let Some(&part) =
-            parts.iter().find(|part| !formulas.is_fickle(**part) && !self.search.holds(formulas, **part))
+            parts.iter().find(|part| !formulas.is_volatile(**part) && !self.solver.holds(formulas, **part))
         {
             return Some((Cost::Nothing, !part));
         }
         let mut best = None;
         for &part in parts {
-            if !self.search.holds(self.formulas, part) {
+            if !self.solver.holds(self.formulas, part) {
                 let failure = (self.cost(!part), !part);
                 best = Some(best.map_or(failure, |best| failure.min(best)));
                 if failure.0 == Cost::Nothing {
@@ -128,12 +128,12 @@ impl Walk<'_> {
     }
 }
 
-struct Candidate<'a> {
-    search: &'a Search,
+struct Model<'a> {
+    solver: &'a Solver,
     formulas: &'a Formulas,
 }
 
-impl Candidate<'_> {
+impl Model<'_> {
     fn request(&self) -> RequestFields {
         let given = |field: Field| self.flag(Flag::Given(field.clone())).then(|| self.text(field));
         let attribute = |attribute| given(Field::Attribute(attribute));
@@ -160,8 +160,8 @@ impl Candidate<'_> {
         }
         let principal = self.principal();
         request.principal = (principal != Principal::Anonymous).then(|| principal.to_string());
-        for &index in self.search.moved() {
-            match (self.formulas.variable(index), self.search.value(index)) {
+        for &index in self.solver.changed() {
+            match (self.formulas.variable(index), self.solver.value(index)) {
                 (Variable::Flag(Flag::Given(field @ Field::Header(name))), Value::Flag(true)) if is_web => {
                     request.headers.get_or_insert_default().insert(name.clone(), self.text(field.clone()));
                 }
@@ -245,7 +245,7 @@ impl Candidate<'_> {
     fn value(&self, variable: &Variable) -> Value {
         self.formulas
             .find(variable)
-            .map_or_else(|| self.search.plainest(variable), |index| self.search.value(index).clone())
+            .map_or_else(|| self.solver.default_value(variable), |index| self.solver.value(index).clone())
     }
 
     fn flag(&self, flag: Flag) -> bool {

@@ -8,7 +8,7 @@ use super::{Comparison, Direction, compare};
 use crate::engine::Snapshot;
 use crate::request::{Access, Millis, RequestFields};
 use crate::testing::{Dice, load_config};
-use pairs::Author;
+use pairs::PolicyGenerator;
 
 /// 2030-01-01T00:00:00Z.
 const NOW: Millis = 1_893_456_000_000;
@@ -23,20 +23,20 @@ fn access(request: &RequestFields) -> Access<'static> {
 }
 
 /// Gives how many directions had a change that brute force saw too, and how many were proved to have none.
-fn hold_to_brute_force(seeds: Range<u64>, interprets: bool) -> (usize, usize) {
+fn compare_with_brute_force(seeds: Range<u64>, interprets: bool) -> (usize, usize) {
     let requests = Dice(1).several(1500..=1500, |dice| RequestFields::from_json(&pairs::request(dice)).unwrap());
     let mut requests: Vec<_> = requests.into_iter().map(|request| (access(&request), request)).collect();
     let (mut seen, mut proved, mut at_limit) = (0, 0, 0);
     for seed in seeds {
-        let (mut author, dice) = (Author::new(seed, interprets), &mut Dice(seed));
-        let mut text = author.write();
+        let (mut generator, dice) = (PolicyGenerator::new(seed, interprets), &mut Dice(seed));
+        let mut text = generator.write();
         let mut old = snapshot(&text);
-        let mut verdicts: Vec<bool> = Vec::new();
+        let mut decisions: Vec<bool> = Vec::new();
         for edit in 0..8 {
             let before = text.clone();
             while text == before {
-                dice.several(1..=if edit < 6 { 1 } else { 4 }, |dice| author.change_mind(dice));
-                text = author.write();
+                dice.several(1..=if edit < 6 { 1 } else { 4 }, |dice| generator.mutate(dice));
+                text = generator.write();
             }
             let new = snapshot(&text);
             let comparison = compare(&old, &new, NOW, EFFORT, &mut |_, _| {}).unwrap();
@@ -56,10 +56,10 @@ fn hold_to_brute_force(seeds: Range<u64>, interprets: bool) -> (usize, usize) {
             let examples =
                 comparison.changes.iter().take(2).map(|change| (access(&change.request), change.request.clone()));
             requests.extend(examples.take(3000 - requests.len()));
-            verdicts.extend(requests[verdicts.len()..].iter().map(|(access, _)| old.decide(access).allowed()));
+            decisions.extend(requests[decisions.len()..].iter().map(|(access, _)| old.decide(access).allowed()));
             let after: Vec<bool> = requests.iter().map(|(access, _)| new.decide(access).allowed()).collect();
             for (direction, gains) in [(Direction::Gains, true), (Direction::Loses, false)] {
-                let shown = verdicts.iter().zip(&after).position(|(old, new)| (*old, *new) == (!gains, gains));
+                let shown = decisions.iter().zip(&after).position(|(old, new)| (*old, *new) == (!gains, gains));
                 let is_found = comparison.changes.iter().any(|change| change.direction == direction);
                 if let Some(index) = shown.filter(|_| !is_found && comparison.is_complete()) {
                     panic!("missed {}\n{}", serde_json::json!(requests[index].1), context(&comparison));
@@ -67,7 +67,7 @@ fn hold_to_brute_force(seeds: Range<u64>, interprets: bool) -> (usize, usize) {
                 seen += usize::from(shown.is_some_and(|index| index < 1500));
                 proved += usize::from(!is_found && comparison.is_complete());
             }
-            (old, verdicts) = (new, after);
+            (old, decisions) = (new, after);
         }
     }
     // One rule at the limit shows in several edits, which weighs more in the shorter run.
@@ -85,12 +85,12 @@ fn seeds(usual: u64) -> Range<u64> {
 
 #[test]
 fn typed_policies_are_compared_completely() {
-    let (seen, proved) = hold_to_brute_force(seeds(50), false);
+    let (seen, proved) = compare_with_brute_force(seeds(50), false);
     assert!(seen > 150 && proved > 150, "one outcome is rare: {seen} seen, {proved} proved");
 }
 
 #[test]
 fn interpreted_statements_never_yield_a_false_proof() {
-    let (seen, proved) = hold_to_brute_force(seeds(15), true);
+    let (seen, proved) = compare_with_brute_force(seeds(15), true);
     assert!(seen > 40 && proved > 40, "one outcome is rare: {seen} seen, {proved} proved");
 }

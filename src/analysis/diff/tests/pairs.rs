@@ -95,20 +95,20 @@ const INTERPRETED: [&str; 4] = [
 ];
 
 /// Every choice has a name and dice of its own, so that making one again changes nothing else.
-pub(super) struct Author {
+pub(super) struct PolicyGenerator {
     seed: u64,
     interprets: bool,
     made: Vec<String>,
     remade: Vec<String>,
 }
 
-impl Author {
+impl PolicyGenerator {
     pub(super) fn new(seed: u64, interprets: bool) -> Self {
         Self { seed, interprets, made: Vec::new(), remade: Vec::new() }
     }
 
     /// Picks a kind of choice first, or bindings would get nearly all the edits.
-    pub(super) fn change_mind(&mut self, dice: &mut Dice) {
+    pub(super) fn mutate(&mut self, dice: &mut Dice) {
         let kind = |name: &String| name.split(' ').next().unwrap().to_owned();
         let mut kinds: Vec<_> = self.made.iter().map(kind).collect();
         kinds.sort();
@@ -238,10 +238,10 @@ impl Author {
         let shape = self.dice(format!("shape {name}")).perhaps(&shapes)?;
         let statements =
             if self.interprets { [&STATEMENTS[..], &INTERPRETED, &INTERPRETED].concat() } else { STATEMENTS.to_vec() };
-        let expression = shape.chars().map(|letter| match letter {
+        let expression = shape.chars().map(|character| match character {
             '0'..='2' => {
-                let statement = self.dice(format!("statement {name}.{letter}")).pick(&statements);
-                filled(statement, &mut self.dice(format!("constant {name}.{letter}")))
+                let statement = self.dice(format!("statement {name}.{character}")).pick(&statements);
+                filled(statement, &mut self.dice(format!("constant {name}.{character}")))
             }
             other => other.to_string(),
         });

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use cel::parser::pratt_parser::{Token, TokenKind as Kind};
 
-use super::Refusals;
-use crate::analysis::lint::site::{Owner, Site};
+use super::Violations;
+use crate::analysis::lint::usage::{ConditionUse, Owner};
 use crate::condition::syntax;
 use crate::policy::Sources;
 
@@ -18,36 +18,38 @@ const METHODS_IN_BINDINGS: &str = "startsWith endsWith extract hasOnly getFullYe
 const MAX_HAS_ONLY_ITEMS: usize = 10;
 
 /// What is refused, where in its statement, and a hint.
-type Refusal = (String, Range<usize>, &'static str);
+type Violation = (String, Range<usize>, &'static str);
 
-pub(super) fn check(site: &Site<'_>, sources: &Sources, refusals: &mut Refusals<'_>) {
-    let (text, whole) = (site.condition.text(), site.written.expression.span);
+pub(super) fn check(usage: &ConditionUse<'_>, sources: &Sources, violations: &mut Violations<'_>) {
+    let (text, whole) = (usage.condition.text(), usage.written.expression.span);
     let operators = syntax::logical_operators(text);
-    match site.owner {
-        Owner::Binding | Owner::DenyRule => refusals.limit(whole, operators, 12, "logical operators in one condition"),
+    match usage.owner {
+        Owner::Binding | Owner::DenyRule => {
+            violations.limit(whole, operators, 12, "logical operators in one condition")
+        }
         Owner::Boundary => {
-            refusals.limit(whole, operators, 10, "logical operators in a boundary binding's condition");
-            refusals.limit(whole, text.chars().count(), 250, "characters in a boundary binding's condition");
+            violations.limit(whole, operators, 10, "logical operators in a boundary binding's condition");
+            violations.limit(whole, text.chars().count(), 250, "characters in a boundary binding's condition");
         }
         Owner::Level => {}
     }
-    for clause in site.clauses() {
+    for clause in usage.clauses() {
         let tokens: Vec<_> = syntax::tokens(clause.text).collect();
-        let refusal = match site.owner {
+        let violation = match usage.owner {
             Owner::Level => in_level(clause.text, &tokens),
             owner => unknown_name(clause.text, owner)
                 .or_else(|| operator(clause.text, &tokens))
                 .or_else(|| has_only(clause.text, &tokens))
                 .or_else(|| grants_default(clause.text, &tokens)),
         };
-        if let Some((what, bytes, hint)) = refusal {
+        if let Some((what, bytes, hint)) = violation {
             let bytes = clause.bytes.start + bytes.start..clause.bytes.start + bytes.end;
-            refusals.add(sources.within(&site.written.expression, bytes), &what, hint);
+            violations.add(sources.within(&usage.written.expression, bytes), &what, hint);
         }
     }
 }
 
-fn unknown_name(text: &str, owner: Owner) -> Option<Refusal> {
+fn unknown_name(text: &str, owner: Owner) -> Option<Violation> {
     let (names, methods, hint) = match owner {
         Owner::DenyRule => ([TAG_FUNCTIONS, ""], "", "a deny rule there reads only tags"),
         Owner::Boundary => (
@@ -79,7 +81,7 @@ fn unknown_name(text: &str, owner: Owner) -> Option<Refusal> {
 }
 
 /// The only arithmetic there is on times and durations.
-fn operator(text: &str, tokens: &[Token]) -> Option<Refusal> {
+fn operator(text: &str, tokens: &[Token]) -> Option<Violation> {
     let has_duration = tokens.iter().any(|token| written(text, token) == "duration");
     let token = tokens.iter().enumerate().find_map(|(index, token)| {
         let follows_operand = tokens[..index].last().is_some_and(|before| {
@@ -98,7 +100,7 @@ fn operator(text: &str, tokens: &[Token]) -> Option<Refusal> {
     Some((format!("the operator {}", written(text, token)), token.start..token.end, hint))
 }
 
-fn has_only(text: &str, tokens: &[Token]) -> Option<Refusal> {
+fn has_only(text: &str, tokens: &[Token]) -> Option<Violation> {
     calls(text, tokens, "hasOnly").find_map(|(name, arguments)| {
         let is_item =
             |token: &&Token| !matches!(token.kind, Kind::TokComma | Kind::TokLeftBracket | Kind::TokRightBracket);
@@ -114,7 +116,7 @@ fn has_only(text: &str, tokens: &[Token]) -> Option<Refusal> {
     })
 }
 
-fn grants_default(text: &str, tokens: &[Token]) -> Option<Refusal> {
+fn grants_default(text: &str, tokens: &[Token]) -> Option<Violation> {
     calls(text, tokens, "getAttribute").find_map(|(_, arguments)| {
         let [name, _, default @ ..] = arguments else { return None };
         let is_empty_list = default.iter().map(|token| token.kind).eq([Kind::TokLeftBracket, Kind::TokRightBracket]);
@@ -125,7 +127,7 @@ fn grants_default(text: &str, tokens: &[Token]) -> Option<Refusal> {
 }
 
 /// Access Context Manager has a CEL of its own, with macros but without IAM's functions.
-fn in_level(text: &str, tokens: &[Token]) -> Option<Refusal> {
+fn in_level(text: &str, tokens: &[Token]) -> Option<Violation> {
     let by_name = syntax::names(text).into_iter().find_map(|(name, bytes)| {
         let is_other_claim =
             name.starts_with("request.auth.claims") && !name.starts_with("request.auth.claims.crd_str");

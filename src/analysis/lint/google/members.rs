@@ -1,6 +1,6 @@
 //! iamgate reads every spelling of a member everywhere. Google has one for allow policies and one for deny.
 
-use super::Refusals;
+use super::Violations;
 use crate::policy::Spanned;
 use crate::request::keys;
 
@@ -13,22 +13,22 @@ const SPELLINGS: [(&str, &str); 4] = [
 ];
 pub(super) const CUSTOMER: &str = "principalSet://goog/cloudIdentityCustomerId/";
 
-pub(super) fn check_in_allow(member: &Spanned<String>, refusals: &mut Refusals<'_>) {
+pub(super) fn check_in_allow(member: &Spanned<String>, violations: &mut Violations<'_>) {
     let hint = respelt(member, SPELLINGS.map(|(allow, deny)| (deny, allow)))
         .or_else(|| member.starts_with(CUSTOMER).then(|| "write domain:DOMAIN".to_owned()))
         .or_else(|| unknown_to_google(member));
     if let Some(hint) = hint {
-        refusals.add(member.span, &format!("{} in an allow policy", member.value), &hint);
+        violations.add(member.span, &format!("{} in an allow policy", member.value), &hint);
     }
 }
 
-pub(super) fn check_in_deny(member: &Spanned<String>, refusals: &mut Refusals<'_>) {
+pub(super) fn check_in_deny(member: &Spanned<String>, violations: &mut Violations<'_>) {
     let hint = respelt(member, SPELLINGS)
         .or_else(|| member.starts_with("domain:").then(|| format!("write {CUSTOMER}CUSTOMER_ID")))
         .or_else(|| (!member.contains("://")).then(|| "a deny rule has no such principal there".to_owned()))
         .or_else(|| unknown_to_google(member));
     if let Some(hint) = hint {
-        refusals.add(member.span, &format!("{} in a deny rule", member.value), &hint);
+        violations.add(member.span, &format!("{} in a deny rule", member.value), &hint);
     }
 }
 

@@ -11,28 +11,28 @@ use crate::engine::Snapshot;
 use crate::policy::{Diagnostics, Policy, Span};
 
 pub(super) fn check(policy: &Policy, snapshot: Option<&Snapshot>, diagnostics: &mut Diagnostics) {
-    let refusals = &mut Refusals(diagnostics);
-    super::site::all(policy).for_each(|site| expression::check(&site, &policy.sources, refusals));
+    let violations = &mut Violations(diagnostics);
+    super::usage::all(policy).for_each(|usage| expression::check(&usage, &policy.sources, violations));
     for resource in &policy.config.resources {
-        allow::check(resource, snapshot, refusals);
-        deny::check(resource, refusals);
+        allow::check(resource, snapshot, violations);
+        deny::check(resource, violations);
     }
-    boundaries::check(&policy.config, refusals);
-    definitions::roles(&policy.config, refusals);
-    definitions::levels(&policy.config, refusals);
+    boundaries::check(&policy.config, violations);
+    definitions::roles(&policy.config, violations);
+    definitions::levels(&policy.config, violations);
 }
 
-struct Refusals<'a>(&'a mut Diagnostics);
+struct Violations<'a>(&'a mut Diagnostics);
 
-impl Refusals<'_> {
+impl Violations<'_> {
     fn add(&mut self, span: Span, what: &str, hint: &str) {
         self.0.error(span, format!("Google would refuse {what}")).hint(hint);
     }
 
     /// `things` completes "Google would refuse 13 …".
-    fn limit(&mut self, span: Span, count: usize, most: usize, things: &str) {
-        if count > most {
-            self.add(span, &format!("{count} {things}"), &format!("its limit is {most}"));
+    fn limit(&mut self, span: Span, count: usize, max: usize, things: &str) {
+        if count > max {
+            self.add(span, &format!("{count} {things}"), &format!("its limit is {max}"));
         }
     }
 }
@@ -44,12 +44,15 @@ fn is_container(name: &str) -> bool {
 }
 
 /// The first item past the limit in any group, with the group's key.
-fn first_too_many<K: Eq + std::hash::Hash + Clone, T>(items: impl Iterator<Item = (K, T)>, most: usize) -> Vec<(K, T)> {
+fn first_over_limit<K: Eq + std::hash::Hash + Clone, T>(
+    items: impl Iterator<Item = (K, T)>,
+    max: usize,
+) -> Vec<(K, T)> {
     let mut counts = foldhash::HashMap::<K, usize>::default();
     let past_limit = items.filter(|(key, _)| {
         let count = counts.entry(key.clone()).or_default();
         *count += 1;
-        *count == most + 1
+        *count == max + 1
     });
     past_limit.collect()
 }

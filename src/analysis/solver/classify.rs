@@ -2,16 +2,16 @@
 
 use foldhash::HashMap;
 
-use super::{Answer, Formula, Formulas, Rails, Search};
+use super::{DualRail, Formula, Formulas, SolveResult, Solver};
 use crate::condition::{Condition, Levels, Test};
 use crate::request::Millis;
 
 /// Milliseconds of work, where a usual condition takes microseconds.
-const BUDGET: u64 = 1_000_000;
+const MAX_STEPS: u64 = 1_000_000;
 
 /// Each of these but the last is proved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Outlook {
+pub(crate) enum Classification {
     /// No request satisfies it, at any time.
     NeverHolds,
     /// Only requests in the past do.
@@ -21,34 +21,38 @@ pub(crate) enum Outlook {
     /// From now on it is never false, though it cannot be evaluated where an attribute is absent.
     NeverFalse,
     /// It depends on the request, or nothing could be proved.
-    Open,
+    Contingent,
 }
 
 /// A declared level stands for its condition. Any other may be met or not, and the resource may be any.
-pub(crate) fn outlook(condition: &Condition, levels: &Levels, now: Millis) -> Outlook {
+pub(crate) fn classify(condition: &Condition, levels: &Levels, now: Millis) -> Classification {
     let mut formulas = Formulas::new();
     let rails = encode(&mut formulas, condition, levels, &mut HashMap::default());
     let (well_formed, from_now) = (formulas.well_formed(), formulas.not_before(now));
-    let mut search = Search::new(now);
-    let mut solve = |goal, when| search.solve(&formulas, &[goal, when, well_formed], &[], BUDGET);
-    if solve(rails.holds, from_now) == Answer::Impossible {
+    let mut solver = Solver::new(now);
+    let mut solve = |goal, when| solver.solve(&formulas, &[goal, when, well_formed], &[], MAX_STEPS);
+    if solve(rails.holds, from_now) == SolveResult::Unsat {
         return match solve(rails.holds, Formula::TRUE) {
-            Answer::Impossible => Outlook::NeverHolds,
-            _ => Outlook::Expired,
+            SolveResult::Unsat => Classification::NeverHolds,
+            _ => Classification::Expired,
         };
     }
-    if solve(rails.fails, from_now) != Answer::Impossible {
-        return Outlook::Open;
+    if solve(rails.fails, from_now) != SolveResult::Unsat {
+        return Classification::Contingent;
     }
-    if solve(!rails.holds, from_now) == Answer::Impossible { Outlook::AlwaysHolds } else { Outlook::NeverFalse }
+    if solve(!rails.holds, from_now) == SolveResult::Unsat {
+        Classification::AlwaysHolds
+    } else {
+        Classification::NeverFalse
+    }
 }
 
 fn encode(
     formulas: &mut Formulas,
     condition: &Condition,
     levels: &Levels,
-    known: &mut HashMap<Box<str>, Rails>,
-) -> Rails {
+    known: &mut HashMap<Box<str>, DualRail>,
+) -> DualRail {
     formulas.logic(&condition.logic(), &mut |formulas, test| {
         let Test::Level(name) = test else { return formulas.test(test) };
         let Some(level) = levels.get(name) else { return formulas.test(test) };
@@ -62,7 +66,7 @@ fn encode(
 
 #[cfg(test)]
 mod tests {
-    use super::Outlook::*;
+    use super::Classification::*;
     use super::*;
     use crate::condition::Place;
 
@@ -70,20 +74,20 @@ mod tests {
     const NOW: Millis = 1_893_456_000_000;
 
     #[test]
-    fn outlooks() {
+    fn conditions_are_classified() {
         let mut levels = Levels::default();
         let office = Condition::compile("inIpRange(origin.ip, ['10.0.0.0/8'])", Place::AccessLevel { prefix: "" });
         levels.declare("office".to_owned(), office.unwrap());
         let time = |text: &str| text.replace("@", "request.time.get");
         for (text, expected) in [
-            ("request.path.startsWith('/docs/')", Open),
+            ("request.path.startsWith('/docs/')", Contingent),
             ("request.path == 'admin'", NeverHolds),
             ("request.path == '/a;b' || request.path.endsWith('?x')", NeverHolds),
             ("request.path == '*' && request.method == 'GET'", NeverHolds),
             ("request.path == '*' || request.path.startsWith('/')", NeverFalse),
-            ("request.path.startsWith('/a%4') && request.path.endsWith('/..')", Open),
+            ("request.path.startsWith('/a%4') && request.path.endsWith('/..')", Contingent),
             ("request.host == 'HR.example.com' || request.host.endsWith('.')", NeverHolds),
-            ("request.host.startsWith('[2001:')", Open),
+            ("request.host.startsWith('[2001:')", Contingent),
             ("request.host.endsWith('.a.com') && !request.host.endsWith('a.com')", NeverHolds),
             ("request.headers['X-Team'] == 'a'", NeverHolds),
             ("destination.port > 21 && destination.port < 23 && destination.port != 22", NeverHolds),
@@ -92,20 +96,20 @@ mod tests {
             ("origin.region_code == 'de'", NeverHolds),
             ("resource.matchTag('1/env', 'a') && resource.matchTag('1/env', 'b')", NeverHolds),
             ("'office' in request.auth.access_levels && inIpRange(origin.ip, '11.0.0.0/8')", NeverHolds),
-            ("'other' in request.auth.access_levels", Open),
-            ("request.path.contains('a')", Open),
+            ("'other' in request.auth.access_levels", Contingent),
+            ("request.path.contains('a')", Contingent),
             ("request.path.contains('a') && !request.path.contains('a')", NeverHolds),
             ("true", AlwaysHolds),
             ("request.time < timestamp('2021-01-01T00:00:00Z')", Expired),
-            ("request.time < timestamp('2030-01-01T00:00:00.001Z')", Open),
+            ("request.time < timestamp('2030-01-01T00:00:00.001Z')", Contingent),
             ("request.time > timestamp('2021-01-01T00:00:00Z')", AlwaysHolds),
             ("@FullYear('Asia/Tokyo') == 2029", Expired),
             ("@DayOfWeek() == 7", NeverHolds),
             ("@Month() > 5 && @Month() < 4", NeverHolds),
             ("@Month() == 1 && @Date() == 30", NeverHolds),
-            ("@Month() == 1 && @Date() == 29 && @DayOfWeek() == 3 && @Hours('Europe/Berlin') == 4", Open),
+            ("@Month() == 1 && @Date() == 29 && @DayOfWeek() == 3 && @Hours('Europe/Berlin') == 4", Contingent),
             ("@Date() == 1 && @DayOfMonth() == 1", NeverHolds),
-            ("@Hours('Europe/Berlin') == 12 && @Hours() == 10", Open),
+            ("@Hours('Europe/Berlin') == 12 && @Hours() == 10", Contingent),
             ("@Hours('Europe/Berlin') == 12 && @Hours() == 9", Expired),
             ("@Hours('Europe/Berlin') == 12 && @Hours() == 3", NeverHolds),
             ("@Hours('Europe/Berlin') == 2 && @Month() == 2 && @Date() == 31 && @FullYear() == 2030", NeverHolds),
@@ -113,7 +117,7 @@ mod tests {
             ("@Hours() >= 9 || @Hours() < 17", AlwaysHolds),
         ] {
             let condition = Condition::compile(&time(text), Place::RoleBinding).unwrap();
-            assert_eq!(outlook(&condition, &levels, NOW), expected, "{text}");
+            assert_eq!(classify(&condition, &levels, NOW), expected, "{text}");
         }
     }
 }

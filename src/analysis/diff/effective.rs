@@ -10,7 +10,7 @@ use crate::engine::{Resource, Snapshot};
 use crate::request::permission;
 use crate::request::permission::IAP_SERVICE;
 
-pub(super) struct Supplied {
+pub(super) struct EffectiveValue {
     /// When it is the route's string.
     routed: Formula,
     /// When it is each of these instead.
@@ -18,7 +18,7 @@ pub(super) struct Supplied {
     pub present: Formula,
 }
 
-impl Supplied {
+impl EffectiveValue {
     pub(super) fn name(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
         let is_given = formulas.flag(Flag::Given(ROUTE_NAME));
         let (mut fixed, mut aliased) = (BTreeMap::new(), Vec::new());
@@ -117,8 +117,8 @@ impl Supplied {
     pub(super) fn differs_from(&self, formulas: &mut Formulas, other: &Self) -> Formula {
         let sources = [
             differ_by_key(formulas, &self.fixed, &other.fixed),
-            formulas.differ(self.routed, other.routed),
-            formulas.differ(self.present, other.present),
+            formulas.xor(self.routed, other.routed),
+            formulas.xor(self.present, other.present),
         ];
         formulas.any(sources)
     }
@@ -136,8 +136,7 @@ pub(super) fn differ_by_key<K: Ord>(
     other: &BTreeMap<K, Formula>,
 ) -> Formula {
     let at = |map: &BTreeMap<K, Formula>, key| map.get(key).copied().unwrap_or(Formula::FALSE);
-    let each: Vec<_> =
-        one.keys().chain(other.keys()).map(|key| formulas.differ(at(one, key), at(other, key))).collect();
+    let each: Vec<_> = one.keys().chain(other.keys()).map(|key| formulas.xor(at(one, key), at(other, key))).collect();
     formulas.any(each)
 }
 

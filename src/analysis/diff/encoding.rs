@@ -3,36 +3,36 @@
 use foldhash::HashMap;
 
 use super::Side;
+use super::effective::EffectiveValue;
 use super::membership::Membership;
 use super::selection::Selection;
-use super::supplied::Supplied;
-use crate::analysis::solver::{Formula, Formulas, Rails};
+use crate::analysis::solver::{DualRail, Formula, Formulas};
 use crate::condition::{Attribute, Condition, Input, TagTest, Test};
 use crate::engine::Snapshot;
 use crate::engine::model::DeniedPermissions;
 use crate::request::permission;
 
-pub(super) struct Meanings<'a> {
-    sides: [Meaning<'a>; 2],
-    differences: HashMap<Ingredient, Formula>,
+pub(super) struct Encodings<'a> {
+    sides: [PolicyEncoding<'a>; 2],
+    differences: HashMap<Dependency, Formula>,
 }
 
-pub(super) struct Meaning<'a> {
+pub(super) struct PolicyEncoding<'a> {
     pub snapshot: &'a Snapshot,
     pub selection: Selection,
     pub membership: Membership,
     /// By role: it has the request's permission.
     pub roles: Vec<Formula>,
-    name: Supplied,
-    kind: Supplied,
-    service: Supplied,
-    permission: Supplied,
-    tests: HashMap<Test, Rails>,
+    name: EffectiveValue,
+    kind: EffectiveValue,
+    service: EffectiveValue,
+    permission: EffectiveValue,
+    tests: HashMap<Test, DualRail>,
 }
 
 /// Something that a rule reads, and that the same request may have differently under the two policies.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Ingredient {
+pub(super) enum Dependency {
     Level(String),
     LevelList,
     Tag(TagTest),
@@ -40,10 +40,10 @@ pub(super) enum Ingredient {
     Permission,
 }
 
-impl<'a> Meaning<'a> {
+impl<'a> PolicyEncoding<'a> {
     fn of(formulas: &mut Formulas, snapshot: &'a Snapshot) -> Self {
         let selection = Selection::of(formulas, snapshot);
-        let permission = Supplied::permission(formulas, snapshot, &selection);
+        let permission = EffectiveValue::permission(formulas, snapshot, &selection);
         let roles = snapshot.roles.iter().map(|role| {
             let on_route = formulas.permission_in(role.permissions.iter().map(String::as_str));
             permission.passes(formulas, on_route, |name| role.permissions.contains(name))
@@ -52,9 +52,9 @@ impl<'a> Meaning<'a> {
             snapshot,
             roles: roles.collect(),
             membership: Membership::of(formulas, &snapshot.members),
-            name: Supplied::name(formulas, snapshot, &selection),
-            kind: Supplied::kind(formulas, snapshot, &selection),
-            service: Supplied::service(formulas, snapshot, &selection),
+            name: EffectiveValue::name(formulas, snapshot, &selection),
+            kind: EffectiveValue::kind(formulas, snapshot, &selection),
+            service: EffectiveValue::service(formulas, snapshot, &selection),
             permission,
             selection,
             tests: HashMap::default(),
@@ -74,7 +74,7 @@ impl<'a> Meaning<'a> {
         formulas.all([denied, !excepted])
     }
 
-    fn supplied(&self, attribute: Attribute) -> &Supplied {
+    fn effective(&self, attribute: Attribute) -> &EffectiveValue {
         match attribute {
             Attribute::ResourceName => &self.name,
             Attribute::ResourceType => &self.kind,
@@ -83,89 +83,92 @@ impl<'a> Meaning<'a> {
     }
 }
 
-impl<'a> Meanings<'a> {
+impl<'a> Encodings<'a> {
     pub(super) fn of(formulas: &mut Formulas, snapshots: [&'a Snapshot; 2]) -> Self {
-        Self { sides: snapshots.map(|snapshot| Meaning::of(formulas, snapshot)), differences: HashMap::default() }
+        Self {
+            sides: snapshots.map(|snapshot| PolicyEncoding::of(formulas, snapshot)),
+            differences: HashMap::default(),
+        }
     }
 
-    pub(super) fn side(&self, side: Side) -> &Meaning<'a> {
+    pub(super) fn side(&self, side: Side) -> &PolicyEncoding<'a> {
         &self.sides[side as usize]
     }
 
-    pub(super) fn condition(&mut self, formulas: &mut Formulas, side: Side, condition: Option<&Condition>) -> Rails {
+    pub(super) fn condition(&mut self, formulas: &mut Formulas, side: Side, condition: Option<&Condition>) -> DualRail {
         match condition {
             Some(condition) => {
                 formulas.logic(&condition.logic(), &mut |formulas, test| self.test(formulas, side, test))
             }
-            None => Rails::certain(Formula::TRUE),
+            None => DualRail::two_valued(Formula::TRUE),
         }
     }
 
     /// Holds for every request for which the ingredient differs.
-    pub(super) fn differs(&mut self, formulas: &mut Formulas, ingredient: &Ingredient) -> Formula {
-        if let Some(known) = self.differences.get(ingredient) {
+    pub(super) fn differs(&mut self, formulas: &mut Formulas, dependency: &Dependency) -> Formula {
+        if let Some(known) = self.differences.get(dependency) {
             return *known;
         }
         let [old, new] = &self.sides;
-        let differs = match ingredient {
-            Ingredient::Level(name) => self.test_differs(formulas, &Test::Level(name.as_str().into())),
-            Ingredient::Tag(tag) => self.test_differs(formulas, &Test::Tag(Box::new(tag.clone()))),
-            Ingredient::Resource(attribute) => {
-                old.supplied(*attribute).differs_from(formulas, new.supplied(*attribute))
+        let differs = match dependency {
+            Dependency::Level(name) => self.test_differs(formulas, &Test::Level(name.as_str().into())),
+            Dependency::Tag(tag) => self.test_differs(formulas, &Test::Tag(Box::new(tag.clone()))),
+            Dependency::Resource(attribute) => {
+                old.effective(*attribute).differs_from(formulas, new.effective(*attribute))
             }
-            Ingredient::Permission => old.permission.differs_from(formulas, &new.permission),
-            Ingredient::LevelList => {
+            Dependency::Permission => old.permission.differs_from(formulas, &new.permission),
+            Dependency::LevelList => {
                 let [old, new] =
                     [old, new].map(|side| Vec::from_iter(side.snapshot.levels.iter().map(|(name, _)| name.to_owned())));
                 let lists_differ = Formula::from(old != new);
                 let each: Vec<_> =
-                    new.into_iter().map(|name| self.differs(formulas, &Ingredient::Level(name))).collect();
+                    new.into_iter().map(|name| self.differs(formulas, &Dependency::Level(name))).collect();
                 formulas.any(each.into_iter().chain([lists_differ]))
             }
         };
-        self.differences.insert(ingredient.clone(), differs);
+        self.differences.insert(dependency.clone(), differs);
         differs
     }
 
     fn test_differs(&mut self, formulas: &mut Formulas, test: &Test) -> Formula {
         let [old, new] = Side::BOTH.map(|side| self.test(formulas, side, test));
-        let either = [formulas.differ(old.holds, new.holds), formulas.differ(old.fails, new.fails)];
+        let either = [formulas.xor(old.holds, new.holds), formulas.xor(old.fails, new.fails)];
         formulas.any(either)
     }
 
-    fn test(&mut self, formulas: &mut Formulas, side: Side, test: &Test) -> Rails {
-        let ingredients = Ingredient::of(test);
-        if ingredients.is_empty() {
+    fn test(&mut self, formulas: &mut Formulas, side: Side, test: &Test) -> DualRail {
+        let dependencies = Dependency::of(test);
+        if dependencies.is_empty() {
             return formulas.test(test);
         }
-        let meaning = self.side(side);
-        if let Some(known) = meaning.tests.get(test) {
+        let encoding = self.side(side);
+        if let Some(known) = encoding.tests.get(test) {
             return *known;
         }
-        let snapshot = meaning.snapshot;
+        let snapshot = encoding.snapshot;
         let rails = match test {
             Test::Present(attribute) if is_of_resource(*attribute) => {
-                Rails::certain(meaning.supplied(*attribute).present)
+                DualRail::two_valued(encoding.effective(*attribute).present)
             }
             Test::Text(attribute, op) => {
-                let supplied = meaning.supplied(*attribute);
-                let matches = supplied.matches(formulas, *attribute, op);
-                formulas.rails(supplied.present, matches)
+                let effective = encoding.effective(*attribute);
+                let matches = effective.matches(formulas, *attribute, op);
+                formulas.dual_rail(effective.present, matches)
             }
-            Test::Tag(tag) => {
-                Rails::certain(meaning.selection.any_of(formulas, |id| tag.matches(&snapshot.resources[id].tags)))
-            }
+            Test::Tag(tag) => DualRail::two_valued(
+                encoding.selection.any_of(formulas, |id| tag.matches(&snapshot.resources[id].tags)),
+            ),
             Test::Level(name) if let Some(level) = snapshot.levels.get(name) => {
                 let (given, computed) = (formulas.test(test).holds, self.condition(formulas, side, Some(level)));
-                Rails { holds: formulas.any([given, computed.holds]), fails: formulas.all([!given, computed.fails]) }
+                DualRail { holds: formulas.any([given, computed.holds]), fails: formulas.all([!given, computed.fails]) }
             }
             // With the same inputs a statement comes out as it did under the old policy. With others, any way.
             Test::Interpreted(_) if side == Side::New => {
-                let each: Vec<_> = ingredients.iter().map(|ingredient| self.differs(formulas, ingredient)).collect();
+                let each: Vec<_> = dependencies.iter().map(|dependency| self.differs(formulas, dependency)).collect();
                 let (differs, before, anew) = (formulas.any(each), formulas.opaque(test, 0), formulas.opaque(test, 1));
-                Rails {
-                    holds: formulas.choose(differs, anew.holds, before.holds),
-                    fails: formulas.choose(differs, anew.fails, before.fails),
+                DualRail {
+                    holds: formulas.if_then_else(differs, anew.holds, before.holds),
+                    fails: formulas.if_then_else(differs, anew.fails, before.fails),
                 }
             }
             _ => formulas.test(test),
@@ -175,7 +178,7 @@ impl<'a> Meanings<'a> {
     }
 }
 
-impl Ingredient {
+impl Dependency {
     pub(super) fn of(test: &Test) -> Vec<Self> {
         let of_attribute =
             |attribute: &Attribute| Vec::from_iter(is_of_resource(*attribute).then_some(Self::Resource(*attribute)));

@@ -1,7 +1,7 @@
 //! Each rule as a formula, and the decision as a formula over those. This mirrors `engine::decide`.
 
 use super::Side;
-use super::meaning::Meanings;
+use super::encoding::Encodings;
 use crate::analysis::solver::{Formula, Formulas};
 use crate::condition::Condition;
 use crate::engine::members::MemberList;
@@ -19,7 +19,7 @@ pub(super) enum Effect {
 
 /// When one rule has its effect: `scope` and `body`.
 #[derive(Clone, Copy)]
-pub(super) struct Term<'a> {
+pub(super) struct EncodedRule<'a> {
     pub effect: Effect,
     pub rule: RuleKind<'a>,
     /// Where the rule is written. A boundary is on none.
@@ -28,14 +28,14 @@ pub(super) struct Term<'a> {
     /// All of the next three.
     pub body: Formula,
     /// The permission fits, and the caller is not excepted.
-    pub concerns: Formula,
-    pub who: Formula,
-    pub when: Formula,
+    pub matches_permission: Formula,
+    pub matches_member: Formula,
+    pub matches_condition: Formula,
 }
 
 /// One policy's decision on one reading of the path.
-pub(super) struct Verdict<'a> {
-    pub terms: Vec<Term<'a>>,
+pub(super) struct EncodedDecision<'a> {
+    pub rules: Vec<EncodedRule<'a>>,
     pub granted: Formula,
     pub excluded: Formula,
     /// A boundary or a deny rule refuses the request, whatever is granted.
@@ -49,7 +49,7 @@ impl Effect {
     }
 }
 
-impl<'a> Term<'a> {
+impl<'a> EncodedRule<'a> {
     pub(super) fn members(&self) -> &'a MemberList {
         match self.rule {
             RuleKind::Binding(binding) => &binding.members,
@@ -67,60 +67,60 @@ impl<'a> Term<'a> {
     }
 }
 
-impl<'a> Verdict<'a> {
-    pub(super) fn of(formulas: &mut Formulas, meanings: &mut Meanings<'a>, side: Side) -> Self {
-        let snapshot = meanings.side(side).snapshot;
-        let mut terms = Vec::new();
+impl<'a> EncodedDecision<'a> {
+    pub(super) fn of(formulas: &mut Formulas, encodings: &mut Encodings<'a>, side: Side) -> Self {
+        let snapshot = encodings.side(side).snapshot;
+        let mut rules = Vec::new();
         for resource in &snapshot.resources {
             let granting = resource.bindings.iter().map(|binding| (Effect::Grant, RuleKind::Binding(binding)));
             let denying = resource.deny_rules.iter().map(|rule| (Effect::Deny, RuleKind::Deny(rule)));
-            terms.extend(
+            rules.extend(
                 granting
                     .chain(denying)
-                    .map(|(effect, rule)| term(formulas, meanings, side, effect, rule, Some(resource))),
+                    .map(|(effect, rule)| encode_rule(formulas, encodings, side, effect, rule, Some(resource))),
             );
         }
         for binding in &snapshot.boundaries.bindings {
-            terms.extend(
+            rules.extend(
                 [Effect::Exclude, Effect::Admit]
-                    .map(|effect| term(formulas, meanings, side, effect, RuleKind::Boundary(binding), None)),
+                    .map(|effect| encode_rule(formulas, encodings, side, effect, RuleKind::Boundary(binding), None)),
             );
         }
         let [granted, denied, left_out, let_in] =
             [Effect::Grant, Effect::Deny, Effect::Exclude, Effect::Admit].map(|effect| {
-                let alike: Vec<_> = terms.iter().filter(|term| term.effect == effect).collect();
-                let scoped = alike.chunk_by(|one, next| one.scope == next.scope).map(|terms| {
-                    let bodies = formulas.any(terms.iter().map(|term| term.body));
-                    formulas.all([terms[0].scope, bodies])
+                let alike: Vec<_> = rules.iter().filter(|encoded| encoded.effect == effect).collect();
+                let scoped = alike.chunk_by(|one, next| one.scope == next.scope).map(|rules| {
+                    let bodies = formulas.any(rules.iter().map(|encoded| encoded.body));
+                    formulas.all([rules[0].scope, bodies])
                 });
                 let scoped: Vec<_> = scoped.collect();
                 formulas.any(scoped)
             });
         let excluded = formulas.all([left_out, !let_in]);
         let refused = formulas.any([excluded, denied]);
-        Self { terms, granted, excluded, refused, allowed: formulas.all([!excluded, !denied, granted]) }
+        Self { rules, granted, excluded, refused, allowed: formulas.all([!excluded, !denied, granted]) }
     }
 }
 
-fn term<'a>(
+fn encode_rule<'a>(
     formulas: &mut Formulas,
-    meanings: &mut Meanings<'a>,
+    encodings: &mut Encodings<'a>,
     side: Side,
     effect: Effect,
     rule: RuleKind<'a>,
     resource: Option<&'a Resource>,
-) -> Term<'a> {
-    let rails = meanings.condition(formulas, side, rule.condition().map(|(condition, _)| condition));
-    let when = if effect == Effect::Grant { rails.holds } else { !rails.fails };
-    let meaning = meanings.side(side);
-    let within = &meaning.selection.within;
+) -> EncodedRule<'a> {
+    let rails = encodings.condition(formulas, side, rule.condition().map(|(condition, _)| condition));
+    let matches_condition = if effect == Effect::Grant { rails.holds } else { !rails.fails };
+    let encoding = encodings.side(side);
+    let within = &encoding.selection.within;
     let mut scope = resource.map_or(Formula::TRUE, |resource| within[resource.id]);
-    let (members, concerns) = match rule {
-        RuleKind::Binding(binding) => (&binding.members, meaning.roles[binding.role]),
+    let (members, matches_permission) = match rule {
+        RuleKind::Binding(binding) => (&binding.members, encoding.roles[binding.role]),
         RuleKind::Deny(rule) => {
             let both = [
-                meaning.permission_denied(formulas, &rule.permissions),
-                !meaning.membership.is_in(formulas, &rule.excepted, true),
+                encoding.permission_denied(formulas, &rule.permissions),
+                !encoding.membership.is_in(formulas, &rule.excepted, true),
             ];
             (&rule.denied, formulas.all(both))
         }
@@ -130,6 +130,15 @@ fn term<'a>(
             (&binding.target, Formula::TRUE)
         }
     };
-    let who = meaning.membership.is_in(formulas, members, effect.favours_access());
-    Term { effect, rule, resource, scope, body: formulas.all([concerns, who, when]), concerns, who, when }
+    let matches_member = encoding.membership.is_in(formulas, members, effect.favours_access());
+    EncodedRule {
+        effect,
+        rule,
+        resource,
+        scope,
+        body: formulas.all([matches_permission, matches_member, matches_condition]),
+        matches_permission,
+        matches_member,
+        matches_condition,
+    }
 }

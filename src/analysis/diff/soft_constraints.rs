@@ -5,7 +5,7 @@ use crate::analysis::solver::{Field, Flag, Formula, Formulas};
 use crate::condition::Attribute;
 use crate::request::Millis;
 
-pub(super) struct Wishes {
+pub(super) struct SoftConstraints {
     /// The dearest first.
     pub ordered: Vec<Formula>,
     pub not_past: Formula,
@@ -13,7 +13,7 @@ pub(super) struct Wishes {
     pub claims_nothing: Formula,
 }
 
-impl Wishes {
+impl SoftConstraints {
     pub(super) fn new(formulas: &mut Formulas, now: Millis) -> Self {
         let given = [
             Field::Permission,
@@ -27,7 +27,7 @@ impl Wishes {
             let flags = formulas.flags(wanted);
             !formulas.any(flags)
         };
-        let no_doubts = none(|flag| matches!(flag, Flag::GroupsUnknown | Flag::DomainUnverified));
+        let no_unknowns = none(|flag| matches!(flag, Flag::GroupsUnknown | Flag::DomainUnverified));
         let no_given_levels = none(|flag| matches!(flag, Flag::Level(_)));
         let no_groups = none(|flag| matches!(flag, Flag::Group(_) | Flag::PoolGroup(_)));
         let not_past = formulas.not_before(now);
@@ -36,12 +36,12 @@ impl Wishes {
             !permission,
             formulas.any([permission, !resource]),
             formulas.all([!kind, !service]),
-            no_doubts,
+            no_unknowns,
             no_given_levels,
             no_groups,
             formulas.any([permission, web, destination]),
             formulas.any([!web, !destination]),
         ];
-        Self { ordered, not_past, claims_nothing: formulas.all([no_doubts, no_groups]) }
+        Self { ordered, not_past, claims_nothing: formulas.all([no_unknowns, no_groups]) }
     }
 }

@@ -2,9 +2,9 @@
 
 use foldhash::HashSet;
 
-use super::meaning::Ingredient;
+use super::encoding::Dependency;
 use super::questions::{Cause, Question};
-use super::terms::Term;
+use super::rules::EncodedRule;
 use super::{Line, Side};
 use crate::condition::{Attribute, Condition, Test};
 use crate::engine::{Resource, RuleKind, Snapshot};
@@ -14,16 +14,16 @@ use crate::request::{Access, Millis, RequestFields, permission};
 pub(super) const MAX_LINES: usize = 12;
 
 /// An example, with the other policy's edited rules that cover its resource.
-pub(super) struct Scene<'s, 'a> {
+pub(super) struct Example<'s, 'a> {
     pub request: &'s RequestFields,
     pub now: Millis,
-    pub rivals: &'s [Rival<'a>],
+    pub counterparts: &'s [Counterpart<'a>],
 }
 
-pub(super) struct Rival<'a> {
-    pub term: Term<'a>,
-    pub names_caller: bool,
-    pub concerns_request: bool,
+pub(super) struct Counterpart<'a> {
+    pub encoded: EncodedRule<'a>,
+    pub matches_member: bool,
+    pub matches_permission: bool,
 }
 
 /// `name` is the member or permission of the question's case.
@@ -31,15 +31,15 @@ pub(super) fn lines(
     snapshots: [&Snapshot; 2],
     question: &Question<'_>,
     name: &str,
-    scene: Option<&Scene<'_, '_>>,
+    example: Option<&Example<'_, '_>>,
 ) -> Vec<Line> {
-    let access = scene.and_then(|scene| scene.request.to_access(scene.now).ok()?.ok());
+    let access = example.and_then(|example| example.request.to_access(example.now).ok()?.ok());
     let mut lines = Vec::new();
     for side in Side::BOTH {
         let (snapshot, other) = (snapshots[side as usize], snapshots[side.other() as usize]);
         let selected = access.as_ref().and_then(|access| snapshot.select(access));
         let spans = match &question.cause {
-            Cause::Rule(term) => of_rule(snapshot, term, name, side == question.side, scene),
+            Cause::Rule(encoded) => of_rule(snapshot, encoded, name, side == question.side, example),
             Cause::Scope => access
                 .as_ref()
                 .zip(selected)
@@ -50,12 +50,12 @@ pub(super) fn lines(
             }
             Cause::Container { .. } => Vec::new(),
             Cause::Role(role) => Vec::from_iter(of_role(snapshot, role, name).filter(|_| side == question.side)),
-            Cause::Ingredient(Ingredient::Level(level)) => of_levels(snapshot, other, vec![level]),
-            Cause::Ingredient(Ingredient::LevelList) => {
+            Cause::Dependency(Dependency::Level(level)) => of_levels(snapshot, other, vec![level]),
+            Cause::Dependency(Dependency::LevelList) => {
                 of_levels(snapshot, other, snapshot.levels.iter().map(|(name, _)| name).collect())
             }
-            Cause::Ingredient(ingredient) => {
-                Vec::from_iter(selected.map(|resource| of_resource(snapshot, resource, ingredient)))
+            Cause::Dependency(dependency) => {
+                Vec::from_iter(selected.map(|resource| of_resource(snapshot, resource, dependency)))
             }
         };
         merge(&mut lines, spans.into_iter().map(|span| Line::at(snapshot, side, span)));
@@ -74,20 +74,29 @@ pub(super) fn merge(lines: &mut Vec<Line>, more: impl IntoIterator<Item = Line>)
 /// The part of a rule that sets it apart from its nearest rival, or the same part of that rival.
 fn of_rule(
     snapshot: &Snapshot,
-    term: &Term<'_>,
+    encoded: &EncodedRule<'_>,
     member: &str,
     is_own_side: bool,
-    scene: Option<&Scene<'_, '_>>,
+    example: Option<&Example<'_, '_>>,
 ) -> Vec<Span> {
-    let rivals = || scene.into_iter().flat_map(|scene| scene.rivals).filter(|rival| rival.term.effect == term.effect);
-    let shown = |rival: &Rival<'_>, part: &dyn Fn(RuleKind<'_>) -> Span| {
-        vec![part(if is_own_side { term.rule } else { rival.term.rule })]
+    let counterparts = || {
+        example
+            .into_iter()
+            .flat_map(|example| example.counterparts)
+            .filter(|counterpart| counterpart.encoded.effect == encoded.effect)
     };
-    let mut spans = if let Some(rival) = rivals().find(|rival| rival.names_caller && rival.concerns_request) {
-        shown(rival, &|rule| rule.condition().map_or(rule.span(), |(_, written)| written.expression.span))
-    } else if let Some(rival) = rivals().find(|rival| rival.names_caller && rival.term.when == term.when) {
-        let caller = scene.and_then(|scene| scene.request.principal.as_deref()).unwrap_or_default();
-        shown(rival, &|rule| match rule {
+    let shown = |counterpart: &Counterpart<'_>, part: &dyn Fn(RuleKind<'_>) -> Span| {
+        vec![part(if is_own_side { encoded.rule } else { counterpart.encoded.rule })]
+    };
+    let mut spans = if let Some(counterpart) =
+        counterparts().find(|counterpart| counterpart.matches_member && counterpart.matches_permission)
+    {
+        shown(counterpart, &|rule| rule.condition().map_or(rule.span(), |(_, written)| written.expression.span))
+    } else if let Some(counterpart) = counterparts().find(|counterpart| {
+        counterpart.matches_member && counterpart.encoded.matches_condition == encoded.matches_condition
+    }) {
+        let caller = example.and_then(|example| example.request.principal.as_deref()).unwrap_or_default();
+        shown(counterpart, &|rule| match rule {
             RuleKind::Binding(binding) => binding.written.role.span,
             RuleKind::Deny(deny) => {
                 find_member(&deny.written.deny_rule.exception_principals, caller).unwrap_or(rule.span())
@@ -95,16 +104,18 @@ fn of_rule(
             RuleKind::Boundary(_) => rule.span(),
         })
     } else {
-        let listed = match term.rule {
+        let listed = match encoded.rule {
             RuleKind::Binding(binding) => &binding.written.members[..],
             RuleKind::Deny(rule) => &rule.written.deny_rule.denied_principals[..],
             RuleKind::Boundary(_) => &[],
         };
-        let is_member_edit = rivals().any(|rival| rival.concerns_request && rival.term.when == term.when);
+        let is_member_edit = counterparts().any(|counterpart| {
+            counterpart.matches_permission && counterpart.encoded.matches_condition == encoded.matches_condition
+        });
         let member = find_member(listed, member).filter(|_| is_member_edit);
-        Vec::from_iter(is_own_side.then(|| member.unwrap_or(term.rule.span())))
+        Vec::from_iter(is_own_side.then(|| member.unwrap_or(encoded.rule.span())))
     };
-    if let RuleKind::Boundary(binding) = term.rule {
+    if let RuleKind::Boundary(binding) = encoded.rule {
         let policy = snapshot
             .policy
             .config
@@ -142,14 +153,14 @@ fn selectors(written: &policy::Resource) -> impl Iterator<Item = &Spanned<String
 fn of_listing(snapshot: &Snapshot, container: &str, member: &str) -> Option<Span> {
     let config = &snapshot.policy.config;
     if let Some((name, listed)) =
-        config.groups.0.iter().find(|(name, _)| container.starts_with("group:") && spells(name, container))
+        config.groups.0.iter().find(|(name, _)| container.starts_with("group:") && is_spelling_of(name, container))
     {
         return Some(find_member(listed, member).unwrap_or(name.span));
     }
     let owners = config.resources.iter().flat_map(|resource| {
         resource.domains.iter().chain(&resource.principals).chain([&resource.name]).chain(&resource.aliases)
     });
-    owners.into_iter().find(|written| spells(written, member)).map(|written| written.span)
+    owners.into_iter().find(|written| is_spelling_of(written, member)).map(|written| written.span)
 }
 
 fn of_role(snapshot: &Snapshot, role: &str, gained: &str) -> Option<Span> {
@@ -184,27 +195,27 @@ fn of_levels<'a>(snapshot: &'a Snapshot, other: &Snapshot, mut pending: Vec<&'a 
     spans
 }
 
-fn of_resource(snapshot: &Snapshot, selected: &Resource, ingredient: &Ingredient) -> Span {
+fn of_resource(snapshot: &Snapshot, selected: &Resource, dependency: &Dependency) -> Span {
     let written = &selected.written;
-    let span = match ingredient {
-        Ingredient::Permission => written.permission.as_ref().map(|permission| permission.span),
-        Ingredient::Tag(test) => {
+    let span = match dependency {
+        Dependency::Permission => written.permission.as_ref().map(|permission| permission.span),
+        Dependency::Tag(test) => {
             let tag = selected.tags.iter().find(|tag| tag.key == test.key || tag.key_id.as_deref() == Some(&test.key));
             let mut keys = snapshot.lineage(selected).flat_map(|resource| &resource.written.tags.0).map(|(key, _)| key);
             tag.and_then(|tag| keys.find(|key| key.as_str() == tag.key)).map(|key| key.span)
         }
-        Ingredient::Resource(Attribute::ResourceName) => written.aliases.first().map(|alias| alias.span),
+        Dependency::Resource(Attribute::ResourceName) => written.aliases.first().map(|alias| alias.span),
         _ => None,
     };
     span.unwrap_or(written.name.span)
 }
 
 fn find_member(listed: &[Spanned<String>], key: &str) -> Option<Span> {
-    listed.iter().find(|written| spells(written, key)).map(|written| written.span)
+    listed.iter().find(|written| is_spelling_of(written, key)).map(|written| written.span)
 }
 
 /// Each spelling of a member ends in the name that its key ends in.
-fn spells(written: &str, key: &str) -> bool {
+fn is_spelling_of(written: &str, key: &str) -> bool {
     let name = key.split_once(':').map_or(key, |(_, name)| name);
     let parts = written.len().checked_sub(name.len()).and_then(|at| written.split_at_checked(at));
     parts.is_some_and(|(kind, rest)| {

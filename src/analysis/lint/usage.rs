@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use foldhash::{HashMap, HashSet};
 
-use super::Slip;
+use super::Finding;
 use crate::condition::{Attribute, Condition, Input, Place, Test};
 use crate::policy::{DenyConditions, Expr, Policy, Spanned};
 use crate::request::permission;
 
-pub(super) struct Site<'a> {
+pub(super) struct ConditionUse<'a> {
     pub written: &'a Expr,
     pub condition: Condition,
     pub owner: Owner,
@@ -43,7 +43,7 @@ pub(super) struct Clause<'a> {
 }
 
 /// Those that compile, each once however many resources share its file.
-pub(super) fn all(policy: &Policy) -> impl Iterator<Item = Site<'_>> {
+pub(super) fn all(policy: &Policy) -> impl Iterator<Item = ConditionUse<'_>> {
     let config = &policy.config;
     let mut roles = HashMap::from_iter([
         ("roles/iap.httpsResourceAccessor", Traffic::WEB),
@@ -78,11 +78,11 @@ pub(super) fn all(policy: &Policy) -> impl Iterator<Item = Site<'_>> {
         .filter(move |(written, _, _, traffic)| seen.insert((written.expression.span, traffic.web, traffic.tunnel)))
         .filter_map(|(written, place, owner, traffic)| {
             let condition = Condition::compile(&written.expression.text, place).ok()?;
-            Some(Site { written, condition, owner, traffic })
+            Some(ConditionUse { written, condition, owner, traffic })
         })
 }
 
-impl Site<'_> {
+impl ConditionUse<'_> {
     pub(super) fn clauses(&self) -> Vec<Clause<'_>> {
         let restricts = matches!(self.owner, Owner::DenyRule | Owner::Boundary);
         let mut negations = Vec::new();
@@ -97,8 +97,8 @@ impl Site<'_> {
 }
 
 impl Clause<'_> {
-    pub(super) fn is_blamed_by(&self, slips: &[Slip]) -> bool {
-        slips.iter().any(|slip| slip.bytes.contains(&self.bytes.start))
+    pub(super) fn is_reported_in(&self, findings: &[Finding]) -> bool {
+        findings.iter().any(|finding| finding.bytes.contains(&self.bytes.start))
     }
 
     /// Whether it needs the attribute's value. `has()` does not.

@@ -12,39 +12,39 @@ use crate::request::{RequestFields, format_time};
 const MAX_TRIES: usize = 3000;
 const MAX_WORDS: usize = 24;
 
-type Tweak = Box<dyn Fn(&mut RequestFields)>;
+type Mutation = Box<dyn Fn(&mut RequestFields)>;
 
 /// Tries `request` with one and then two of its fields set after the statements, each given with its text.
-pub(super) fn guess<T>(
+pub(super) fn mutate<T>(
     request: &RequestFields,
     statements: &[(&Program, &str)],
     confirm: impl Fn(&RequestFields) -> Option<T>,
 ) -> Option<T> {
-    let mut tweaks = Vec::new();
+    let mut mutations = Vec::new();
     for (program, text) in statements {
         let words = words(text);
         for input in program.inputs() {
-            add_tweaks(input, &words, &mut tweaks);
+            add_mutations(input, &words, &mut mutations);
         }
     }
-    let all = 0..tweaks.len();
+    let all = 0..mutations.len();
     let singles = all.clone().map(|only| vec![only]);
     let pairs = all.flat_map(|second| (0..second).map(move |first| vec![first, second]));
-    let tweaked = singles.chain(pairs).take(MAX_TRIES).map(|chosen| {
+    let mutated = singles.chain(pairs).take(MAX_TRIES).map(|chosen| {
         let mut request = request.clone();
-        chosen.into_iter().for_each(|index| tweaks[index](&mut request));
+        chosen.into_iter().for_each(|index| mutations[index](&mut request));
         request
     });
-    tweaked.into_iter().find_map(|request| confirm(&request))
+    mutated.into_iter().find_map(|request| confirm(&request))
 }
 
-fn add_tweaks(input: &Input, words: &[String], tweaks: &mut Vec<Tweak>) {
+fn add_mutations(input: &Input, words: &[String], mutations: &mut Vec<Mutation>) {
     let mut each_word = |apply: fn(&mut RequestFields, &str)| {
-        tweaks.extend(
+        mutations.extend(
             words
                 .iter()
                 .cloned()
-                .map(|word| Box::new(move |request: &mut RequestFields| apply(request, &word)) as Tweak),
+                .map(|word| Box::new(move |request: &mut RequestFields| apply(request, &word)) as Mutation),
         );
     };
     let each_entry = |keys: Vec<&String>, apply: fn(&mut RequestFields, &str, &Value)| {
@@ -55,7 +55,7 @@ fn add_tweaks(input: &Input, words: &[String], tweaks: &mut Vec<Tweak>) {
             .collect();
         let entries = keys.into_iter().flat_map(|key| values.iter().map(move |value| (key.clone(), value.clone())));
         entries
-            .map(|(key, value)| Box::new(move |request: &mut RequestFields| apply(request, &key, &value)) as Tweak)
+            .map(|(key, value)| Box::new(move |request: &mut RequestFields| apply(request, &key, &value)) as Mutation)
             .collect::<Vec<_>>()
     };
     let (attribute, keys): (_, Vec<&String>) = match input {
@@ -63,11 +63,11 @@ fn add_tweaks(input: &Input, words: &[String], tweaks: &mut Vec<Tweak>) {
         Input::Attribute(attribute, Keys::All) => (*attribute, words.iter().collect()),
         Input::Level(name) => {
             let name = name.clone();
-            return tweaks
+            return mutations
                 .push(Box::new(move |request| request.access_levels.get_or_insert_default().push(name.clone())));
         }
         Input::Api => {
-            return tweaks.extend(each_entry(words.iter().collect(), |request, key, value| {
+            return mutations.extend(each_entry(words.iter().collect(), |request, key, value| {
                 request.api.get_or_insert_default().insert(key.to_owned(), value.clone());
             }));
         }
@@ -109,24 +109,22 @@ fn add_tweaks(input: &Input, words: &[String], tweaks: &mut Vec<Tweak>) {
         Attribute::ClientId => each_word(|request, word| {
             request.claims.get_or_insert_default().insert("azp".to_owned(), word.into());
         }),
-        Attribute::Claims => tweaks.extend(each_entry(keys, |request, key, value| {
+        Attribute::Claims => mutations.extend(each_entry(keys, |request, key, value| {
             request.claims.get_or_insert_default().insert(key.to_owned(), value.clone());
         })),
-        Attribute::Device => tweaks.extend(each_entry(keys, |request, key, value| {
+        Attribute::Device => mutations.extend(each_entry(keys, |request, key, value| {
             request.device.get_or_insert_default().insert(key.to_owned(), value.clone());
         })),
-        Attribute::Headers => tweaks.extend(each_entry(keys, |request, key, value| {
+        Attribute::Headers => mutations.extend(each_entry(keys, |request, key, value| {
             request
                 .headers
                 .get_or_insert_default()
                 .insert(key.to_owned(), value.as_str().unwrap_or_default().to_owned());
         })),
         // Each step is a day, an hour and a minute, so that all three go round.
-        Attribute::Time => {
-            tweaks.extend((1..60).map(|steps| {
-                Box::new(move |request: &mut RequestFields| postpone(request, steps * 90_060_000)) as Tweak
-            }))
-        }
+        Attribute::Time => mutations.extend((1..60).map(|steps| {
+            Box::new(move |request: &mut RequestFields| postpone(request, steps * 90_060_000)) as Mutation
+        })),
         Attribute::AuthPrincipal | Attribute::PrincipalType | Attribute::PrincipalSubject => {}
     }
 }
@@ -180,12 +178,14 @@ fn words(statement: &str) -> Vec<String> {
 /// A string that a simple regular expression matches.
 fn instance_of(pattern: &str) -> String {
     let mut instance = String::new();
-    let mut letters = pattern.chars().peekable();
-    while let Some(letter) = letters.next() {
-        let mut until = |end: char| letters.by_ref().take_while(|letter| *letter != end).collect::<String>();
-        match letter {
+    let mut characters = pattern.chars().peekable();
+    while let Some(character) = characters.next() {
+        let mut until = |end: char| characters.by_ref().take_while(|character| *character != end).collect::<String>();
+        match character {
             '^' | '$' | ')' | '*' | '+' | '?' => {}
-            '(' => drop(letters.next_if_eq(&'?').map(|_| letters.find(|letter| matches!(letter, ':' | ')')))),
+            '(' => {
+                drop(characters.next_if_eq(&'?').map(|_| characters.find(|character| matches!(character, ':' | ')'))))
+            }
             '|' => drop(until(')')),
             '[' => instance
                 .extend(until(']').chars().next().map(|first| if matches!(first, '^' | '\\') { '1' } else { first })),
@@ -194,8 +194,9 @@ fn instance_of(pattern: &str) -> String {
                 let repeated = instance.pop().map(|last| std::iter::repeat_n(last, count.into()));
                 instance.extend(repeated.into_iter().flatten());
             }
-            '\\' => instance
-                .extend(letters.next().map(|escaped| if matches!(escaped, 'd' | 'w' | 'S') { '1' } else { escaped })),
+            '\\' => instance.extend(
+                characters.next().map(|escaped| if matches!(escaped, 'd' | 'w' | 'S') { '1' } else { escaped }),
+            ),
             other => instance.push(other),
         }
     }

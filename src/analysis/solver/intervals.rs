@@ -9,9 +9,9 @@ use crate::condition::Ranges;
 
 /// Inclusive ranges that neither touch nor overlap.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Spans(SmallVec<[(i128, i128); 1]>);
+pub(super) struct Intervals(SmallVec<[(i128, i128); 1]>);
 
-impl Spans {
+impl Intervals {
     pub(super) fn between(least: impl Into<i128>, greatest: impl Into<i128>) -> Self {
         Self::of([(least.into(), greatest.into())])
     }
@@ -78,8 +78,8 @@ impl Spans {
 
     fn complement(&self) -> Self {
         let starts = [Some(i128::MIN)].into_iter().chain(self.iter().map(|(_, greatest)| greatest.checked_add(1)));
-        let ends = self.iter().map(|(least, _)| least.checked_sub(1)).chain([Some(i128::MAX)]);
-        Self(starts.zip(ends).filter_map(|(start, end)| start.zip(end)).collect())
+        let required_affixes = self.iter().map(|(least, _)| least.checked_sub(1)).chain([Some(i128::MAX)]);
+        Self(starts.zip(required_affixes).filter_map(|(start, end)| start.zip(end)).collect())
     }
 }
 
@@ -105,7 +105,7 @@ mod tests {
         let addresses = ["0.0.0.0", "10.0.0.0", "10.255.255.255", "11.0.0.0", "::", "::1", "2001:db8::1", "ffff::"];
         for network in ["0.0.0.0/0", "10.0.0.0/8", "::/0", "::/64", "2001:db8::/32", "::1/128"] {
             let network: IpNetwork = network.parse().unwrap();
-            let inside = Spans::of_networks(&[network]);
+            let inside = Intervals::of_networks(&[network]);
             for ip in addresses.map(|ip| ip.parse().unwrap()) {
                 assert_eq!(address_at(position(ip)), ip);
                 assert_eq!(inside.contains(position(ip)), network.contains(ip), "{ip} in {network}");

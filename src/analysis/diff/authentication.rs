@@ -2,17 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::meaning::Meanings;
-use super::supplied::differ_by_key;
-use super::terms::Verdict;
-use super::{Gap, Line, Side, blame};
+use super::effective::differ_by_key;
+use super::encoding::Encodings;
+use super::rules::EncodedDecision;
+use super::{Gap, Line, Side, attribution};
 use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::{Resource, Snapshot};
 use crate::policy::{Identity, Issuer, KeySource, Span};
 
 pub(super) fn identity(snapshots: [&Snapshot; 2]) -> Option<Gap> {
     // `loginUrl` only words a denial.
-    let [old, new] = snapshots.map(|snapshot| tidied(snapshot.identity()));
+    let [old, new] = snapshots.map(|snapshot| normalized(snapshot.identity()));
     let settings = [
         ("issuers", old.issuers != new.issuers),
         ("cookie", old.cookies != new.cookies),
@@ -36,32 +36,32 @@ pub(super) fn identity(snapshots: [&Snapshot; 2]) -> Option<Gap> {
 /// Goals for a request with a token that both policies allow, and for which they want different audiences.
 pub(super) fn audiences_matter(
     formulas: &mut Formulas,
-    meanings: &Meanings<'_>,
-    verdicts: &[Verdict<'_>; 2],
+    encodings: &Encodings<'_>,
+    decisions: &[EncodedDecision<'_>; 2],
 ) -> [Formula; 3] {
     [
-        audiences_differ(formulas, meanings),
+        audiences_differ(formulas, encodings),
         formulas.has_token(),
-        formulas.all(verdicts.iter().map(|verdict| verdict.allowed)),
+        formulas.all(decisions.iter().map(|decision| decision.allowed)),
     ]
 }
 
 /// Holds for a request for which the two policies want different audiences.
-pub(super) fn audiences_differ(formulas: &mut Formulas, meanings: &Meanings<'_>) -> Formula {
+pub(super) fn audiences_differ(formulas: &mut Formulas, encodings: &Encodings<'_>) -> Formula {
     let [old, new] = Side::BOTH.map(|side| {
-        let meaning = meanings.side(side);
-        let resources = &meaning.snapshot.resources;
+        let encoding = encodings.side(side);
+        let resources = &encoding.snapshot.resources;
         let mut wanted = BTreeMap::<BTreeSet<&String>, Vec<Formula>>::new();
         // Each list holds within its resource, except within the descendants that have their own.
         let has_own = |resource: &&Resource| resource.written.audiences.is_some();
         let mut overridden = vec![Vec::new(); resources.len()];
         for resource in resources.iter().filter(has_own) {
-            if let Some(above) = meaning.snapshot.lineage(resource).skip(1).find(has_own) {
-                overridden[above.id].push(meaning.selection.within[resource.id]);
+            if let Some(above) = encoding.snapshot.lineage(resource).skip(1).find(has_own) {
+                overridden[above.id].push(encoding.selection.within[resource.id]);
             }
         }
         for resource in resources.iter().filter(has_own) {
-            let holds = [meaning.selection.within[resource.id], !formulas.any(overridden[resource.id].drain(..))];
+            let holds = [encoding.selection.within[resource.id], !formulas.any(overridden[resource.id].drain(..))];
             wanted.entry(resource.audiences.iter().collect()).or_default().push(formulas.all(holds));
         }
         wanted.into_iter().map(|(audiences, when)| (audiences, formulas.any(when))).collect()
@@ -84,13 +84,13 @@ pub(super) fn audiences(snapshots: [&Snapshot; 2]) -> Gap {
             let mut lineage = snapshot.lineage(resource);
             is_edited.then(|| lineage.find_map(|above| Some(above.written.audiences.as_ref()?.span)))?
         });
-        blame::merge(&mut lines, edited.map(|span| Line::at(snapshot, side, span)));
+        attribution::merge(&mut lines, edited.map(|span| Line::at(snapshot, side, span)));
     }
     Gap { message: "the audiences that a token needs changed; no request can show that".to_owned(), lines }
 }
 
 /// Without positions, and without order where it means nothing.
-fn tidied(identity: &Identity) -> Identity {
+fn normalized(identity: &Identity) -> Identity {
     let mut identity = identity.clone();
     for Issuer { span, keys, audiences, email_domains, required_claims, attributes, .. } in &mut identity.issuers {
         *span = Span::default();
