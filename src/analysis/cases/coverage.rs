@@ -10,7 +10,8 @@ use crate::engine::{Evaluation, Resource, RuleKind, Snapshot};
 use crate::policy::{AccessLevel, Expr, Span};
 use crate::request::Access;
 
-/// Rules are told apart by their place, so a file that several resources share is covered through any of them.
+/// The rules and statements that the cases exercised. Rules are told apart by their place, so a file that several
+/// resources share is covered through any of them.
 pub(crate) struct Coverage<'s> {
     snapshot: &'s Snapshot,
     levels: HashMap<&'s str, &'s AccessLevel>,
@@ -107,7 +108,7 @@ impl<'s> Coverage<'s> {
         }
     }
 
-    /// Notes the value of each statement, and of those in the levels that they test.
+    /// Records the value of each statement, and of those in the levels that they test.
     fn record(&mut self, owner: Span, condition: &Condition, facts: &Facts<'_>, recorded: &mut HashSet<Span>) {
         if !recorded.insert(owner) {
             return;
@@ -148,7 +149,8 @@ impl<'s> Coverage<'s> {
         }
     }
 
-    /// A basic level has no expression, so its statements are placed at its name.
+    /// Adds a condition's statements to the report. A basic level has no expression, so its statements are placed at
+    /// its name.
     fn add_statements(&self, owner: Span, condition: &Condition, written: Option<&Expr>, report: &mut CoverageReport) {
         let sources = self.snapshot.sources();
         for (index, (_, bytes)) in condition.statements().into_iter().enumerate() {
@@ -177,7 +179,7 @@ fn rules<'s>(
     snapshot.boundaries.bindings.iter().map(RuleKind::Boundary).chain(attached)
 }
 
-/// A condition that is true for someone whom the rule is not about has not been tested.
+/// Whether the rule applies, ignoring its condition. Only then does a request test that condition.
 fn depends_on_condition(evaluation: &Evaluation<'_, '_>, rule: RuleKind<'_>) -> bool {
     match rule {
         RuleKind::Binding(binding) => evaluation.matches_role_and_member(binding),

@@ -26,7 +26,7 @@ record! {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Request(RequestFields);
 
-/// `now` is the time of each request that gives none.
+/// Reads files of cases. `now` is the time of each request that gives none.
 pub(crate) fn read(paths: &[PathBuf], files: &mut dyn Files, now: Millis) -> Result<Suite, Report> {
     let mut reader = Reader::new(files, Path::new(""));
     let mut cases = Vec::new();

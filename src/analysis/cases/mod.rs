@@ -22,7 +22,7 @@ pub(crate) struct Suite {
 struct Case {
     name: String,
     span: Span,
-    /// A case may well expect its request to be refused as malformed.
+    /// The request, which a case may expect to be malformed.
     request: Result<Access<'static>, Malformed>,
     expects_allow: bool,
     reason: Option<Reason>,

@@ -1,4 +1,4 @@
-//! The lines responsible for a change. They are a reader's aid: no verdict depends on them.
+//! Attributes a change to the source lines that caused it. No result depends on them.
 
 use foldhash::HashSet;
 
@@ -20,13 +20,14 @@ pub(super) struct Example<'s, 'a> {
     pub counterparts: &'s [Counterpart<'a>],
 }
 
+/// An edited rule of the other policy, and how it matches the example.
 pub(super) struct Counterpart<'a> {
     pub encoded: EncodedRule<'a>,
     pub matches_member: bool,
     pub matches_permission: bool,
 }
 
-/// `name` is the member or permission of the question's case.
+/// Returns the lines behind a question. `name` is the member or permission of its case.
 pub(super) fn lines(
     snapshots: [&Snapshot; 2],
     question: &Question<'_>,
@@ -71,7 +72,7 @@ pub(super) fn merge(lines: &mut Vec<Line>, more: impl IntoIterator<Item = Line>)
     }
 }
 
-/// The part of a rule that sets it apart from its nearest rival, or the same part of that rival.
+/// Returns the part of a rule that differs from its closest counterpart, or that part of the counterpart.
 fn of_rule(
     snapshot: &Snapshot,
     encoded: &EncodedRule<'_>,
@@ -128,7 +129,7 @@ fn of_rule(
     spans
 }
 
-/// What leads the request to its resource, and each link upwards that the other policy lacks.
+/// Returns the selector that matched the request, and each parent link that the other policy lacks.
 fn of_scope(snapshot: &Snapshot, other: &Snapshot, access: &Access<'_>, selected: &Resource) -> Vec<Span> {
     let parent_of =
         |snapshot: &Snapshot, resource: &Resource| resource.parent.map(|id| snapshot.resources[id].name.clone());
@@ -170,7 +171,7 @@ fn of_role(snapshot: &Snapshot, role: &str, gained: &str) -> Option<Span> {
     Some(listed.unwrap_or(&written.name).span)
 }
 
-/// Those of the levels, and of the levels that they require, that the other policy words differently.
+/// Returns the levels, among these and those they require, whose text differs in the other policy.
 fn of_levels<'a>(snapshot: &'a Snapshot, other: &Snapshot, mut pending: Vec<&'a str>) -> Vec<Span> {
     let (mut seen, mut spans) = (HashSet::default(), Vec::new());
     while let Some(name) = pending.pop() {
@@ -214,7 +215,7 @@ fn find_member(listed: &[Spanned<String>], key: &str) -> Option<Span> {
     listed.iter().find(|written| is_spelling_of(written, key)).map(|written| written.span)
 }
 
-/// Each spelling of a member ends in the name that its key ends in.
+/// Whether `written` names the member with this key. Every spelling ends in the same name as the key.
 fn is_spelling_of(written: &str, key: &str) -> bool {
     let name = key.split_once(':').map_or(key, |(_, name)| name);
     let parts = written.len().checked_sub(name.len()).and_then(|at| written.split_at_checked(at));

@@ -1,4 +1,4 @@
-//! Edits that no request can show: those that settle who a caller is.
+//! Detects edits to identity settings and audiences. They act before the decision, so no request shows them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,6 +10,7 @@ use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::{Resource, Snapshot};
 use crate::policy::{Identity, Issuer, KeySource, Span};
 
+/// Returns a gap if the identity settings differ.
 pub(super) fn identity(snapshots: [&Snapshot; 2]) -> Option<Gap> {
     // `loginUrl` only words a denial.
     let [old, new] = snapshots.map(|snapshot| normalized(snapshot.identity()));
@@ -89,7 +90,7 @@ pub(super) fn audiences(snapshots: [&Snapshot; 2]) -> Gap {
     Gap { message: "the audiences that a token needs changed; no request can show that".to_owned(), lines }
 }
 
-/// Without positions, and without order where it means nothing.
+/// Returns the settings without source positions, and sorted where order means nothing.
 fn normalized(identity: &Identity) -> Identity {
     let mut identity = identity.clone();
     for Issuer { span, keys, audiences, email_domains, required_claims, attributes, .. } in &mut identity.issuers {

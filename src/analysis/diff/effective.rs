@@ -1,4 +1,5 @@
-//! The strings that a request takes from its route, or else from its resource. This mirrors `Snapshot::evaluation`.
+//! Encodes the strings that a request takes from its route, or else from its resource. This mirrors
+//! `Snapshot::evaluation`.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -10,10 +11,11 @@ use crate::engine::{Resource, Snapshot};
 use crate::request::permission;
 use crate::request::permission::IAP_SERVICE;
 
+/// The resource's name, type or service, or the permission, as a rule sees it.
 pub(super) struct EffectiveValue {
-    /// When it is the route's string.
+    /// True where the value is the route's.
     routed: Formula,
-    /// When it is each of these instead.
+    /// Each constant that the value can otherwise be, and when.
     fixed: BTreeMap<String, Formula>,
     pub present: Formula,
 }
@@ -94,7 +96,7 @@ impl EffectiveValue {
         Self { routed, present: formulas.any(fixed.values().copied().chain([routed])), fixed }
     }
 
-    /// The string passes a test, given as a formula on the route's string and as a function.
+    /// True if the value passes a test, given both as a formula on the route's value and as a function.
     pub(super) fn passes(&self, formulas: &mut Formulas, on_route: Formula, accepts: impl Fn(&str) -> bool) -> Formula {
         self.either(formulas, on_route, self.fixed.iter().filter(|(text, _)| accepts(text)).map(|(_, when)| *when))
     }
@@ -113,7 +115,7 @@ impl EffectiveValue {
         }
     }
 
-    /// Holds wherever the two strings differ.
+    /// True wherever the two values differ.
     pub(super) fn differs_from(&self, formulas: &mut Formulas, other: &Self) -> Formula {
         let sources = [
             differ_by_key(formulas, &self.fixed, &other.fixed),
@@ -129,7 +131,7 @@ impl EffectiveValue {
     }
 }
 
-/// Some key's formula comes out differently in the two maps.
+/// True if the two maps' formulas disagree for some key.
 pub(super) fn differ_by_key<K: Ord>(
     formulas: &mut Formulas,
     one: &BTreeMap<K, Formula>,

@@ -1,4 +1,4 @@
-//! What the words in a rule mean under each of the two policies.
+//! Encodes the roles, members, resources and conditions of each of the two policies.
 
 use foldhash::HashMap;
 
@@ -12,16 +12,18 @@ use crate::engine::Snapshot;
 use crate::engine::model::DeniedPermissions;
 use crate::request::permission;
 
+/// The encodings of the old and the new policy.
 pub(super) struct Encodings<'a> {
     sides: [PolicyEncoding<'a>; 2],
     differences: HashMap<Dependency, Formula>,
 }
 
+/// The formulas that one policy's rules are built from.
 pub(super) struct PolicyEncoding<'a> {
     pub snapshot: &'a Snapshot,
     pub selection: Selection,
     pub membership: Membership,
-    /// By role: it has the request's permission.
+    /// For each role, true if it has the request's permission.
     pub roles: Vec<Formula>,
     name: EffectiveValue,
     kind: EffectiveValue,
@@ -30,7 +32,7 @@ pub(super) struct PolicyEncoding<'a> {
     tests: HashMap<Test, DualRail>,
 }
 
-/// Something that a rule reads, and that the same request may have differently under the two policies.
+/// A value that a rule reads, and that may differ between the policies for the same request.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Dependency {
     Level(String),
@@ -104,7 +106,7 @@ impl<'a> Encodings<'a> {
         }
     }
 
-    /// Holds for every request for which the ingredient differs.
+    /// True for every request for which the dependency differs between the policies.
     pub(super) fn differs(&mut self, formulas: &mut Formulas, dependency: &Dependency) -> Formula {
         if let Some(known) = self.differences.get(dependency) {
             return *known;
@@ -162,7 +164,7 @@ impl<'a> Encodings<'a> {
                 let (given, computed) = (formulas.test(test).holds, self.condition(formulas, side, Some(level)));
                 DualRail { holds: formulas.any([given, computed.holds]), fails: formulas.all([!given, computed.fails]) }
             }
-            // With the same inputs a statement comes out as it did under the old policy. With others, any way.
+            // With the same inputs a statement comes out as it did under the old policy. With others, it is free.
             Test::Interpreted(_) if side == Side::New => {
                 let each: Vec<_> = dependencies.iter().map(|dependency| self.differs(formulas, dependency)).collect();
                 let (differs, before, anew) = (formulas.any(each), formulas.opaque(test, 0), formulas.opaque(test, 1));

@@ -1,4 +1,4 @@
-//! Edits to what an entitlement would give, and to whom. No request shows them until someone asks for a grant.
+//! Detects edits to entitlements, which no request shows until someone asks for a grant.
 
 use std::collections::BTreeSet;
 
@@ -24,7 +24,7 @@ struct EncodedEntitlement<'a> {
     reach: Formula,
     /// The callers who may hold a grant.
     holders: Formula,
-    /// The request is an API call on its resource. This mirrors `Session::judge`.
+    /// True for an API call on its resource. This mirrors how the API authorizes a call.
     is_api_call: Formula,
     /// Whether its resource declares a type and a service. The API supplies those that it does not.
     declares: [bool; 2],
@@ -71,7 +71,7 @@ fn terms_differ(formulas: &mut Formulas, old: &EncodedEntitlement<'_>, new: &Enc
     formulas.any(each)
 }
 
-/// Holds where only one policy stops a caller from asking, from approving or from using a grant.
+/// True where only one policy stops a caller from requesting, approving or using a grant.
 fn guards_differ(
     formulas: &mut Formulas,
     [old, new]: [&EncodedEntitlement<'_>; 2],

@@ -1,4 +1,4 @@
-//! Answers the questions: with a request that the engine confirms, with a proof, or with a doubt.
+//! Solves each question, giving an example that the engine confirms, a proof that there is none, or a gap.
 
 use foldhash::HashMap;
 
@@ -15,13 +15,15 @@ use crate::condition::Test;
 use crate::engine::Snapshot;
 use crate::request::{Millis, RequestFields};
 
-/// The whole comparison may take the work of this many hard questions.
+/// The budget of the whole comparison, as a multiple of the effort for one question.
 const MAX_HARD_QUESTIONS: u64 = 100;
 
-/// Further examples of an edit are worth having while there are few edits.
+/// The most examples for one case.
 const MAX_EXAMPLES_PER_CASE: usize = 10;
+/// The number of examples that the cases share out. Each may have one, however many there are.
 const MAX_SHARED_EXAMPLES: usize = 200;
 
+/// The state of one comparison.
 struct Differ<'a> {
     snapshots: [&'a Snapshot; 2],
     now: Millis,
@@ -35,17 +37,17 @@ struct Differ<'a> {
     soft_constraints: SoftConstraints,
     solver: Solver,
     statements: Statements<'a>,
-    /// Where each request stands among the changes.
+    /// The index in `comparison.changes` of each request listed so far.
     listed: HashMap<String, usize>,
     comparison: Comparison,
 }
 
-/// One case of a question, as it is being answered.
+/// The case of a question that is being solved.
 struct OpenCase<'q, 'a> {
     question: &'q Question<'a>,
     name: &'a str,
     goals: Vec<Formula>,
-    /// Goals that only steer which example is found, so that the example does not rest on them.
+    /// Goals that only steer the choice of example, and are left out of its justification.
     steering: Vec<Formula>,
 }
 
@@ -92,7 +94,7 @@ pub(super) fn find(
 }
 
 impl<'a> Differ<'a> {
-    /// Gives the number of cases that the work bound left time for.
+    /// Solves the questions, and returns how many cases were done within the budget.
     fn solve_all(&mut self, questions: &[Question<'a>], progress: &mut dyn FnMut(usize)) -> usize {
         let mut done = 0;
         for question in questions {
@@ -113,7 +115,7 @@ impl<'a> Differ<'a> {
         done
     }
 
-    /// One proof for all of a question's cases.
+    /// Whether a single query proves all of a question's cases unsatisfiable.
     fn is_unsat(&mut self, question: &Question<'_>) -> bool {
         let any_case = self.formulas.any(question.cases.iter().map(|(case, _)| *case));
         let goals = self.goals(question, any_case);
@@ -153,7 +155,7 @@ impl<'a> Differ<'a> {
             .record_gap(Gap { message, lines: attribution::lines(self.snapshots, open.question, open.name, None) });
     }
 
-    /// Examples for other people or resources, as plain as the first. They prove nothing more, so little is spent.
+    /// Looks for examples with other callers or resources. They prove nothing more, so the budget is small.
     fn more_examples(&mut self, mut open: OpenCase<'_, 'a>, mut latest: Option<RequestFields>) {
         let soft_constraints = self.soft_constraints.ordered.clone();
         open.steering.extend(soft_constraints.iter().filter(|soft| self.solver.holds(&self.formulas, **soft)));
@@ -194,8 +196,8 @@ impl<'a> Differ<'a> {
         vec![self.formulas.any([as_sent, on_normal])]
     }
 
-    /// The goals speak of the path as sent. A normal reading is a path too, so that loses no difference;
-    /// but an example with a second reading needs that one allowed as well.
+    /// Solves one case. The goals constrain the path as sent, which loses no difference because a normal reading is a
+    /// path too. If the model's path has a second reading, that must be allowed as well.
     fn solve(&mut self, open: &mut OpenCase<'_, 'a>, soft_constraints: &[Formula], budget: u64) -> SolveResult {
         let goals = [&open.steering[..], &open.goals].concat();
         let result = self.solver.solve(&self.formulas, &goals, soft_constraints, budget);
@@ -214,7 +216,7 @@ impl<'a> Differ<'a> {
         result
     }
 
-    /// Lists the search's candidate, or a guess near it, if the engine confirms it.
+    /// Lists the model, or a mutation of it, if the engine confirms it.
     fn example(&mut self, open: &OpenCase<'_, 'a>, justification: &Justification) -> Option<RequestFields> {
         let question = open.question;
         let mut change = self.confirmed(question.direction, justification)?;

@@ -1,11 +1,11 @@
-//! Who is each member, as formulas. This mirrors `engine::members`.
+//! Encodes whether the caller is each member. This mirrors `engine::members`.
 
 use foldhash::HashSet;
 
 use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::members::{MemberId, MemberList, Members};
 
-/// By member.
+/// For each member, whether the caller is certainly in it, and whether possibly.
 pub(super) struct Membership {
     certain: Vec<Formula>,
     possible: Vec<Formula>,
@@ -32,7 +32,7 @@ impl Membership {
     }
 }
 
-/// For each member: the caller has its key, or that of anything inside it.
+/// Builds, for each member, a formula that the caller has its key or that of a member inside it.
 fn transitive_membership(
     formulas: &mut Formulas,
     members: &Members,

@@ -1,7 +1,7 @@
-//! Who gains or loses access from one policy to another.
+//! Finds who gains or loses access from one policy to another.
 //!
 //! Both policies become formulas over one request (`encoding`, `rules`). Each edit becomes a question for the solver
-//! (`questions`), and each answer is confirmed by the engine before it is listed (`examples`).
+//! (`questions`), and each model is confirmed by the engine before it is listed (`examples`).
 
 mod attribution;
 mod authentication;
@@ -29,21 +29,23 @@ use crate::engine::{Decision, Snapshot};
 use crate::policy::Span;
 use crate::request::{Millis, RequestFields};
 
-/// Formulas are walked by recursion, and nest as deeply as groups and resources do.
+/// The solver thread's base stack. Formulas are walked by recursion, and nest as deeply as groups and resources.
 const STACK_BYTES: usize = 64 << 20;
 const STACK_BYTES_PER_LEVEL: usize = 2048;
 
 const MAX_TEXT_CHARS: usize = 160;
 
+/// The result of comparing two policies.
 #[derive(Debug, Default)]
 pub(crate) struct Comparison {
     pub changes: Vec<Change>,
-    /// Why there may be more. With none, every edit has an example or is proved harmless.
+    /// Why changes may be missing. With none, every edit has an example or is proved harmless.
     pub gaps: Vec<Gap>,
-    /// How many requests were judged, if only given ones were.
+    /// How many requests were replayed, if this is a replay.
     pub replayed: Option<usize>,
 }
 
+/// A request that exactly one of the policies allows.
 #[derive(Debug, Serialize)]
 pub(crate) struct Change {
     #[serde(rename = "change")]
@@ -83,12 +85,14 @@ struct Outcome {
     rule: Option<String>,
 }
 
+/// A reason why the comparison is incomplete.
 #[derive(Debug, Serialize)]
 pub(crate) struct Gap {
     message: String,
     lines: Vec<Line>,
 }
 
+/// A source line of one of the policies.
 #[derive(Debug, PartialEq, Serialize)]
 struct Line {
     policy: Side,
@@ -97,7 +101,7 @@ struct Line {
     text: String,
 }
 
-/// Spends at most `effort` steps on one question, and tells `progress` how many of how many are done.
+/// Compares two policies, with at most `effort` steps for each question. `progress` gets (done, total).
 pub(crate) fn compare(
     old: &Snapshot,
     new: &Snapshot,
@@ -131,7 +135,7 @@ impl Comparison {
 }
 
 impl Change {
-    /// The one way to a change: the engine judges the request under both policies.
+    /// Decides the request under both policies, and returns a change if they disagree.
     fn of(snapshots: [&Snapshot; 2], request: &RequestFields, now: Millis) -> Result<Option<Self>, String> {
         let Ok(access) = request.to_access(now)? else { return Ok(None) };
         let [old, new] = snapshots.map(|snapshot| snapshot.decide(&access));
@@ -190,7 +194,7 @@ impl Line {
     }
 }
 
-/// The start of a text, on one line.
+/// Puts a text on one line and truncates it.
 fn shortened(text: &str) -> String {
     let mut characters = text.split_whitespace().flat_map(|word| [" ", word]).skip(1).flat_map(str::chars);
     let start: String = characters.by_ref().take(MAX_TEXT_CHARS).collect();

@@ -1,5 +1,5 @@
-//! Guesses at requests that turn an interpreted statement. The solver cannot see into one, but the words
-//! written in it are often enough for an example. A failed guess proves nothing.
+//! Mutates a request with the literals of an interpreted statement, in search of an example. The statement is opaque to
+//! the solver, so a failed search proves nothing.
 
 use std::sync::LazyLock;
 
@@ -14,7 +14,7 @@ const MAX_WORDS: usize = 24;
 
 type Mutation = Box<dyn Fn(&mut RequestFields)>;
 
-/// Tries `request` with one and then two of its fields set after the statements, each given with its text.
+/// Tries each mutation of `request`, then each pair, until `confirm` accepts one.
 pub(super) fn mutate<T>(
     request: &RequestFields,
     statements: &[(&Program, &str)],

@@ -2,7 +2,7 @@
 //!
 //! Such a request has a rule that helps it only under the one, or hinders it only under the other. Either the rule
 //! has no twin that is written the same, or something that both twins read differs for the request. So if no
-//! question has an answer, there is no such request.
+//! question is satisfiable, there is no such request.
 
 use std::collections::BTreeMap;
 
@@ -15,23 +15,25 @@ use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::members::{MemberId, MemberList, Members};
 use crate::engine::{RuleKind, Snapshot};
 
+/// A solver query: does one edit change the decision on some request?
 pub(super) struct Question<'a> {
     pub direction: Direction,
     /// The policy under which the rule has its effect.
     pub side: Side,
     pub cause: Cause<'a>,
-    /// The edit makes a difference to a rule.
+    /// True where the edit changes a rule's effect.
     pub edit: Vec<Formula>,
-    /// Nothing else makes up for it.
+    /// True where no other rule masks that change.
     pub context: [Formula; 2],
-    /// Each is asked along with the rest, and is named by a member or a permission.
+    /// The alternatives, each solved separately and named by a member or a permission.
     pub cases: Vec<(Formula, &'a str)>,
 }
 
+/// The kind of edit that a question is about.
 #[derive(Clone)]
 pub(super) enum Cause<'a> {
     Rule(EncodedRule<'a>),
-    /// Other requests come to the rule's resource.
+    /// Different requests select the rule's resource.
     Scope,
     /// Under `side` only, the case's member is directly in this one.
     Container {
@@ -42,7 +44,7 @@ pub(super) enum Cause<'a> {
     Dependency(Dependency),
 }
 
-/// A rule as written, in spellings that the two policies share.
+/// A rule's normalized text. Two rules with the same key, one in each policy, are twins.
 #[derive(PartialEq, Eq, Hash)]
 struct RuleKey<'a> {
     effect: Effect,
@@ -50,7 +52,7 @@ struct RuleKey<'a> {
     lists: Vec<Vec<&'a str>>,
 }
 
-/// What twins read. The formulas of a scope are those of the two sides.
+/// An input that twins read. A scope has one formula for each side.
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Read<'a> {
     Scope(Formula, Formula),
@@ -66,7 +68,7 @@ struct Planner<'p, 'a> {
     questions: Vec<Question<'a>>,
 }
 
-/// Also gives, by side, the rules without a twin.
+/// Returns the questions and, for each side, the rules that have no twin.
 pub(super) fn plan<'a>(
     formulas: &mut Formulas,
     encodings: &mut Encodings<'a>,
@@ -124,7 +126,7 @@ impl<'a> RuleKey<'a> {
 }
 
 impl<'a> Planner<'_, 'a> {
-    /// One case for each member, but for those that the other policy treats the same way.
+    /// Adds a question for each edited rule, with a case for each member that the other policy treats differently.
     fn plan_edited(&mut self, side: Side, edited: &[Vec<EncodedRule<'a>>; 2]) {
         let by_member = |side: Side, encoded: &EncodedRule<'a>| -> Vec<_> {
             let encoding = self.encodings.side(side);
@@ -160,6 +162,7 @@ impl<'a> Planner<'_, 'a> {
         }
     }
 
+    /// Adds a question for each input that can make a rule and its twin disagree.
     fn plan_unedited(&mut self, side: Side, effect: Effect, twins: &[&(EncodedRule<'a>, EncodedRule<'a>)]) {
         let snapshot = self.encodings.side(side).snapshot;
         // By what they read, in the order met: where a rule has its effect and its twin has not.
@@ -219,8 +222,9 @@ impl<'a> Planner<'_, 'a> {
         }
     }
 
-    /// If a caller is in a member only under `larger`, the chain of containers that leads there has a first one
-    /// that the caller is in only under `larger`, and the link into that one is an edit.
+    /// Adds a question for each group or set that has more direct members under `larger`. If a caller is in a member
+    /// only under `larger`, the chain of containers that leads there has a first one that the caller is in only under
+    /// `larger`, and the link into that one is an edit.
     fn plan_containers(
         &mut self,
         side: Side,

@@ -5,6 +5,7 @@ use crate::condition::Keys;
 use crate::engine::Snapshot;
 use crate::request::{Millis, RequestFields};
 
+/// A comparison that is built up one request at a time.
 pub(crate) struct Replay<'a> {
     snapshots: [&'a Snapshot; 2],
     now: Millis,
@@ -23,7 +24,7 @@ impl<'a> Replay<'a> {
         Ok(())
     }
 
-    /// `unread` counts the lines that could not be judged.
+    /// Returns the comparison. `unread` counts the input lines that could not be read.
     pub(crate) fn finish(mut self, unread: usize, is_from_log: bool) -> Comparison {
         let [old, new] = self.snapshots.map(|snapshot| &snapshot.reads);
         let is_kept = |old: &Keys, new: &Keys| match new {

@@ -53,7 +53,7 @@ impl fmt::Display for Comparison {
 }
 
 impl Comparison {
-    /// A log repeats itself, so of a replay's changes that are alike only the first is shown, with how many follow.
+    /// Returns the changes to print. In a replay, similar ones collapse into the first and a count of the rest.
     fn distinct_changes(&self) -> Vec<(&Change, usize)> {
         let mut shown: Vec<(&Change, usize)> = Vec::new();
         let mut positions = HashMap::default();

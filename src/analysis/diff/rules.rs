@@ -1,4 +1,4 @@
-//! Each rule as a formula, and the decision as a formula over those. This mirrors `engine::decide`.
+//! Encodes each rule, and the decision over all of them. This mirrors `engine::decide`.
 
 use super::Side;
 use super::encoding::Encodings;
@@ -7,6 +7,7 @@ use crate::condition::Condition;
 use crate::engine::members::MemberList;
 use crate::engine::{Resource, RuleKind};
 
+/// What a rule does to a request that it applies to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Effect {
     Grant,
@@ -17,7 +18,7 @@ pub(super) enum Effect {
     Admit,
 }
 
-/// When one rule has its effect: `scope` and `body`.
+/// One rule as formulas. It applies where `scope` and `body` are both true.
 #[derive(Clone, Copy)]
 pub(super) struct EncodedRule<'a> {
     pub effect: Effect,
@@ -25,7 +26,7 @@ pub(super) struct EncodedRule<'a> {
     /// Where the rule is written. A boundary is on none.
     pub resource: Option<&'a Resource>,
     pub scope: Formula,
-    /// All of the next three.
+    /// The conjunction of the next three fields.
     pub body: Formula,
     /// The permission fits, and the caller is not excepted.
     pub matches_permission: Formula,

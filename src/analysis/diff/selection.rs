@@ -1,4 +1,4 @@
-//! Which resource a request is for, as formulas. This mirrors `engine::select`.
+//! Encodes which resource a request selects. This mirrors `engine::select`.
 
 use std::collections::BTreeMap;
 
@@ -14,26 +14,26 @@ use crate::policy::SelectBy;
 pub(super) const ROUTE_NAME: Field = Field::Attribute(Attribute::ResourceName);
 const HOST: Field = Field::Attribute(Attribute::Host);
 
-/// For each resource, the requests that come to it.
+/// For each resource, the requests that select it.
 pub(super) struct Selection {
-    /// By host, destination or workload.
+    /// Selected by host, destination or workload.
     pub matched: Vec<Formula>,
-    /// That, or by a declared name, and not by one that only hangs below it.
+    /// Matched, or selected by a declared name rather than by a name below it.
     pub itself: Vec<Formula>,
     pub selected: Vec<Formula>,
-    /// To it or to a descendant.
+    /// The resource or one of its descendants is selected.
     pub within: Vec<Formula>,
     /// Each resource with its parent, parents first.
     top_down: Vec<(ResourceId, Option<ResourceId>)>,
 }
 
-/// The ways to each resource.
+/// Collects the alternative ways in which each resource is selected.
 struct SelectionBuilder<'a> {
     snapshot: &'a Snapshot,
     depths: Vec<usize>,
     alternatives: Vec<Vec<Formula>>,
-    /// Whole wildcards, each with the lowest resource that has everything it covers within it. They say nothing
-    /// new, but spare the search from working that out name by name.
+    /// Redundant lemmas that spare the solver a case split: each wildcard, with the lowest resource that contains all
+    /// that it matches.
     shortcuts: Vec<(ResourceId, Formula)>,
 }
 
@@ -89,8 +89,8 @@ impl Selection {
         Self { matched, itself, selected, within, top_down }
     }
 
-    /// The request comes to a resource that `wanted` accepts. It is written as subtrees less their exceptions,
-    /// which keeps it small for whatever is inherited.
+    /// True if the request selects a resource that `wanted` accepts. It is encoded as subtrees less their exceptions,
+    /// which keeps it small for inherited properties.
     pub(super) fn any_of(&self, formulas: &mut Formulas, wanted: impl Fn(ResourceId) -> bool) -> Formula {
         let mut tops = vec![None; self.within.len()];
         let mut exceptions = BTreeMap::<ResourceId, Vec<Formula>>::new();
@@ -119,7 +119,7 @@ impl SelectionBuilder<'_> {
         self.alternatives[id].push(formulas.all(parts));
     }
 
-    /// Notes that `whole` always comes to one of `owners`. Gives their lowest common ancestor.
+    /// Records that `whole` always selects one of `owners`, and returns their lowest common ancestor.
     fn add_shortcut(
         &mut self,
         whole: Formula,
@@ -138,7 +138,7 @@ impl SelectionBuilder<'_> {
         Some(top)
     }
 
-    /// Each resource's ways so far, as one.
+    /// Returns, for each resource, the disjunction of its alternatives so far.
     fn gather(&mut self, formulas: &mut Formulas) -> Vec<Formula> {
         let gather = |builder: &mut Vec<Formula>| {
             let any = formulas.any(builder.drain(..));
@@ -216,7 +216,7 @@ impl SelectionBuilder<'_> {
         self.add_shortcut(whole, places.flat_map(Ports::values).map(|id| Some(*id)));
     }
 
-    /// Adds the ways through one place, but for what it has `shadowed` to narrower ones. Gives all that it would take.
+    /// Adds each port of one destination, less what narrower ones shadow. Returns all that it matches.
     fn by_port(
         &mut self,
         formulas: &mut Formulas,
@@ -261,7 +261,7 @@ impl SelectionBuilder<'_> {
     }
 }
 
-/// The order of formulas steers the search, and the same files should give the same examples.
+/// Sorts a map by key. The order of formulas steers the search, and the same files should give the same examples.
 fn sorted<K: Ord, V>(map: &foldhash::HashMap<K, V>) -> BTreeMap<&K, &V> {
     map.iter().collect()
 }

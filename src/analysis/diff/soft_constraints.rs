@@ -1,4 +1,4 @@
-//! What makes an example plain: a request that could well arrive today, on a route that overrides nothing.
+//! Soft constraints that keep an example simple: a request that could arrive today, on a route without overrides.
 
 use super::selection::ROUTE_NAME;
 use crate::analysis::solver::{Field, Flag, Formula, Formulas};
@@ -6,10 +6,10 @@ use crate::condition::Attribute;
 use crate::request::Millis;
 
 pub(super) struct SoftConstraints {
-    /// The dearest first.
+    /// The soft constraints, highest priority first.
     pub ordered: Vec<Formula>,
     pub not_past: Formula,
-    /// The caller's address alone says which members they are.
+    /// True if the caller's address alone determines their memberships.
     pub claims_nothing: Formula,
 }
 

@@ -1,4 +1,4 @@
-//! A `//` comment ends with its line, and YAML may have joined that line to the next.
+//! Finds a `//` comment that swallows the next line because YAML joined the two.
 
 use super::Finding;
 use super::usage::{Clause, ConditionUse};

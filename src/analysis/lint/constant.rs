@@ -11,8 +11,9 @@ use crate::request::Millis;
 /// The most statements of a condition whose parts are examined one by one.
 const MAX_STATEMENTS: usize = 200;
 
+/// Uses the solver to find the constant parts of conditions.
 pub(super) struct ConstantChecker {
-    /// Without the constant ones: those have a warning of their own, which each use would repeat.
+    /// The levels that are not constant. The others have a warning of their own, which each use would repeat.
     levels: Levels,
     now: Millis,
 }
@@ -38,7 +39,7 @@ impl ConstantChecker {
         Self { levels, now }
     }
 
-    /// Statements that `earlier` slips blame are taken to be either true or false, as they will be once mended.
+    /// Finds the constant parts of a condition. Statements with an `earlier` finding count as free variables.
     pub(super) fn constant_parts(
         &self,
         usage: &ConditionUse<'_>,
@@ -87,7 +88,7 @@ impl ConstantChecker {
         }
     }
 
-    /// The smallest part that settles the matter alone.
+    /// Returns the smallest conjunct that has this classification on its own.
     fn smallest_cause<'a>(&self, part: Part<'a>, class: Classification) -> Part<'a> {
         let children = if part.is_conjunction() { part.children() } else { Vec::new() };
         let child = children.into_iter().find(|child| self.classify(child, self.now) == class);
@@ -124,7 +125,7 @@ impl<'a> Part<'a> {
     }
 }
 
-/// Replaces each statement that has a number with the test of a level that is not declared, so may be met or not.
+/// Replaces each statement that has a number with a free variable: the test of an undeclared level.
 fn abstracted(logic: &Logic, numbers: &mut impl Iterator<Item = Option<usize>>) -> Logic {
     match logic {
         Logic::Statement(_) => numbers
@@ -145,7 +146,7 @@ fn count_statements(logic: &Logic) -> usize {
     }
 }
 
-/// `settled` is the owner when the whole condition is constant, and not only this part.
+/// Words the finding. `settled` is the owner if the whole condition is constant, and not only this part.
 fn describe(outcome: Classification, bytes: &Range<usize>, settled: Option<Owner>) -> Option<Finding> {
     let (code, state, hint) = match outcome {
         Classification::Contingent => return None,

@@ -1,4 +1,4 @@
-//! What loads, yet is unlikely to be what its author meant, or would be refused by Google.
+//! Warnings for what loads but is probably a mistake, and errors for what Google would refuse.
 //!
 //! Lints read the documents rather than a snapshot, so they also run on a policy that has errors.
 
@@ -95,7 +95,7 @@ fn lint(policy: &Policy, snapshot: Option<&Snapshot>, now: Millis, diagnostics: 
     }
 }
 
-/// One slip gives one warning: a lint is passed over where a more specific one has named the cause.
+/// Lints one condition. A lint skips the statements that a more specific one has reported.
 fn findings(usage: &ConditionUse<'_>, policy: &Policy, checker: &constant::ConstantChecker) -> Vec<Finding> {
     let clauses = usage.clauses();
     if let Some(finding) = comments::swallowed_lines(usage, &clauses, &policy.sources) {

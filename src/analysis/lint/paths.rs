@@ -77,7 +77,7 @@ fn literal_error(text: &str, before: &str, after: &str, op: &TextOp, excludes: b
         Ok(readings) => readings,
         Err(cause) => return found(&cause.to_string(), "a request with such a path is answered with 400"),
     };
-    // A restriction matches every spelling, so only what no spelling mends is a fault.
+    // A restriction matches every spelling, so only what is wrong in every spelling is reported.
     let has_dots = whole.split('/').any(|segment| matches!(segment, "." | ".."));
     if excludes && !has_dots && !whole.contains("//") {
         return None;

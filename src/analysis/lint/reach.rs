@@ -55,7 +55,7 @@ pub(super) fn check(snapshot: &Snapshot, diagnostics: &mut Diagnostics) {
     }
 }
 
-/// By resource.
+/// Returns the reach of each resource, indexed by id.
 fn reaches(snapshot: &Snapshot) -> Vec<Reach> {
     let mut reaches = vec![Reach::default(); snapshot.resources.len()];
     for resource in &snapshot.resources {

@@ -1,4 +1,4 @@
-//! A conditional binding never narrows an unconditional one, though it is often written to.
+//! Finds conditional bindings that an unconditional one makes redundant.
 
 use foldhash::HashMap;
 use smallvec::SmallVec;
@@ -12,7 +12,7 @@ use crate::request::{Principal, keys};
 /// How many of the sets that hold a member are looked at, which keeps the work linear.
 const MAX_SETS: usize = 64;
 
-/// One binding for each role.
+/// The unconditional bindings by resource and member, one for each role.
 type Unconditional<'a> = HashMap<(ResourceId, MemberId), SmallVec<[&'a Binding; 1]>>;
 
 pub(super) fn check(snapshot: &Snapshot, diagnostics: &mut Diagnostics) {

@@ -9,6 +9,7 @@ use crate::condition::{Attribute, Condition, Input, Place, Test};
 use crate::policy::{DenyConditions, Expr, Policy, Spanned};
 use crate::request::permission;
 
+/// A compiled condition and the kind of rule that it belongs to.
 pub(super) struct ConditionUse<'a> {
     pub written: &'a Expr,
     pub condition: Condition,
@@ -42,7 +43,7 @@ pub(super) struct Clause<'a> {
     pub excludes: bool,
 }
 
-/// Those that compile, each once however many resources share its file.
+/// Returns the conditions that compile, each once however many resources share its file.
 pub(super) fn all(policy: &Policy) -> impl Iterator<Item = ConditionUse<'_>> {
     let config = &policy.config;
     let mut roles = HashMap::from_iter([

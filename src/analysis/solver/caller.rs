@@ -1,4 +1,4 @@
-//! Who is calling, as formulas. This mirrors [`crate::request::Caller`], from a key back to those who hold it.
+//! Encodes who the caller is. This mirrors [`crate::request::Caller`], mapping a key back to those who hold it.
 
 use super::formula::{Formula, Formulas};
 use super::intervals::Intervals;
@@ -9,6 +9,7 @@ use crate::request::{Principal, group_name, keys, kubernetes, split_pool};
 
 const WORKLOAD_POOLS: &str = "iam.googleapis.com/projects/";
 
+/// The kind of principal. The order matters: ranges of kinds are tested as intervals.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Kind {
     Anonymous,
@@ -19,7 +20,7 @@ pub(super) enum Kind {
 }
 
 impl Formulas {
-    /// The caller holds this key for certain.
+    /// True if the caller certainly holds this key.
     pub(crate) fn has_key(&mut self, key: &str) -> Formula {
         match key.split_once(':') {
             None if key == keys::EVERYONE => Formula::TRUE,
@@ -49,7 +50,7 @@ impl Formulas {
         }
     }
 
-    /// This is the caller's doubtful key.
+    /// True if the caller may hold this key, but that is unverified.
     pub(crate) fn has_doubtful_key(&mut self, key: &str) -> Formula {
         let both = match key.split_once(':') {
             Some(("domain", domain)) => [self.in_domain(domain), self.flag(Flag::DomainUnverified)],
@@ -83,7 +84,7 @@ impl Formulas {
         self.caller_kind_between(kind, kind)
     }
 
-    /// The caller goes by exactly this name.
+    /// True if the caller has exactly this name.
     pub(crate) fn caller_is(&mut self, name: &str) -> Formula {
         let both = match Principal::parse(name).filter(|principal| principal.to_string() == name) {
             Some(Principal::User(email)) => return self.of_kind_with(Kind::User, Field::UserEmail, &email),
@@ -138,7 +139,7 @@ impl Formulas {
         self.all(both)
     }
 
-    /// A token whose groups are unknown claims none.
+    /// True if the token claims the group. A token whose groups are unknown claims none.
     fn claims(&mut self, group: Flag) -> Formula {
         let both = [self.flag(group), !self.flag(Flag::GroupsUnknown)];
         self.all(both)
@@ -187,7 +188,7 @@ impl Formulas {
         self.all(both)
     }
 
-    /// `PROJECT.svc.id.goog[NAMESPACE/ACCOUNT]`.
+    /// Encodes a member of the form `PROJECT.svc.id.goog[NAMESPACE/ACCOUNT]`.
     fn is_kubernetes_account(&mut self, name: &str) -> Option<Formula> {
         let (id, account) = name.strip_suffix(']')?.split_once('[')?;
         let splits = account.match_indices('/').filter_map(|(at, _)| account.split_at_checked(at));

@@ -1,4 +1,4 @@
-//! What can be said of one condition without a request.
+//! Classifies a single condition as unsatisfiable, expired, valid or contingent.
 
 use foldhash::HashMap;
 
@@ -6,10 +6,10 @@ use super::{DualRail, Formula, Formulas, SolveResult, Solver};
 use crate::condition::{Condition, Levels, Test};
 use crate::request::Millis;
 
-/// Milliseconds of work, where a usual condition takes microseconds.
+/// The budget for one query. It takes milliseconds, where a usual condition takes microseconds.
 const MAX_STEPS: u64 = 1_000_000;
 
-/// Each of these but the last is proved.
+/// What is known of a condition over all requests. Every variant but `Contingent` is proved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Classification {
     /// No request satisfies it, at any time.
@@ -24,7 +24,7 @@ pub(crate) enum Classification {
     Contingent,
 }
 
-/// A declared level stands for its condition. Any other may be met or not, and the resource may be any.
+/// Classifies a condition. Declared levels are inlined; other levels and the resource are unconstrained.
 pub(crate) fn classify(condition: &Condition, levels: &Levels, now: Millis) -> Classification {
     let mut formulas = Formulas::new();
     let rails = encode(&mut formulas, condition, levels, &mut HashMap::default());

@@ -1,4 +1,4 @@
-//! Conditions as formulas.
+//! Encodes conditions as formulas.
 
 use super::caller::Kind;
 use super::formula::{Formula, Formulas};
@@ -9,14 +9,14 @@ use super::variable::{Flag, Opaque, Predicate, Variable};
 use crate::condition::{Attribute, DeviceTest, Logic, Number, Test, TextOp, Truth};
 use crate::request::Millis;
 
-/// When a condition is true and when it is false. Where neither, it cannot be evaluated.
+/// The dual-rail encoding of a three-valued condition. If neither rail is true, it cannot be evaluated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct DualRail {
     pub holds: Formula,
     pub fails: Formula,
 }
 
-/// What a device says under one name.
+/// The type of one device fact.
 #[derive(Clone, Copy)]
 pub(super) enum FactKind {
     Flag = 1,
@@ -25,7 +25,7 @@ pub(super) enum FactKind {
 }
 
 impl DualRail {
-    /// For a test that can always be evaluated.
+    /// Encodes a test that can always be evaluated.
     pub(crate) fn two_valued(holds: Formula) -> Self {
         Self { holds, fails: !holds }
     }
@@ -36,7 +36,7 @@ impl DualRail {
 }
 
 impl Formulas {
-    /// `leaf` encodes the statements. It may leave to [`Self::test`] all but what it knows better.
+    /// Encodes a condition. `leaf` encodes each test, and may fall back on [`Self::test`].
     pub(crate) fn logic(&mut self, logic: &Logic, leaf: &mut impl FnMut(&mut Self, &Test) -> DualRail) -> DualRail {
         let (parts, is_any) = match logic {
             Logic::Statement(statement) => {
@@ -53,7 +53,7 @@ impl Formulas {
         DualRail { holds, fails: self.any(parts.iter().map(|part| part.fails)) }.negated_if(is_any)
     }
 
-    /// A test on a resource of which nothing is known, with no level declared.
+    /// Encodes a test for an unknown resource, with no access level declared.
     pub(crate) fn test(&mut self, test: &Test) -> DualRail {
         let (known, holds) = match test {
             Test::Constant(truth) => ((*truth != Truth::Unknown).into(), (*truth == Truth::True).into()),
@@ -107,7 +107,7 @@ impl Formulas {
         DualRail { holds: self.all([known, holds]), fails: self.all([known, !holds]) }
     }
 
-    /// A statement that may come out any way, but the same way wherever it stands with the same `copy`.
+    /// Encodes a test as free variables, which all uses with the same `copy` share.
     pub(crate) fn opaque(&mut self, test: &Test, copy: u8) -> DualRail {
         let [known, holds] = [true, false].map(|is_known_bit| {
             self.flag(Flag::Opaque(Opaque {
@@ -150,7 +150,7 @@ impl Formulas {
         self.text(field, TextOp::one_of([text]))
     }
 
-    /// The route's permission is one of these canonical ones.
+    /// True if the route's permission is one of these canonical ones.
     pub(crate) fn permission_in<'a>(&mut self, permissions: impl IntoIterator<Item = &'a str>) -> Formula {
         let marked: Vec<String> = permissions
             .into_iter()
@@ -160,7 +160,7 @@ impl Formulas {
         self.text(Field::Permission, TextOp::one_of(marked.iter().map(String::as_str)))
     }
 
-    /// The route's permission is covered by this pattern.
+    /// True if this pattern covers the route's permission.
     pub(crate) fn permission_like(&mut self, pattern: &str) -> Formula {
         let Some((kind, verb)) = pattern.rsplit_once('.').filter(|_| pattern.contains('*')) else {
             return self.permission_in([pattern]);
@@ -183,7 +183,7 @@ impl Formulas {
         self.atom(Variable::Time, Predicate::Within(Intervals::between(time, LATEST)))
     }
 
-    /// What ties the variables of every request together: only `OPTIONS` may have the path `*`.
+    /// The one constraint between variables: only `OPTIONS` may have the path `*`.
     pub(crate) fn well_formed(&mut self) -> Formula {
         if self.find(&Variable::Path).is_none() {
             return Formula::TRUE;
@@ -202,7 +202,7 @@ impl Formulas {
         }
     }
 
-    /// When the test can be evaluated, and when it then holds. A version is not also modelled as text.
+    /// Encodes a device test as (can be evaluated, holds). A version is not also modelled as text.
     fn device(&mut self, test: &DeviceTest) -> Option<(Formula, Formula)> {
         let name = test.field().to_owned();
         let (kind, holds) = match test {

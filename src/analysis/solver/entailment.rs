@@ -1,5 +1,5 @@
-//! What follows from the search's commitments without any choice. Once a host is settled, one pass over ten thousand
-//! resources rules them all out, where trying each would take ten thousand passes.
+//! Lookahead: finds the formulas that the current assignments entail. Once a host is assigned, one pass rules out ten
+//! thousand resources, where branching on each would take ten thousand passes.
 
 use foldhash::HashMap;
 
@@ -9,10 +9,11 @@ use super::search::{Reasons, Solver, sorted};
 /// How many atoms, and how many large conjunctions, are tried as the premise of a formula.
 const MAX_PREMISES: usize = 32;
 
+/// One pass of lookahead, with its cache.
 pub(super) struct Entailment<'a> {
     solver: &'a mut Solver,
     formulas: &'a Formulas,
-    /// The large conjunctions that the search holds, whose parts it has not committed to one by one.
+    /// The large assigned conjunctions, whose parts are not on the trail themselves.
     conjunctions: Vec<(&'a [Formula], Reasons)>,
     cache: HashMap<Formula, Option<Reasons>>,
 }
@@ -23,7 +24,7 @@ impl<'a> Entailment<'a> {
         Self { solver, formulas, conjunctions, cache: HashMap::default() }
     }
 
-    /// The first of the parts that may yet be false. If none may, the error says why.
+    /// Returns the first part that may still be false, or else the reasons that entail all of them.
     pub(super) fn first_unentailed(&mut self, parts: &[Formula]) -> Result<Formula, Reasons> {
         let mut reasons = Reasons::new();
         for &part in parts {
@@ -35,7 +36,7 @@ impl<'a> Entailment<'a> {
         Err(reasons)
     }
 
-    /// Why the formula must hold, if that is plain.
+    /// Returns the reasons that entail the formula, if a cheap check finds any.
     fn of(&mut self, formula: Formula) -> Option<Reasons> {
         if let Some(reasons) = self.solver.assigned(formula) {
             return Some(reasons.clone());

@@ -1,4 +1,4 @@
-//! Boolean formulas, stored once each: what two policies have in common is the same [`Formula`].
+//! Hash-consed Boolean formulas: a subformula that two policies share is the same [`Formula`].
 
 use std::collections::BTreeSet;
 use std::ops::Not;
@@ -14,9 +14,10 @@ use crate::condition::reads_path;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Formula(u32);
 
+/// The arena that holds every formula and variable.
 pub(crate) struct Formulas {
     nodes: Vec<Rc<Node>>,
-    /// By node: it depends on the time, or on a statement that the solver cannot see into.
+    /// For each node, whether it depends on the time or on an opaque statement.
     is_volatile: Vec<bool>,
     node_ids: HashMap<Rc<Node>, Formula>,
     variables: Vec<Rc<Variable>>,
@@ -45,7 +46,7 @@ impl Formula {
         self.0 & 1 == 0
     }
 
-    /// Itself if `keep`, and otherwise its negation.
+    /// Returns the formula if `keep`, and otherwise its negation.
     pub(super) fn signed(self, keep: bool) -> Self {
         if keep { self } else { !self }
     }
@@ -80,7 +81,7 @@ impl Formulas {
         }
     }
 
-    /// Nested conjunctions stay nested, so that the search can set a shared part against its own negation.
+    /// Builds a conjunction. Nested ones stay nested, so that a shared part conflicts with its own negation.
     pub(crate) fn all(&mut self, parts: impl IntoIterator<Item = Formula>) -> Formula {
         let mut parts: SmallVec<[Formula; 4]> = parts.into_iter().filter(|part| *part != Formula::TRUE).collect();
         parts.sort_unstable();
@@ -114,7 +115,7 @@ impl Formulas {
         self.atom(Variable::Flag(flag), Predicate::IsTrue)
     }
 
-    /// The same formula about the normal reading of the path, instead of the path as sent.
+    /// Rewrites a formula about the path as sent into one about its normal reading.
     pub(crate) fn on_normal_path(&mut self, formula: Formula) -> Formula {
         if let Some(known) = self.on_normal_path.get(&formula.index()) {
             return known.signed(formula.is_positive());

@@ -1,4 +1,4 @@
-//! Sets of integers as sorted ranges. Ports, times and addresses all lie on this one line.
+//! Sets of integers as sorted intervals: the theory of ports, times and IP addresses.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -83,7 +83,7 @@ impl Intervals {
     }
 }
 
-/// Where an address lies on the line.
+/// Maps an IP address to an integer, keeping its order.
 pub(super) fn position(ip: IpAddr) -> i128 {
     let ipv6 = match ip {
         IpAddr::V4(ip) => ip.to_ipv6_mapped(),

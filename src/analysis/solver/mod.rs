@@ -1,7 +1,8 @@
-//! Finds a request that satisfies a formula over conditions, or proves that there is none.
+//! A small SMT solver that finds a request satisfying a formula over conditions, or proves that none exists.
 //!
-//! [`Formulas`] holds `and`/`not` over predicates on independent variables. [`Solver`] repairs one
-//! candidate request until it fits, asking [`variable::find_value`] for a value of one variable at a time.
+//! [`Formulas`] holds `and`/`not` over atoms, each a predicate on one independent variable. [`Solver`] is a DPLL-style
+//! search, and [`variable::find_value`] calls the theory solver of each variable: text, path, time or integer
+//! intervals. Conditions are three-valued, so they are encoded as a [`DualRail`].
 
 mod caller;
 mod classify;
@@ -25,7 +26,7 @@ pub(crate) use text::Field;
 pub(crate) use variable::Flag;
 pub(crate) use witness::Justification;
 
-/// Why a variable has no value to offer.
+/// Why a theory solver returned no value.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum NoValue {
     Unsat,

@@ -1,11 +1,11 @@
-//! Picks a path by demands on its two readings.
+//! The theory solver for paths, which are constrained both as sent and in their normal reading.
 
 use super::NoValue;
 use super::text::{self, ANY, Constraint, Language};
 use crate::condition::TextOp;
 use crate::request::PathReadings;
 
-/// The digits finish an escape that a prefix has begun.
+/// Fillers for paths. The digits finish an escape that a prefix has begun.
 const FILLERS: &[&str] = &["x", "/x", "0", "A", "B", "20"];
 
 /// Paths with one reading. Every normal reading is one.
@@ -22,6 +22,7 @@ pub(super) fn normal<'a>(path: &'a PathReadings<'_>) -> &'a str {
     path.second().unwrap_or(path.as_sent())
 }
 
+/// Finds a path whose two readings satisfy their constraints.
 pub(super) fn find_value(
     sent: &[Constraint<'_>],
     normal: &[Constraint<'_>],
@@ -88,7 +89,7 @@ impl PathSolver<'_> {
         found.find(is_sure).ok_or(NoValue::Unknown)
     }
 
-    /// A path that reads as `sent`: that itself, or with more segments behind a parameter.
+    /// Finds a path that reads as `sent`: either that itself, or with more segments after a `;` parameter.
     fn with_parameter(&mut self, sent: &str) -> Result<String, NoValue> {
         if self.fits(sent) {
             return Ok(sent.to_owned());
@@ -115,7 +116,7 @@ impl PathSolver<'_> {
     }
 }
 
-/// How the normal reading starts, where `start` is such that no dot segment may follow and undo it.
+/// Returns the prefix of the normal reading, if no dot segment may follow `start` and undo it.
 fn normal_prefix(start: &str) -> Option<String> {
     let longer = format!("{start}x");
     let settled = normal(&read(&longer)?).strip_suffix('x')?.to_owned();

@@ -1,6 +1,7 @@
-//! The search. It keeps one candidate request, finds a part of the goal that the candidate breaks, and commits to
-//! one way of mending it. Parts that the candidate never breaks are never opened, however many there are.
-//! A dead end undoes only the choices that caused it.
+//! A DPLL-style search with backjumping, guided by a model.
+//!
+//! It keeps one complete model, finds a subformula of the goals that the model violates, and propagates or branches
+//! there. Subformulas that are never violated are never expanded. A conflict undoes the latest decision that caused it.
 
 use smallvec::SmallVec;
 
@@ -10,37 +11,40 @@ use super::formula::{Formula, Formulas, Node};
 use super::variable::{self, Constraint, Value, Variable};
 use crate::request::Millis;
 
-/// A conjunction up to this size is committed to whole, so that it contradicts its parts' negations at once.
+/// The largest conjunction whose parts are assigned with it, so that conflicts with them show at once.
 const MAX_EAGER_CONJUNCTS: usize = 16;
 
 const MAX_CONFLICTS_BEFORE_LOOKAHEAD: u64 = 8;
 
+/// The result of [`Solver::solve`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum SolveResult {
-    /// The candidate satisfies the goal.
+    /// The model satisfies the goals.
     Sat,
-    /// Proved: no request does.
+    /// No request satisfies the goals.
     Unsat,
     Unknown(UnknownReason),
 }
 
+/// Why the solver could neither find a model nor prove that there is none.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum UnknownReason {
     OutOfBudget,
-    /// No value of this attribute was found for some tests, yet one may exist.
+    /// The theory solver of this attribute found no value, though one may exist.
     IncompleteTheory(&'static str),
 }
 
+/// The state of the search. It can be reused for many queries over one [`Formulas`].
 pub(crate) struct Solver {
     now: Millis,
     work: u64,
     conflicts: u64,
     incomplete: Option<UnknownReason>,
-    /// The candidate, by variable.
+    /// The current model, indexed by variable.
     model: Vec<VariableState>,
-    /// The variables that have left their plainest value.
+    /// The variables that have left their default value.
     changed: Vec<usize>,
-    /// Counts changes of the candidate.
+    /// Counts changes of the model.
     revision: u64,
     /// By node: its truth, and the revision at which that was worked out.
     truths: Vec<(u64, bool)>,
@@ -54,16 +58,17 @@ struct VariableState {
     value: Value,
     default_value: Value,
     changed_at: u64,
-    /// The committed atoms about this variable, oldest first. `value` satisfies them.
+    /// The assigned atoms about this variable, oldest first. `value` satisfies them.
     atoms: Vec<Formula>,
 }
 
+/// A formula on the trail, with the decisions that imply it.
 struct Assignment {
     formula: Formula,
     reasons: Reasons,
 }
 
-/// Indexes into `decisions`, sorted.
+/// A set of decision levels, as sorted indexes into `decisions`.
 pub(super) type Reasons = SmallVec<[u32; 4]>;
 
 impl Solver {
@@ -88,8 +93,8 @@ impl Solver {
         self.work
     }
 
-    /// Looks for a request that satisfies all `goals`, which are best given most telling first.
-    /// Each of the `soft_constraints` is granted if it can be, along with those before it.
+    /// Searches for a model of all `goals`, which are best ordered most constraining first. Each soft constraint is
+    /// kept if it is consistent with the goals and with those kept before it.
     pub(crate) fn solve(
         &mut self,
         formulas: &Formulas,
@@ -127,7 +132,7 @@ impl Solver {
         SolveResult::Unknown(UnknownReason::OutOfBudget)
     }
 
-    /// After [`SolveResult::Sat`], takes back what abandoned choices left in the candidate.
+    /// Resets variables to simpler values where the goals still hold. Call it after [`SolveResult::Sat`].
     pub(crate) fn minimize_model(&mut self, formulas: &Formulas, goals: &[Formula], soft_constraints: &[Formula]) {
         let mut required: Vec<Formula> =
             soft_constraints.iter().copied().filter(|soft| self.assigned(*soft).is_some()).collect();
@@ -145,7 +150,7 @@ impl Solver {
         }
     }
 
-    /// Whether the candidate satisfies a formula that existed when the search began.
+    /// Evaluates a formula in the model. The formula must have existed when the search began.
     pub(crate) fn holds(&mut self, formulas: &Formulas, formula: Formula) -> bool {
         self.work += 1;
         let (known_at, known) = self.truths[formula.index()];
@@ -163,7 +168,7 @@ impl Solver {
         &self.model[variable].value
     }
 
-    /// The parts of the latest committed conjunctions that are not [`MAX_EAGER_CONJUNCTS`].
+    /// Returns the parts of the latest assigned conjunctions that exceed [`MAX_EAGER_CONJUNCTS`].
     pub(super) fn unexpanded<'a>(&mut self, formulas: &'a Formulas, limit: usize) -> Vec<(&'a [Formula], Reasons)> {
         self.work += self.trail.len() as u64;
         let large =
@@ -180,16 +185,16 @@ impl Solver {
         &self.model[variable].atoms
     }
 
-    /// The variables that may not have their plainest value.
+    /// The variables that may differ from their default value.
     pub(super) fn changed(&self) -> &[usize] {
         &self.changed
     }
 
-    /// Descends from a committed formula that the candidate breaks, and commits to one more.
+    /// Descends from an assigned formula that the model violates, then propagates a unit or branches.
     fn propagate(&mut self, formulas: &Formulas, mut violated: Formula) -> Result<(), Reasons> {
         loop {
             let mut reasons = self.assigned(violated).cloned().unwrap_or_default();
-            // A committed atom is never broken.
+            // An assigned atom is never violated.
             let Node::All(parts) = formulas.node(violated) else { return Ok(()) };
             if violated.is_positive() {
                 let Some(&part) = parts.iter().find(|part| !self.holds(formulas, **part)) else { return Ok(()) };
@@ -207,7 +212,7 @@ impl Solver {
             let mut unassigned = parts.iter().filter(|part| self.position(**part).is_none());
             let (first, second) = (unassigned.next().copied(), unassigned.next());
             if let (Some(first), Some(_)) = (first, second) {
-                // Looking ahead costs a pass over the parts, so it waits until blind tries have failed.
+                // Looking ahead costs a pass over the parts, so it waits until there have been some conflicts.
                 let has_failed = self.conflicts > MAX_CONFLICTS_BEFORE_LOOKAHEAD
                     && parts.iter().any(|part| self.position(*part).is_some());
                 return match if has_failed {
@@ -227,13 +232,14 @@ impl Solver {
         }
     }
 
+    /// Assigns a formula as a new decision.
     fn branch(&mut self, formulas: &Formulas, formula: Formula) -> Result<(), Reasons> {
         let reasons = smallvec::smallvec![self.decisions.len() as u32];
         self.decisions.push(formula);
         self.assign(formulas, formula, reasons)
     }
 
-    /// The error lists the choices that cannot all stand.
+    /// Puts a formula on the trail. On a conflict, returns the decisions that caused it.
     fn assign(&mut self, formulas: &Formulas, formula: Formula, reasons: Reasons) -> Result<(), Reasons> {
         self.work += 4 + reasons.len() as u64;
         if let Some(opposed) = self.assigned(!formula) {
@@ -250,7 +256,7 @@ impl Solver {
                 }
                 self.model[*variable].atoms.push(formula);
             }
-            // The parts come first: were one to fail, the whole must not stay behind as if it had been opened.
+            // The parts come first: were one to fail, the whole must not stay behind as if it had been expanded.
             Node::All(parts) if formula.is_positive() && parts.len() <= MAX_EAGER_CONJUNCTS => {
                 parts.iter().try_for_each(|part| self.assign(formulas, *part, reasons.clone()))?;
             }
@@ -261,7 +267,7 @@ impl Solver {
         Ok(())
     }
 
-    /// Gives a variable a value that satisfies one more atom, or blames as few of the others as it can.
+    /// Asks the theory solver for a value that also satisfies `atom`, or returns the reasons of a small unsat core.
     fn check_theory(&mut self, formulas: &Formulas, variable: usize, atom: Formula) -> Result<(), Reasons> {
         let mut candidates = self.model[variable].atoms.clone();
         let failure = match self.find_value(formulas, variable, &[&candidates[..], &[atom]].concat()) {
@@ -276,7 +282,7 @@ impl Solver {
             self.incomplete = Some(UnknownReason::IncompleteTheory(formulas.variable(variable).name()));
             core.append(&mut candidates);
         }
-        // `core` with all of `candidates` is impossible. Bisect for the shortest run of them that still is.
+        // `core` with all of `candidates` is unsatisfiable. Bisect for the shortest prefix that still is.
         while !candidates.is_empty() {
             let (mut enough, mut too_few) = (candidates.len(), None);
             while too_few.map_or(0, |count| count + 1) < enough {
@@ -313,7 +319,7 @@ impl Solver {
         self.model[variable].changed_at = self.revision;
     }
 
-    /// Takes back a choice, the later ones, and whatever rests on any of them. Returns the choice.
+    /// Undoes the decision at `level`, all later ones and their consequences. Returns that decision.
     fn backjump(&mut self, formulas: &Formulas, level: u32) -> Formula {
         let decision = self.decisions[level as usize];
         self.decisions.truncate(level as usize);
@@ -375,7 +381,7 @@ impl Solver {
         self.positions[formula.index()]
     }
 
-    /// Why the search holds this formula, if it does.
+    /// Returns the formula's reasons if it is assigned true.
     pub(super) fn assigned(&self, formula: Formula) -> Option<&Reasons> {
         let assignment = &self.trail[self.position(formula)? as usize];
         (assignment.formula == formula).then_some(&assignment.reasons)

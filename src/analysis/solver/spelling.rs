@@ -1,11 +1,11 @@
-//! The other spellings that a test of the path matches, as formulas.
+//! Encodes the other spellings that a test of the path matches.
 
 use super::encode::DualRail;
 use super::formula::{Formula, Formulas};
 use super::variable::{Flag, Opaque, Predicate, Variable};
 use crate::condition::{Literal, Spellings, Test, TextOp, Truth};
 
-/// Past this many spellings of a literal, whether a path has one of them is left open.
+/// The most spellings of a literal that are enumerated. With more, the match is opaque.
 const MAX_SPELLINGS: usize = 64;
 
 /// The ways in which other spellings can overrule a test.
@@ -17,7 +17,7 @@ pub(crate) enum Respelling {
 }
 
 impl Formulas {
-    /// `literal_result` is what the test gives by CEL's rules.
+    /// Encodes a path test with its other spellings. `literal_result` is its value by CEL's rules alone.
     pub(super) fn respelt(&mut self, test: &Test, spellings: &Spellings, literal_result: DualRail) -> DualRail {
         let otherwise: Vec<_> = match spellings {
             Spellings::Every(literals) => {
@@ -43,7 +43,7 @@ impl Formulas {
         self.dual_rail(known, holds)
     }
 
-    /// The path was sent with an escaped slash that some grant names.
+    /// True if the path was sent with an escaped slash that some grant names.
     pub(crate) fn has_granted_escaped_slash(&mut self) -> Formula {
         self.any(self.sent_paths.clone())
     }
@@ -65,7 +65,7 @@ impl Formulas {
         self.all([sent, normal])
     }
 
-    /// `rails || X`, where the solver cannot see into X.
+    /// Encodes `rails || X` for an opaque X.
     fn or_opaque(&mut self, rails: DualRail, test: &Test, literal_result: DualRail, how: Respelling) -> DualRail {
         let [holds, is_unknown] =
             [false, true].map(|is_known_bit| self.opaque_bit(test, literal_result, how, is_known_bit));

@@ -1,4 +1,4 @@
-//! Picks a string by equality, prefix and suffix, among those that a request can really carry.
+//! The theory solver for strings: equality, prefix and suffix, over the values that a request can carry.
 
 use smol_str::SmolStr;
 
@@ -9,11 +9,11 @@ use crate::request::{self, Address, Principal, host, permission};
 /// A string in a request.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Field {
-    /// The resource's attributes stand for what the route says.
+    /// An attribute. For those of the resource, this is the value that the route gives.
     Attribute(Attribute),
     Header(String),
     Workload,
-    /// The route's, with `#` for the dot before the verb, which turns wildcards into prefixes and suffixes.
+    /// The route's permission, with `#` before the verb so that wildcards become prefixes and suffixes.
     Permission,
     UserEmail,
     AccountEmail,
@@ -30,9 +30,9 @@ pub(crate) enum Field {
 #[derive(Clone, Copy)]
 pub(super) struct Language {
     pub is_valid: fn(&str) -> bool,
-    /// Whatever begins a valid string is made valid by appending one of these; likewise whatever ends one.
+    /// Strings of which one completes any prefix or suffix of a valid string.
     pub fillers: &'static [&'static str],
-    /// Tells of a prefix and a suffix when the above does not hold for them.
+    /// Whether `fillers` may fail to complete this prefix and suffix.
     pub fillers_are_incomplete: fn(&str, &str) -> bool,
     /// A character that every valid string has exactly once.
     pub separator: Option<char>,
@@ -40,6 +40,7 @@ pub(super) struct Language {
     pub enumerate: Option<fn() -> Vec<String>>,
 }
 
+/// A string test and the outcome that it must have.
 pub(super) type Constraint<'a> = (&'a TextOp, bool);
 
 pub(super) const ANY: Language = Language {
@@ -132,11 +133,11 @@ pub(super) fn names_destination_group(name: &str) -> bool {
     name.contains("/destGroups/")
 }
 
-/// Enough for the three forms of a wildcard.
+/// Fillers that cover the three forms of a wildcard.
 const PERMISSION_FILLERS: &[&str] =
     &["example.googleapis.com/things#use", "example.googleapis.com/things", "things#use", "things", "use"];
 
-/// Enough for the only tests made of a pool: its project as a prefix, and its id as a suffix.
+/// Fillers that cover the only tests made of a pool: its project as a prefix, and its id as a suffix.
 const POOL_FILLERS: &[&str] = &[
     "iam.googleapis.com/locations/global/workforcePools/example",
     "iam.googleapis.com/locations/global/workforcePools",
@@ -146,6 +147,7 @@ const POOL_FILLERS: &[&str] = &[
     "locations/global/workloadIdentityPools",
 ];
 
+/// Finds a string of the language that satisfies every constraint.
 pub(super) fn find_value(
     language: Language,
     constraints: &[Constraint<'_>],
@@ -205,7 +207,7 @@ pub(super) fn shortest_list<'a>(constraints: &[Constraint<'a>]) -> Option<&'a [S
     lists.map(|(op, _)| op.literals()).min_by_key(|list| list.len())
 }
 
-/// How the string must start and end, unless the demands on that contradict each other.
+/// Returns the required prefix and suffix, or `None` if the constraints on them conflict.
 pub(super) fn required_affixes<'a>(constraints: &[Constraint<'a>]) -> Option<(&'a str, &'a str)> {
     let (mut start, mut end) = ("", "");
     for constraint in constraints {
@@ -233,7 +235,7 @@ fn is_trimmed(text: &str) -> bool {
     text.trim() == text
 }
 
-/// Near the length at which a host is refused.
+/// Whether the text is near the length at which a host is refused.
 fn is_long(start: &str, end: &str) -> bool {
     start.len() + end.len() > 1000
 }
@@ -254,7 +256,7 @@ mod tests {
     use super::*;
     use crate::testing::Dice;
 
-    /// A wrong "impossible" would be a false proof, so every language is tried on the ends of its own strings.
+    /// A wrong `Unsat` would be a false proof, so every language is tried on the ends of its own strings.
     #[test]
     fn the_affixes_of_a_valid_string_are_never_unsat() {
         let host = ["a", "0", "0x", "1", ".", "-", "_", "[::1]", "[2001:db8::a]", "xn--"];

@@ -1,4 +1,4 @@
-//! Picks an instant by its range and by its parts on the clocks of several zones.
+//! The theory solver for time: intervals of instants, and calendar parts in several time zones.
 
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
@@ -19,10 +19,11 @@ const DAY: Millis = 24 * HOUR;
 pub(super) const EARLIEST: Millis = -62_135_596_800_000;
 pub(super) const LATEST: Millis = 253_402_300_799_999;
 
-/// The zone tables change no offset before 1800.
+/// The instants at which an offset may change. The zone tables change none before 1800.
 const TRANSITION_RANGE: std::ops::Range<Millis> = -5_364_662_400_000..TABLES_END;
 
-/// Every kind of year comes round within 40 years, and past the zone tables its clocks change alike.
+/// How far to search past the zone tables, after which years of one kind change their clocks alike. Every kind comes
+/// round within 40 years.
 const MAX_SEARCH_PAST_TABLES_MILLIS: Millis = 43 * 366 * DAY;
 
 /// After how long the parts of each [`tier`] repeat. The calendar takes 400 years.
@@ -35,7 +36,7 @@ pub(super) fn clock_matches(time: i128, part: Part, zone: Zone, intervals: &Inte
     part.of(time + zone.offset_at(time)).is_some_and(|value| intervals.contains(value.into()))
 }
 
-/// Soon if possible, and otherwise not long ago.
+/// Finds an instant that satisfies the constraints, preferring the near future and then the recent past.
 pub(super) fn find_value(constraints: &[Constraint<'_>], now: Millis, work: &mut u64) -> Result<Millis, NoValue> {
     let mut sweep = Sweep { clocks: clocks(constraints), steps: 0 };
     if sweep.clocks.iter().any(|clock| clock.allowed.is_empty()) {
@@ -60,7 +61,7 @@ struct ClockConstraint {
     allowed: Intervals,
 }
 
-/// Finest first, so that a conflict among the fine ones shows within their short period.
+/// Merges the constraints by part and zone. The finest come first, so that their conflicts show early.
 fn clocks(constraints: &[Constraint<'_>]) -> Vec<ClockConstraint> {
     let mut clocks: Vec<ClockConstraint> = Vec::new();
     for (predicate, wanted) in constraints {
@@ -77,6 +78,7 @@ fn clocks(constraints: &[Constraint<'_>]) -> Vec<ClockConstraint> {
     clocks
 }
 
+/// A forward scan through time that skips what a clock constraint rules out.
 struct Sweep {
     clocks: Vec<ClockConstraint>,
     steps: u32,
@@ -114,11 +116,11 @@ impl Sweep {
         starts.windows(2).find_map(|stretch| self.with_offsets_of(stretch[0], stretch[1] - 1))
     }
 
-    /// The first fit, were every zone to keep the offset that it has at `first`.
+    /// Finds the first solution, assuming that every zone keeps the offset that it has at `first`.
     fn with_offsets_of(&mut self, first: Millis, last: Millis) -> Option<Millis> {
         let offsets: Vec<Millis> = self.clocks.iter().map(|clock| clock.zone.offset_at(first)).collect();
         let mut time = first;
-        // Since when the dials up to each tier have ruled out every instant by themselves.
+        // Since when the constraints up to each tier have ruled out every instant by themselves.
         let mut blocked_since = [first; PERIODS.len()];
         while time <= last && self.steps <= MAX_STEPS {
             self.steps += 1;

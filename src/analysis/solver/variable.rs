@@ -1,4 +1,4 @@
-//! The independent parts of a request, what can be said of each, and how to pick a value that fits.
+//! The solver's variables, their predicates, and the dispatch to each one's theory solver.
 
 use std::net::IpAddr;
 
@@ -10,7 +10,7 @@ use crate::condition::time::{Part, Zone};
 use crate::condition::{Attribute, Test, TextOp};
 use crate::request::{Millis, PathReadings};
 
-/// Every variable has a value. Whether the request carries it is a [`Flag`] of its own.
+/// An independent part of a request. It always has a value; a separate [`Flag`] says whether it is present.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Variable {
     Flag(Flag),
@@ -26,6 +26,7 @@ pub(super) enum Variable {
     DeviceVersion,
 }
 
+/// A Boolean variable.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Flag {
     Web,
@@ -46,19 +47,20 @@ pub(crate) enum Flag {
     Opaque(Opaque),
 }
 
-/// One bit of the outcome of a statement that the solver cannot see into.
+/// One bit of the outcome of a statement that the solver treats as uninterpreted.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Opaque {
     pub test: Test,
     /// Tells apart evaluations of one statement that may see different inputs.
     pub copy: u8,
-    /// Makes it the outcome on other spellings of the path, of the evaluation that has these rails.
+    /// If set, this is the outcome on other spellings of the path, for the evaluation with these rails.
     pub respelt: Option<(Respelling, DualRail)>,
     pub on_normal_path: bool,
     /// This bit says that the outcome is known, rather than that it is true.
     pub is_known_bit: bool,
 }
 
+/// A test of one variable.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Predicate {
     IsTrue,
@@ -66,7 +68,7 @@ pub(super) enum Predicate {
     /// On a text, or on the path as sent.
     Text(TextOp),
     NormalPath(TextOp),
-    /// On the path as sent, whichever reading is being judged.
+    /// On the path as sent, whichever reading is being evaluated.
     SentPath(TextOp),
     NamesDestinationGroup,
     Clock(Part, Zone, Intervals),
@@ -131,7 +133,7 @@ impl Predicate {
     }
 }
 
-/// The plainest value that meets every demand. With no demands there always is one.
+/// Finds the simplest value that satisfies every constraint. With no constraints there always is one.
 pub(super) fn find_value(
     variable: &Variable,
     constraints: &[Constraint<'_>],

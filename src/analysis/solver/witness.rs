@@ -1,4 +1,4 @@
-//! The search's candidate, written as a request.
+//! Turns the solver's model into a request, and finds what that request depends on.
 
 use std::net::SocketAddr;
 
@@ -15,26 +15,26 @@ use super::variable::{Flag, Opaque, Value, Variable};
 use crate::condition::{Attribute, Input, Test};
 use crate::request::{AttributeValue, Millis, Principal, RequestFields, format_time, permission};
 
-/// What a satisfied goal rests on, beyond the fields of the request.
+/// What a satisfied goal depends on, beyond the fields of the request.
 #[derive(Default)]
 pub(crate) struct Justification {
     pub needs_time: bool,
-    /// The statements that the solver cannot see into, and whose outcome it assumed.
+    /// The opaque statements whose outcome the solver assumed.
     pub assumed: Vec<Test>,
 }
 
 impl Solver {
-    /// The candidate, with its time.
+    /// Returns the model as a request, including its time.
     pub(crate) fn request(&self, formulas: &Formulas) -> RequestFields {
         Model { solver: self, formulas }.request()
     }
 
-    /// Whether the candidate's path has a second reading, which has yet to be allowed too.
+    /// Whether the model's path has a second reading, which has yet to be allowed too.
     pub(crate) fn has_two_readings(&self, formulas: &Formulas) -> bool {
         matches!(Model { solver: self, formulas }.value(&Variable::Path), Value::Path(path) if path.second().is_some())
     }
 
-    /// Explains why the candidate satisfies `goals`, by way of as few statements and times as it easily can.
+    /// Finds a small set of opaque statements and time tests that make the model satisfy `goals`.
     pub(crate) fn justification(&mut self, formulas: &Formulas, goals: &[Formula]) -> Justification {
         let mut walk = CostWalk { solver: self, formulas, cheapest: HashMap::default() };
         let mut justification = Justification::default();
@@ -74,6 +74,7 @@ fn reads_time(variable: &Variable) -> bool {
     }
 }
 
+/// What a justification relies on, cheapest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Cost {
     Nothing,
@@ -88,7 +89,7 @@ struct CostWalk<'a> {
 }
 
 impl CostWalk<'_> {
-    /// The least that a formula which holds must rest on.
+    /// Returns the cost of the cheapest justification of a true formula.
     fn cost(&mut self, formula: Formula) -> Cost {
         let formulas = self.formulas;
         let parts = match formulas.node(formula) {
@@ -128,6 +129,7 @@ impl CostWalk<'_> {
     }
 }
 
+/// A read-only view of the solver's model.
 struct Model<'a> {
     solver: &'a Solver,
     formulas: &'a Formulas,
@@ -197,7 +199,7 @@ impl Model<'_> {
         }
     }
 
-    /// Writes down a raised flag, if it is something that this principal's token can say.
+    /// Adds a true flag to the request, if this principal's token can carry it.
     fn claim(&self, flag: &Flag, principal: &Principal, request: &mut RequestFields) {
         let mut claim = |name: &str, value: String| {
             request.claims.get_or_insert_default().insert(name.to_owned(), value.into());

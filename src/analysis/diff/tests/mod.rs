@@ -22,7 +22,7 @@ fn access(request: &RequestFields) -> Access<'static> {
     request.to_access(NOW).unwrap().unwrap()
 }
 
-/// Gives how many directions had a change that brute force saw too, and how many were proved to have none.
+/// Returns how many directions had a change that brute force saw too, and how many were proved to have none.
 fn compare_with_brute_force(seeds: Range<u64>, interprets: bool) -> (usize, usize) {
     let requests = Dice(1).several(1500..=1500, |dice| RequestFields::from_json(&pairs::request(dice)).unwrap());
     let mut requests: Vec<_> = requests.into_iter().map(|request| (access(&request), request)).collect();

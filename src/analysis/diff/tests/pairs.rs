@@ -94,7 +94,7 @@ const INTERPRETED: [&str; 4] = [
     "(resource.matchTag('1/env', 'dev') ? 1 : 2) == 1",
 ];
 
-/// Every choice has a name and dice of its own, so that making one again changes nothing else.
+/// Generates a policy. Each choice has its own name and dice, so that redoing one changes nothing else.
 pub(super) struct PolicyGenerator {
     seed: u64,
     interprets: bool,
@@ -107,7 +107,7 @@ impl PolicyGenerator {
         Self { seed, interprets, made: Vec::new(), remade: Vec::new() }
     }
 
-    /// Picks a kind of choice first, or bindings would get nearly all the edits.
+    /// Redoes one choice. Its kind is picked first, or bindings would get nearly all the edits.
     pub(super) fn mutate(&mut self, dice: &mut Dice) {
         let kind = |name: &String| name.split(' ').next().unwrap().to_owned();
         let mut kinds: Vec<_> = self.made.iter().map(kind).collect();
@@ -263,7 +263,7 @@ fn filled(template: &str, dice: &mut Dice) -> String {
         .collect()
 }
 
-/// It is also far from the vocabulary at times, to reach what the solver calls "anything else".
+/// Generates a request. Some values are outside the vocabulary, to cover those that no policy names.
 pub(super) fn request(dice: &mut Dice) -> Value {
     fn rarely<T: Clone>(dice: &mut Dice, times: usize, values: &[T]) -> Option<T> {
         dice.one_in(times).then(|| dice.pick(values))

@@ -57,7 +57,7 @@ fn check_quotas(policy: &AllowPolicy, violations: &mut Violations<'_>) {
     }
 }
 
-/// Only where that is certain: a project that is not declared may be this one under its other name.
+/// Whether a custom role is certainly granted outside its scope. An undeclared project may be an alias.
 fn is_out_of_scope(role: &Spanned<String>, resource: &Resource, snapshot: Option<&Snapshot>) -> bool {
     let Some((home, _)) = role.split_once("/roles/") else { return false };
     let Some((snapshot, resource)) = snapshot.and_then(|snapshot| Some((snapshot, snapshot.resource(&resource.name)?)))

@@ -4,7 +4,7 @@ use super::{Violations, first_over_limit};
 use crate::policy::{Config, Role};
 use crate::request::permission;
 
-/// A role named `roles/…` only describes one of Google's own, so no limit applies to it.
+/// Checks custom roles. A role named `roles/…` only describes one of Google's own, so no limit applies to it.
 pub(super) fn roles(config: &Config, violations: &mut Violations<'_>) {
     let custom = config.roles.iter().filter_map(|role| Some((role.name.split_once("/roles/")?, role)));
     custom.clone().for_each(|((_, id), role)| check_role(id, role, violations));

@@ -80,7 +80,7 @@ fn unknown_name(text: &str, owner: Owner) -> Option<Violation> {
     })
 }
 
-/// The only arithmetic there is on times and durations.
+/// Finds an operator that Google lacks. Its only arithmetic is on times and durations.
 fn operator(text: &str, tokens: &[Token]) -> Option<Violation> {
     let has_duration = tokens.iter().any(|token| written(text, token) == "duration");
     let token = tokens.iter().enumerate().find_map(|(index, token)| {
@@ -126,7 +126,8 @@ fn grants_default(text: &str, tokens: &[Token]) -> Option<Violation> {
     })
 }
 
-/// Access Context Manager has a CEL of its own, with macros but without IAM's functions.
+/// Checks a statement of an access level. Access Context Manager has a CEL of its own, with macros but without IAM's
+/// functions.
 fn in_level(text: &str, tokens: &[Token]) -> Option<Violation> {
     let by_name = syntax::names(text).into_iter().find_map(|(name, bytes)| {
         let is_other_claim =

@@ -22,6 +22,7 @@ pub(super) fn check(policy: &Policy, snapshot: Option<&Snapshot>, diagnostics: &
     definitions::levels(&policy.config, violations);
 }
 
+/// Reports what Google would refuse as errors.
 struct Violations<'a>(&'a mut Diagnostics);
 
 impl Violations<'_> {
@@ -29,7 +30,7 @@ impl Violations<'_> {
         self.0.error(span, format!("Google would refuse {what}")).hint(hint);
     }
 
-    /// `things` completes "Google would refuse 13 …".
+    /// Reports a count above `max`. `things` completes "Google would refuse 13 …".
     fn limit(&mut self, span: Span, count: usize, max: usize, things: &str) {
         if count > max {
             self.add(span, &format!("{count} {things}"), &format!("its limit is {max}"));
