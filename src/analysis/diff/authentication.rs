@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::effective::differ_by_key;
 use super::encoding::Encodings;
 use super::rules::EncodedDecision;
-use super::{Gap, Line, Side, attribution};
+use super::{Gap, GapKind, Line, Side, attribution};
 use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::{Resource, Snapshot};
 use crate::policy::{Identity, Issuer, KeySource, Span};
@@ -27,11 +27,8 @@ pub(super) fn identity(snapshots: [&Snapshot; 2]) -> Option<Gap> {
         let snapshot = snapshots[side as usize];
         Some(Line::at(snapshot, side, snapshot.policy.config.identity.as_ref()?.span))
     });
-    let message = format!(
-        "{} changed, which may change who a caller is taken to be; no request can show that",
-        changed.join(" and ")
-    );
-    (!changed.is_empty()).then(|| Gap { message, lines: lines.collect() })
+    let kind = GapKind::Identity(changed.join(" and "));
+    (!changed.is_empty()).then(|| Gap { kind, lines: lines.collect() })
 }
 
 /// Goals for a request with a token that both policies allow, and for which they want different audiences.
@@ -87,7 +84,7 @@ pub(super) fn audiences(snapshots: [&Snapshot; 2]) -> Gap {
         });
         attribution::merge(&mut lines, edited.map(|span| Line::at(snapshot, side, span)));
     }
-    Gap { message: "the audiences that a token needs changed; no request can show that".to_owned(), lines }
+    Gap { kind: GapKind::Audiences, lines }
 }
 
 /// Returns the settings without source positions, and sorted where order means nothing.

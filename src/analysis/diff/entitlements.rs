@@ -5,15 +5,10 @@ use std::collections::BTreeSet;
 use super::encoding::Encodings;
 use super::rules::EncodedDecision;
 use super::selection::ROUTE_NAME;
-use super::{Gap, Line, Side, authentication};
+use super::{Gap, GapKind, Line, Side, authentication};
 use crate::analysis::solver::{Field, Flag, Formula, Formulas};
 use crate::engine::model::Entitlement;
 use crate::request::permission::{APPROVE_GRANT, REQUEST_GRANT};
-
-const TERMS_CHANGED: &str =
-    "who may ask for a grant, who approves it or what it gives changed; no request can show that";
-const GUARDS_CHANGED: &str = "the deny rules, boundaries or audiences that limit who may ask for a grant, who approves \
-    it or what it gives changed; no request can show that";
 
 /// One entitlement under one policy.
 struct EncodedEntitlement<'a> {
@@ -44,19 +39,22 @@ pub(super) fn gaps(
     let mut gaps = Vec::new();
     for name in names {
         let found = snapshots.map(|snapshot| snapshot.entitlement(name));
-        let gap = |message: &str| {
+        let gap = |kind| {
             let line =
                 |side: Side| Some(Line::at(snapshots[side as usize], side, found[side as usize]?.written.name.span));
-            Gap { message: message.to_owned(), lines: Side::BOTH.into_iter().filter_map(line).collect() }
+            Gap { kind, lines: Side::BOTH.into_iter().filter_map(line).collect() }
         };
         let [Some(old), Some(new)] = found else {
-            gaps.push((Formula::TRUE, gap(TERMS_CHANGED)));
+            gaps.push((Formula::TRUE, gap(GapKind::EntitlementTerms)));
             continue;
         };
         let [old, new] = [(Side::Old, old), (Side::New, new)]
             .map(|(side, it)| EncodedEntitlement::of(formulas, encodings, side, it));
-        gaps.push((terms_differ(formulas, &old, &new), gap(TERMS_CHANGED)));
-        gaps.push((guards_differ(formulas, [&old, &new], decisions, audiences_differ), gap(GUARDS_CHANGED)));
+        gaps.push((terms_differ(formulas, &old, &new), gap(GapKind::EntitlementTerms)));
+        gaps.push((
+            guards_differ(formulas, [&old, &new], decisions, audiences_differ),
+            gap(GapKind::EntitlementGuards),
+        ));
     }
     gaps
 }

@@ -9,7 +9,7 @@ use super::questions::{Question, plan};
 use super::rules::{EncodedDecision, EncodedRule};
 use super::soft_constraints::SoftConstraints;
 use super::statements::Statements;
-use super::{Change, Comparison, Direction, Gap, Side, authentication, entitlements};
+use super::{Change, Comparison, Direction, Gap, GapKind, Side, authentication, entitlements};
 use crate::analysis::solver::{Formula, Formulas, Justification, SolveResult, Solver, UnknownReason};
 use crate::condition::Test;
 use crate::engine::Snapshot;
@@ -79,8 +79,8 @@ pub(super) fn find(
     };
     let left = total - differ.solve_all(&questions, &mut |done| progress(done, total));
     if left > 0 {
-        let message = format!("the work bound was reached with {left} of {total} questions left; raise --effort");
-        differ.comparison.record_gap(Gap { message, lines: Vec::new() });
+        let kind = GapKind::QuestionsLeft { left, total };
+        differ.comparison.record_gap(Gap { kind, lines: Vec::new() });
     }
     let audiences = authentication::audiences_matter(&mut differ.formulas, &differ.encodings, &differ.decisions);
     let audiences = (differ.formulas.all(audiences), authentication::audiences(snapshots));
@@ -128,12 +128,10 @@ impl<'a> Differ<'a> {
         if result == SolveResult::Unknown(UnknownReason::OutOfBudget) {
             result = self.solve(&mut open, &[self.soft_constraints.not_past], self.effort - self.effort / 4);
         }
-        let message = match result {
+        let kind = match result {
             SolveResult::Unsat => return,
-            SolveResult::Unknown(UnknownReason::OutOfBudget) => "the work bound was reached; raise --effort".to_owned(),
-            SolveResult::Unknown(UnknownReason::IncompleteTheory(name)) => {
-                format!("the tests on {name} could be neither met nor ruled out")
-            }
+            SolveResult::Unknown(UnknownReason::OutOfBudget) => GapKind::OutOfBudget,
+            SolveResult::Unknown(UnknownReason::IncompleteTheory(name)) => GapKind::IncompleteTheory(name),
             SolveResult::Sat => {
                 let justification = self.solver.justification(&self.formulas, &open.goals);
                 let example = self.example(&open, &justification);
@@ -148,11 +146,11 @@ impl<'a> Differ<'a> {
                 if example.is_some() || !assumed.is_empty() {
                     return self.more_examples(open, example);
                 }
-                "the engine did not confirm the example that was found".to_owned()
+                GapKind::Unconfirmed
             }
         };
         self.comparison
-            .record_gap(Gap { message, lines: attribution::lines(self.snapshots, open.question, open.name, None) });
+            .record_gap(Gap { kind, lines: attribution::lines(self.snapshots, open.question, open.name, None) });
     }
 
     /// Looks for examples with other callers or resources. They prove nothing more, so the budget is small.

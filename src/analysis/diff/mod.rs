@@ -9,6 +9,7 @@ mod effective;
 mod encoding;
 mod entitlements;
 mod examples;
+mod gap;
 mod membership;
 mod mutate;
 mod questions;
@@ -28,6 +29,7 @@ pub(crate) use replay::Replay;
 use crate::engine::{Decision, Snapshot};
 use crate::policy::Span;
 use crate::request::{Millis, RequestFields};
+use gap::{Gap, GapKind};
 
 /// The solver thread's base stack. Formulas are walked by recursion, and nest as deeply as groups and resources.
 const STACK_BYTES: usize = 64 << 20;
@@ -40,7 +42,7 @@ const MAX_TEXT_CHARS: usize = 160;
 pub(crate) struct Comparison {
     pub changes: Vec<Change>,
     /// Why changes may be missing. With none, every edit has an example or is proved harmless.
-    pub gaps: Vec<Gap>,
+    gaps: Vec<Gap>,
     /// How many requests were replayed, if this is a replay.
     pub replayed: Option<usize>,
 }
@@ -85,13 +87,6 @@ struct Outcome {
     rule: Option<String>,
 }
 
-/// A reason why the comparison is incomplete.
-#[derive(Debug, Serialize)]
-pub(crate) struct Gap {
-    message: String,
-    lines: Vec<Line>,
-}
-
 /// A source line of one of the policies.
 #[derive(Debug, PartialEq, Serialize)]
 struct Line {
@@ -127,7 +122,7 @@ impl Comparison {
     }
 
     fn record_gap(&mut self, gap: Gap) {
-        match self.gaps.iter_mut().find(|known| known.message == gap.message) {
+        match self.gaps.iter_mut().find(|known| known.kind == gap.kind) {
             Some(known) => attribution::merge(&mut known.lines, gap.lines),
             None => self.gaps.push(gap),
         }

@@ -1,6 +1,6 @@
 //! Compares two policies on given requests only.
 
-use super::{Change, Comparison, Gap, authentication};
+use super::{Change, Comparison, Gap, GapKind, authentication};
 use crate::condition::Keys;
 use crate::engine::Snapshot;
 use crate::request::{Millis, RequestFields};
@@ -33,13 +33,9 @@ impl<'a> Replay<'a> {
         };
         let has_headers = is_kept(&old.headers, &new.headers) && (old.every_header || !new.every_header);
         let lacks_fields = is_from_log && !(has_headers && is_kept(&old.claims, &new.claims));
-        let messages = [
-            (unread > 0).then(|| format!("{unread} of the lines could not be read")),
-            lacks_fields.then(|| {
-                "the new policy reads headers or claims that a log written under the old one leaves out".to_owned()
-            }),
-        ];
-        let gaps = messages.into_iter().flatten().map(|message| Gap { message, lines: Vec::new() });
+        let kinds =
+            [(unread > 0).then_some(GapKind::UnreadLines(unread)), lacks_fields.then_some(GapKind::FieldsNotLogged)];
+        let gaps = kinds.into_iter().flatten().map(|kind| Gap { kind, lines: Vec::new() });
         let audiences = Some(authentication::audiences(self.snapshots)).filter(|gap| !gap.lines.is_empty());
         self.comparison.gaps.extend(gaps.chain(authentication::identity(self.snapshots)).chain(audiences));
         self.comparison

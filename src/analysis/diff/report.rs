@@ -31,7 +31,7 @@ impl fmt::Display for Comparison {
             writeln!(f)?;
         }
         for gap in &self.gaps {
-            writeln!(f, "incomplete: {}", printable(&gap.message))?;
+            writeln!(f, "incomplete: {}", printable(&gap.kind.to_string()))?;
             gap.lines.iter().try_for_each(|line| writeln!(f, "  {line}"))?;
             writeln!(f)?;
         }

@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use foldhash::HashMap;
 
 use super::attribution::{MAX_LINES, merge};
-use super::{Gap, Line, Side};
+use super::{Gap, GapKind, Line, Side};
 use crate::condition::{Statement, Test};
 use crate::engine::{RuleKind, Snapshot};
 use crate::policy::Span;
@@ -41,9 +41,10 @@ impl<'a> Statements<'a> {
 
     pub(super) fn gap(&self, test: &Test) -> Gap {
         let places = self.find(test);
-        let cause = match test {
-            Test::Text(..) => "its path has too many spellings to try",
-            _ => "only the interpreter can judge it",
+        let text = super::shortened(self.text(test));
+        let kind = match test {
+            Test::Text(..) => GapKind::TooManySpellings(text),
+            _ => GapKind::Interpreted(text),
         };
         let mut lines = Vec::new();
         merge(
@@ -53,7 +54,7 @@ impl<'a> Statements<'a> {
                 .take(MAX_LINES)
                 .map(|place| Line::at(self.snapshots[place.side as usize], place.side, place.span)),
         );
-        Gap { message: format!("`{}` could matter, and {cause}", super::shortened(self.text(test))), lines }
+        Gap { kind, lines }
     }
 
     #[expect(clippy::mutable_key_type, reason = "a regular expression's cache is no part of a test's hash")]

@@ -4,7 +4,7 @@ mod pairs;
 
 use std::ops::Range;
 
-use super::{Comparison, Direction, compare};
+use super::{Comparison, Direction, GapKind, compare};
 use crate::engine::Snapshot;
 use crate::request::{Access, Millis, RequestFields};
 use crate::testing::{Dice, load_config};
@@ -42,10 +42,10 @@ fn compare_with_brute_force(seeds: Range<u64>, interprets: bool) -> (usize, usiz
             let comparison = compare(&old, &new, NOW, EFFORT, &mut |_, _| {}).unwrap();
             let context = |comparison: &Comparison| format!("seed {seed}, edit {edit}\n{before}\n{text}\n{comparison}");
             // The one known limit: a few mixes of tests that only a path with several readings could pass.
-            let is_limit = |message: &str| message.contains("tests on request.path");
-            at_limit += usize::from(comparison.gaps.iter().any(|gap| is_limit(&gap.message)));
-            let is_excused = |message: &str| is_limit(message) || (interprets && message.contains("interpreter"));
-            assert!(comparison.gaps.iter().all(|gap| is_excused(&gap.message)), "{}", context(&comparison));
+            let is_limit = |kind: &GapKind| *kind == GapKind::IncompleteTheory("request.path");
+            at_limit += usize::from(comparison.gaps.iter().any(|gap| is_limit(&gap.kind)));
+            let is_excused = |kind: &GapKind| is_limit(kind) || (interprets && matches!(kind, GapKind::Interpreted(_)));
+            assert!(comparison.gaps.iter().all(|gap| is_excused(&gap.kind)), "{}", context(&comparison));
             for change in &comparison.changes {
                 let written = RequestFields::from_json(&serde_json::to_value(&change.request).unwrap()).unwrap();
                 let gains = change.direction == Direction::Gains;
