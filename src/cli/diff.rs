@@ -76,7 +76,7 @@ fn replay(old: &Snapshot, new: &Snapshot, path: &Path, progress: &mut Progress) 
     let mut replay = Replay::new(old, new, super::now());
     let mut unread = 0;
     while let Some(request) = lines.next() {
-        if let Err(error) = request.and_then(|request| replay.judge(lines.number(), &request)) {
+        if let Err(error) = request.and_then(|request| replay.add(lines.number(), &request)) {
             unread += 1;
             progress.clear();
             eprintln!("{}", printable(&format!("{}: error: {error}", lines.place())));

@@ -22,7 +22,7 @@ pub(super) struct Example<'s, 'a> {
 
 /// An edited rule of the other policy, and how it matches the example.
 pub(super) struct Counterpart<'a> {
-    pub encoded: EncodedRule<'a>,
+    pub rule: EncodedRule<'a>,
     pub matches_member: bool,
     pub matches_permission: bool,
 }
@@ -84,17 +84,17 @@ fn of_rule(
         example
             .into_iter()
             .flat_map(|example| example.counterparts)
-            .filter(|counterpart| counterpart.encoded.effect == encoded.effect)
+            .filter(|counterpart| counterpart.rule.effect == encoded.effect)
     };
     let shown = |counterpart: &Counterpart<'_>, part: &dyn Fn(RuleKind<'_>) -> Span| {
-        vec![part(if is_own_side { encoded.rule } else { counterpart.encoded.rule })]
+        vec![part(if is_own_side { encoded.kind } else { counterpart.rule.kind })]
     };
     let mut spans = if let Some(counterpart) =
         counterparts().find(|counterpart| counterpart.matches_member && counterpart.matches_permission)
     {
         shown(counterpart, &|rule| rule.condition().map_or(rule.span(), |(_, written)| written.expression.span))
     } else if let Some(counterpart) = counterparts().find(|counterpart| {
-        counterpart.matches_member && counterpart.encoded.matches_condition == encoded.matches_condition
+        counterpart.matches_member && counterpart.rule.matches_condition == encoded.matches_condition
     }) {
         let caller = example.and_then(|example| example.request.principal.as_deref()).unwrap_or_default();
         shown(counterpart, &|rule| match rule {
@@ -105,18 +105,18 @@ fn of_rule(
             RuleKind::Boundary(_) => rule.span(),
         })
     } else {
-        let listed = match encoded.rule {
+        let listed = match encoded.kind {
             RuleKind::Binding(binding) => &binding.written.members[..],
             RuleKind::Deny(rule) => &rule.written.deny_rule.denied_principals[..],
             RuleKind::Boundary(_) => &[],
         };
         let is_member_edit = counterparts().any(|counterpart| {
-            counterpart.matches_permission && counterpart.encoded.matches_condition == encoded.matches_condition
+            counterpart.matches_permission && counterpart.rule.matches_condition == encoded.matches_condition
         });
         let member = find_member(listed, member).filter(|_| is_member_edit);
-        Vec::from_iter(is_own_side.then(|| member.unwrap_or(encoded.rule.span())))
+        Vec::from_iter(is_own_side.then(|| member.unwrap_or(encoded.kind.span())))
     };
-    if let RuleKind::Boundary(binding) = encoded.rule {
+    if let RuleKind::Boundary(binding) = encoded.kind {
         let policy = snapshot
             .policy
             .config

@@ -10,7 +10,7 @@ use super::rules::{EncodedDecision, EncodedRule};
 use super::soft_constraints::SoftConstraints;
 use super::statements::Statements;
 use super::{Change, Comparison, Direction, Gap, GapKind, Side, authentication, entitlements};
-use crate::analysis::solver::{Formula, Formulas, Justification, SolveResult, Solver, UnknownReason};
+use crate::analysis::solver::{Formula, Formulas, SolveResult, Solver, Support, UnknownReason};
 use crate::condition::Test;
 use crate::engine::Snapshot;
 use crate::request::{Millis, RequestFields};
@@ -34,7 +34,7 @@ struct Differ<'a> {
     encodings: Encodings<'a>,
     decisions: [EncodedDecision<'a>; 2],
     edited: [Vec<EncodedRule<'a>>; 2],
-    soft_constraints: SoftConstraints,
+    soft: SoftConstraints,
     solver: Solver,
     statements: Statements<'a>,
     /// The index in `comparison.changes` of each request listed so far.
@@ -67,7 +67,7 @@ pub(super) fn find(
         now,
         effort,
         max_examples: (MAX_SHARED_EXAMPLES / total.max(1)).clamp(1, MAX_EXAMPLES_PER_CASE),
-        soft_constraints: SoftConstraints::new(&mut formulas, now),
+        soft: SoftConstraints::new(&mut formulas, now),
         formulas,
         encodings,
         decisions,
@@ -124,22 +124,22 @@ impl<'a> Differ<'a> {
 
     fn solve_case(&mut self, mut open: OpenCase<'_, 'a>, case: Formula) {
         // Ruling out a plain example can be harder than finding another.
-        let mut result = self.solve(&mut open, &self.soft_constraints.ordered.clone(), self.effort / 4);
+        let mut result = self.solve(&mut open, &self.soft.ordered.clone(), self.effort / 4);
         if result == SolveResult::Unknown(UnknownReason::OutOfBudget) {
-            result = self.solve(&mut open, &[self.soft_constraints.not_past], self.effort - self.effort / 4);
+            result = self.solve(&mut open, &[self.soft.not_past], self.effort - self.effort / 4);
         }
         let kind = match result {
             SolveResult::Unsat => return,
             SolveResult::Unknown(UnknownReason::OutOfBudget) => GapKind::OutOfBudget,
             SolveResult::Unknown(UnknownReason::IncompleteTheory(name)) => GapKind::IncompleteTheory(name),
             SolveResult::Sat => {
-                let justification = self.solver.justification(&self.formulas, &open.goals);
-                let example = self.example(&open, &justification);
-                let mut assumed = justification.assumed;
+                let support = self.solver.support(&self.formulas, &open.goals);
+                let example = self.example(&open, &support);
+                let mut assumed = support.assumed;
                 // Once an example is confirmed, an unchanged statement in some other rule no longer matters.
                 if example.is_some() && !assumed.is_empty() {
                     let in_edit =
-                        self.solver.justification(&self.formulas, &[&[case], &open.question.edit[..]].concat()).assumed;
+                        self.solver.support(&self.formulas, &[&[case], &open.question.edit[..]].concat()).assumed;
                     assumed.retain(|test| in_edit.contains(test) || !self.statements.is_in_both(test));
                 }
                 assumed.iter().for_each(|test| self.comparison.record_gap(self.statements.gap(test)));
@@ -155,9 +155,9 @@ impl<'a> Differ<'a> {
 
     /// Looks for examples with other callers or resources. They prove nothing more, so the budget is small.
     fn more_examples(&mut self, mut open: OpenCase<'_, 'a>, mut latest: Option<RequestFields>) {
-        let soft_constraints = self.soft_constraints.ordered.clone();
-        open.steering.extend(soft_constraints.iter().filter(|soft| self.solver.holds(&self.formulas, **soft)));
-        let claims_nothing = self.solver.holds(&self.formulas, self.soft_constraints.claims_nothing);
+        let soft = self.soft.ordered.clone();
+        open.steering.extend(soft.iter().filter(|soft| self.solver.holds(&self.formulas, **soft)));
+        let claims_nothing = self.solver.holds(&self.formulas, self.soft.claims_nothing);
         for _ in 1..self.max_examples {
             let Some(request) = latest.take() else { return };
             let allowing = self.encodings.side(open.question.direction.allowing());
@@ -173,9 +173,9 @@ impl<'a> Differ<'a> {
                 .filter(is_named)
                 .map_or(Formula::TRUE, |name| self.formulas.caller_is(name));
             open.steering.push(!self.formulas.all([who, allowing.selection.selected[resource.id]]));
-            if self.solve(&mut open, &soft_constraints, self.effort / 100) == SolveResult::Sat {
-                let justification = self.solver.justification(&self.formulas, &open.goals);
-                latest = self.example(&open, &justification);
+            if self.solve(&mut open, &soft, self.effort / 100) == SolveResult::Sat {
+                let support = self.solver.support(&self.formulas, &open.goals);
+                latest = self.example(&open, &support);
             }
         }
     }
@@ -196,37 +196,37 @@ impl<'a> Differ<'a> {
 
     /// Solves one case. The goals constrain the path as sent, which loses no difference because a normal reading is a
     /// path too. If the model's path has a second reading, that must be allowed as well.
-    fn solve(&mut self, open: &mut OpenCase<'_, 'a>, soft_constraints: &[Formula], budget: u64) -> SolveResult {
+    fn solve(&mut self, open: &mut OpenCase<'_, 'a>, soft: &[Formula], budget: u64) -> SolveResult {
         let goals = [&open.steering[..], &open.goals].concat();
-        let result = self.solver.solve(&self.formulas, &goals, soft_constraints, budget);
+        let result = self.solver.solve(&self.formulas, &goals, soft, budget);
         if result != SolveResult::Sat {
             return result;
         }
-        self.solver.minimize_model(&self.formulas, &goals, soft_constraints);
+        self.solver.minimize_model(&self.formulas, &goals, soft);
         if self.solver.has_two_readings(&self.formulas) {
             let on_both =
                 self.formulas.on_normal_path(self.decisions[open.question.direction.allowing() as usize].allowed);
             if !open.goals.contains(&on_both) {
                 open.goals.push(on_both);
-                return self.solve(open, soft_constraints, budget);
+                return self.solve(open, soft, budget);
             }
         }
         result
     }
 
     /// Lists the model, or a mutation of it, if the engine confirms it.
-    fn example(&mut self, open: &OpenCase<'_, 'a>, justification: &Justification) -> Option<RequestFields> {
+    fn example(&mut self, open: &OpenCase<'_, 'a>, support: &Support) -> Option<RequestFields> {
         let question = open.question;
-        let mut change = self.confirmed(question.direction, justification)?;
+        let mut change = self.confirmed(question.direction, support)?;
         let request = change.request.clone();
         let mut holds = |formula| self.solver.holds(&self.formulas, formula);
-        change.is_past = !holds(self.soft_constraints.not_past) && justification.assumed.is_empty();
+        change.is_past = !holds(self.soft.not_past) && support.assumed.is_empty();
         let others = self.edited[question.side.other() as usize].iter();
-        let covering: Vec<_> = others.filter(|encoded| holds(encoded.scope)).collect();
-        let counterpart = |encoded: &EncodedRule<'a>| Counterpart {
-            encoded: *encoded,
-            matches_member: holds(encoded.matches_member),
-            matches_permission: holds(encoded.matches_permission),
+        let covering: Vec<_> = others.filter(|rule| holds(rule.scope)).collect();
+        let counterpart = |rule: &EncodedRule<'a>| Counterpart {
+            rule: *rule,
+            matches_member: holds(rule.matches_member),
+            matches_permission: holds(rule.matches_permission),
         };
         let counterparts: Vec<_> = covering.into_iter().map(counterpart).collect();
         let lines = attribution::lines(
@@ -244,14 +244,14 @@ impl<'a> Differ<'a> {
         Some(request)
     }
 
-    fn confirmed(&self, direction: Direction, justification: &Justification) -> Option<Change> {
+    fn confirmed(&self, direction: Direction, support: &Support) -> Option<Change> {
         let confirm = |request: &RequestFields| {
             Change::of(self.snapshots, request, self.now).ok().flatten().filter(|change| change.direction == direction)
         };
         let mut request = self.solver.request(&self.formulas);
-        request.time = request.time.filter(|_| justification.needs_time);
+        request.time = request.time.filter(|_| support.needs_time);
         confirm(&request).or_else(|| {
-            let readable = justification.assumed.iter().filter_map(|test| match test {
+            let readable = support.assumed.iter().filter_map(|test| match test {
                 Test::Interpreted(program) => Some((&**program, self.statements.text(test))),
                 _ => None,
             });

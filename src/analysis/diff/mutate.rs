@@ -178,14 +178,12 @@ fn words(statement: &str) -> Vec<String> {
 /// A string that a simple regular expression matches.
 fn instance_of(pattern: &str) -> String {
     let mut instance = String::new();
-    let mut characters = pattern.chars().peekable();
-    while let Some(character) = characters.next() {
-        let mut until = |end: char| characters.by_ref().take_while(|character| *character != end).collect::<String>();
+    let mut chars = pattern.chars().peekable();
+    while let Some(character) = chars.next() {
+        let mut until = |end: char| chars.by_ref().take_while(|next| *next != end).collect::<String>();
         match character {
             '^' | '$' | ')' | '*' | '+' | '?' => {}
-            '(' => {
-                drop(characters.next_if_eq(&'?').map(|_| characters.find(|character| matches!(character, ':' | ')'))))
-            }
+            '(' => drop(chars.next_if_eq(&'?').map(|_| chars.find(|next| matches!(next, ':' | ')')))),
             '|' => drop(until(')')),
             '[' => instance
                 .extend(until(']').chars().next().map(|first| if matches!(first, '^' | '\\') { '1' } else { first })),
@@ -194,9 +192,8 @@ fn instance_of(pattern: &str) -> String {
                 let repeated = instance.pop().map(|last| std::iter::repeat_n(last, count.into()));
                 instance.extend(repeated.into_iter().flatten());
             }
-            '\\' => instance.extend(
-                characters.next().map(|escaped| if matches!(escaped, 'd' | 'w' | 'S') { '1' } else { escaped }),
-            ),
+            '\\' => instance
+                .extend(chars.next().map(|escaped| if matches!(escaped, 'd' | 'w' | 'S') { '1' } else { escaped })),
             other => instance.push(other),
         }
     }

@@ -75,20 +75,20 @@ pub(super) fn plan<'a>(
     decisions: &[EncodedDecision<'a>; 2],
 ) -> (Vec<Question<'a>>, [Vec<EncodedRule<'a>>; 2]) {
     let snapshots = Side::BOTH.map(|side| encodings.side(side).snapshot);
-    let encoding = |encoded: &EncodedRule<'_>| (encoded.effect, encoded.scope, encoded.body);
+    let formula = |rule: &EncodedRule<'_>| (rule.effect, rule.scope, rule.body);
     let changed = Side::BOTH.map(|side| {
-        let others: HashSet<_> = decisions[side.other() as usize].rules.iter().map(encoding).collect();
-        let changed = decisions[side as usize].rules.iter().filter(|encoded| !others.contains(&encoding(encoded)));
-        changed.map(|encoded| (RuleKey::of(encoded, snapshots[side as usize]), *encoded)).collect::<Vec<_>>()
+        let others: HashSet<_> = decisions[side.other() as usize].rules.iter().map(formula).collect();
+        let changed = decisions[side as usize].rules.iter().filter(|rule| !others.contains(&formula(rule)));
+        changed.map(|rule| (RuleKey::of(rule, snapshots[side as usize]), *rule)).collect::<Vec<_>>()
     });
     let (mut edited, mut twins) = ([Vec::new(), Vec::new()], [Vec::new(), Vec::new()]);
     for side in Side::BOTH {
         let others: HashMap<_, _> =
-            changed[side.other() as usize].iter().map(|(rule_key, encoded)| (rule_key, *encoded)).collect();
-        for (rule_key, encoded) in &changed[side as usize] {
+            changed[side.other() as usize].iter().map(|(rule_key, rule)| (rule_key, *rule)).collect();
+        for (rule_key, rule) in &changed[side as usize] {
             match others.get(rule_key) {
-                Some(twin) => twins[side as usize].push((*encoded, *twin)),
-                None => edited[side as usize].push(*encoded),
+                Some(twin) => twins[side as usize].push((*rule, *twin)),
+                None => edited[side as usize].push(*rule),
             }
         }
     }
@@ -96,7 +96,7 @@ pub(super) fn plan<'a>(
     for side in [Side::New, Side::Old] {
         planner.plan_edited(side, &edited);
         for effect in [Effect::Grant, Effect::Deny, Effect::Exclude, Effect::Admit] {
-            let alike: Vec<_> = twins[side as usize].iter().filter(|(encoded, _)| encoded.effect == effect).collect();
+            let alike: Vec<_> = twins[side as usize].iter().filter(|(rule, _)| rule.effect == effect).collect();
             planner.plan_unedited(side, effect, &alike);
         }
     }
@@ -104,10 +104,10 @@ pub(super) fn plan<'a>(
 }
 
 impl<'a> RuleKey<'a> {
-    fn of(encoded: &EncodedRule<'a>, snapshot: &'a Snapshot) -> Self {
+    fn of(rule: &EncodedRule<'a>, snapshot: &'a Snapshot) -> Self {
         let keys = |list: &MemberList| list.iter().map(|id| &*snapshot.members.get(id).key).collect();
         let texts = |list: &'a [String]| list.iter().map(String::as_str).collect();
-        let mut lists: Vec<Vec<&str>> = match encoded.rule {
+        let mut lists: Vec<Vec<&str>> = match rule.kind {
             RuleKind::Binding(binding) => vec![vec![&snapshot.roles[binding.role].name]],
             RuleKind::Deny(rule) => {
                 vec![keys(&rule.excepted), texts(&rule.permissions.denied), texts(&rule.permissions.excepted)]
@@ -116,47 +116,41 @@ impl<'a> RuleKey<'a> {
                 vec![binding.resources.iter().map(|id| snapshot.resources[*id].name.as_str()).collect()]
             }
         };
-        lists.extend([
-            keys(encoded.members()),
-            encoded.resource.iter().map(|resource| resource.name.as_str()).collect(),
-        ]);
+        lists.extend([keys(rule.members()), rule.resource.iter().map(|resource| resource.name.as_str()).collect()]);
         lists.iter_mut().for_each(|list| list.sort_unstable());
-        Self { effect: encoded.effect, condition: encoded.condition().map(|condition| condition.text()), lists }
+        Self { effect: rule.effect, condition: rule.condition().map(|condition| condition.text()), lists }
     }
 }
 
 impl<'a> Planner<'_, 'a> {
     /// Adds a question for each edited rule, with a case for each member that the other policy treats differently.
     fn plan_edited(&mut self, side: Side, edited: &[Vec<EncodedRule<'a>>; 2]) {
-        let by_member = |side: Side, encoded: &EncodedRule<'a>| -> Vec<_> {
+        let by_member = |side: Side, rule: &EncodedRule<'a>| -> Vec<_> {
             let encoding = self.encodings.side(side);
             let case = |id| {
-                (encoding.membership.is(id, encoded.effect.favours_access()), &*encoding.snapshot.members.get(id).key)
+                (encoding.membership.is(id, rule.effect.favours_access()), &*encoding.snapshot.members.get(id).key)
             };
-            encoded.members().iter().map(case).collect()
+            rule.members().iter().map(case).collect()
         };
-        let signature = |encoded: &EncodedRule<'_>, who: Formula| {
-            (encoded.effect, encoded.scope, encoded.matches_permission, encoded.matches_condition, who)
+        let signature = |rule: &EncodedRule<'_>, who: Formula| {
+            (rule.effect, rule.scope, rule.matches_permission, rule.matches_condition, who)
         };
         let others = edited[side.other() as usize]
             .iter()
-            .flat_map(|encoded| by_member(side.other(), encoded).into_iter().map(|(who, _)| signature(encoded, who)));
+            .flat_map(|rule| by_member(side.other(), rule).into_iter().map(|(who, _)| signature(rule, who)));
         let others: HashSet<_> = others.collect();
-        let cases = edited[side as usize].iter().map(|encoded| {
+        let cases = edited[side as usize].iter().map(|rule| {
             (
-                encoded,
-                by_member(side, encoded)
-                    .into_iter()
-                    .filter(|(who, _)| !others.contains(&signature(encoded, *who)))
-                    .collect(),
+                rule,
+                by_member(side, rule).into_iter().filter(|(who, _)| !others.contains(&signature(rule, *who))).collect(),
             )
         });
-        for (encoded, cases) in cases.collect::<Vec<_>>() {
+        for (rule, cases) in cases.collect::<Vec<_>>() {
             self.add_question(
                 side,
-                encoded.effect,
-                Cause::Rule(*encoded),
-                vec![encoded.matches_permission, encoded.matches_condition, encoded.scope],
+                rule.effect,
+                Cause::Rule(*rule),
+                vec![rule.matches_permission, rule.matches_condition, rule.scope],
                 cases,
             );
         }
@@ -171,25 +165,24 @@ impl<'a> Planner<'_, 'a> {
             let order = flips.len();
             flips.entry(read).or_insert((order, Vec::new())).1.push(flip);
         };
-        for (encoded, twin) in twins {
-            note(Read::Scope(encoded.scope, twin.scope), encoded.body);
-            let flip = self.formulas.all([encoded.scope, twin.scope, encoded.body, !twin.body]);
+        for (rule, twin) in twins {
+            note(Read::Scope(rule.scope, twin.scope), rule.body);
+            let flip = self.formulas.all([rule.scope, twin.scope, rule.body, !twin.body]);
             if flip == Formula::FALSE {
                 continue;
             }
-            let lists = [(encoded.members(), effect.favours_access())]
-                .into_iter()
-                .chain(encoded.excepted().map(|list| (list, true)));
+            let lists =
+                [(rule.members(), effect.favours_access())].into_iter().chain(rule.excepted().map(|list| (list, true)));
             for (list, certainly) in lists {
                 list.iter().for_each(|id| note(Read::Member(&snapshot.members.get(id).key, certainly), flip));
             }
-            if let RuleKind::Binding(binding) = encoded.rule {
+            if let RuleKind::Binding(binding) = rule.kind {
                 note(Read::Role(&snapshot.roles[binding.role].name), flip);
             }
-            if encoded.matches_permission != twin.matches_permission {
+            if rule.matches_permission != twin.matches_permission {
                 note(Read::Dependency(Dependency::Permission), flip);
             }
-            if let Some(condition) = encoded.condition() {
+            if let Some(condition) = rule.condition() {
                 condition.visit(&mut |statement, _| {
                     Dependency::of(&statement.test).into_iter().for_each(|read| note(Read::Dependency(read), flip))
                 });

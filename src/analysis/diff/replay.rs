@@ -17,7 +17,7 @@ impl<'a> Replay<'a> {
         Self { snapshots: [old, new], now, comparison: Comparison { replayed: Some(0), ..Comparison::default() } }
     }
 
-    pub(crate) fn judge(&mut self, line: usize, request: &RequestFields) -> Result<(), String> {
+    pub(crate) fn add(&mut self, line: usize, request: &RequestFields) -> Result<(), String> {
         let change = Change::of(self.snapshots, request, self.now)?;
         self.comparison.changes.extend(change.map(|change| Change { input_line: Some(line), ..change }));
         self.comparison.replayed = self.comparison.replayed.map(|count| count + 1);

@@ -22,7 +22,7 @@ pub(super) enum Effect {
 #[derive(Clone, Copy)]
 pub(super) struct EncodedRule<'a> {
     pub effect: Effect,
-    pub rule: RuleKind<'a>,
+    pub kind: RuleKind<'a>,
     /// Where the rule is written. A boundary is on none.
     pub resource: Option<&'a Resource>,
     pub scope: Formula,
@@ -52,7 +52,7 @@ impl Effect {
 
 impl<'a> EncodedRule<'a> {
     pub(super) fn members(&self) -> &'a MemberList {
-        match self.rule {
+        match self.kind {
             RuleKind::Binding(binding) => &binding.members,
             RuleKind::Deny(rule) => &rule.denied,
             RuleKind::Boundary(binding) => &binding.target,
@@ -60,11 +60,11 @@ impl<'a> EncodedRule<'a> {
     }
 
     pub(super) fn excepted(&self) -> Option<&'a MemberList> {
-        if let RuleKind::Deny(rule) = self.rule { Some(&rule.excepted) } else { None }
+        if let RuleKind::Deny(rule) = self.kind { Some(&rule.excepted) } else { None }
     }
 
     pub(super) fn condition(&self) -> Option<&'a Condition> {
-        self.rule.condition().map(|(condition, _)| condition)
+        self.kind.condition().map(|(condition, _)| condition)
     }
 }
 
@@ -134,7 +134,7 @@ fn encode_rule<'a>(
     let matches_member = encoding.membership.is_in(formulas, members, effect.favours_access());
     EncodedRule {
         effect,
-        rule,
+        kind: rule,
         resource,
         scope,
         body: formulas.all([matches_permission, matches_member, matches_condition]),

@@ -43,7 +43,7 @@ pub(super) fn open_suffix(clause: &Clause<'_>) -> Option<Finding> {
 }
 
 fn host_literal(clause: &Clause<'_>, op: &TextOp) -> Option<Finding> {
-    // A part of a host is judged with a label that makes it whole.
+    // A part of a host is checked with a label that makes it whole.
     let (before, after, verb) = match op {
         TextOp::OneOf(_) => ("", "", "is"),
         TextOp::Prefix(_) => ("", "a", "starts with"),

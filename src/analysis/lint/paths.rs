@@ -12,7 +12,7 @@ pub(super) fn literal(clause: &Clause<'_>, op: &TextOp) -> Option<Finding> {
         .iter()
         .filter(|text| !(text.is_empty() && matches!(op, TextOp::Prefix(_) | TextOp::Suffix(_))))
         .find_map(|text| {
-            // A part of a path is judged with something that makes it whole. Digits also complete an escape.
+            // A part of a path is checked with something that makes it whole. Digits also complete an escape.
             let (before, after, verb) = match op {
                 TextOp::OneOf(_) => ("", "", "is"),
                 TextOp::Prefix(_) if text.ends_with('%') => ("", "20", "starts with"),

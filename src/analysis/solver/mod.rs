@@ -24,7 +24,7 @@ pub(crate) use formula::{Formula, Formulas};
 pub(crate) use search::{SolveResult, Solver, UnknownReason};
 pub(crate) use text::Field;
 pub(crate) use variable::Flag;
-pub(crate) use witness::Justification;
+pub(crate) use witness::Support;
 
 /// Why a theory solver returned no value.
 #[derive(Clone, Copy, Debug, PartialEq)]

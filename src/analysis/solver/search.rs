@@ -99,7 +99,7 @@ impl Solver {
         &mut self,
         formulas: &Formulas,
         goals: &[Formula],
-        soft_constraints: &[Formula],
+        soft: &[Formula],
         budget: u64,
     ) -> SolveResult {
         self.reset(formulas);
@@ -116,11 +116,11 @@ impl Solver {
                     self.assign(formulas, !decision, reasons)
                 }
                 Ok(()) => {
-                    if let Some(soft) = soft_constraints.iter().find(|soft| self.position(**soft).is_none()) {
-                        outcome = self.branch(formulas, *soft);
+                    if let Some(wanted) = soft.iter().find(|wanted| self.position(**wanted).is_none()) {
+                        outcome = self.branch(formulas, *wanted);
                         continue;
                     }
-                    let accepted = soft_constraints.iter().filter(|soft| self.assigned(**soft).is_some());
+                    let accepted = soft.iter().filter(|wanted| self.assigned(**wanted).is_some());
                     let required: SmallVec<[Formula; 24]> = accepted.chain(goals).copied().collect();
                     match required.iter().find(|goal| !self.holds(formulas, **goal)) {
                         Some(violated) => self.propagate(formulas, *violated),
@@ -133,9 +133,9 @@ impl Solver {
     }
 
     /// Resets variables to simpler values where the goals still hold. Call it after [`SolveResult::Sat`].
-    pub(crate) fn minimize_model(&mut self, formulas: &Formulas, goals: &[Formula], soft_constraints: &[Formula]) {
+    pub(crate) fn minimize_model(&mut self, formulas: &Formulas, goals: &[Formula], soft: &[Formula]) {
         let mut required: Vec<Formula> =
-            soft_constraints.iter().copied().filter(|soft| self.assigned(*soft).is_some()).collect();
+            soft.iter().copied().filter(|wanted| self.assigned(*wanted).is_some()).collect();
         required.extend(goals);
         for variable in self.changed.clone().into_iter().rev() {
             let (value, atoms) = (self.model[variable].value.clone(), self.model[variable].atoms.clone());

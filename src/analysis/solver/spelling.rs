@@ -17,29 +17,27 @@ pub(crate) enum Respelling {
 }
 
 impl Formulas {
-    /// Encodes a path test with its other spellings. `literal_result` is its value by CEL's rules alone.
-    pub(super) fn respelt(&mut self, test: &Test, spellings: &Spellings, literal_result: DualRail) -> DualRail {
+    /// Encodes a path test with its other spellings. `plain` is its value by CEL's rules alone.
+    pub(super) fn respelt(&mut self, test: &Test, spellings: &Spellings, plain: DualRail) -> DualRail {
         let otherwise: Vec<_> = match spellings {
             Spellings::Every(literals) => {
-                literals.iter().map(|literal| self.any_spelling(test, literal, literal_result)).collect()
+                literals.iter().map(|literal| self.any_spelling(test, literal, plain)).collect()
             }
             Spellings::Slashed(pairs) => pairs.iter().map(|pair| self.escaped_slash(pair)).collect(),
             Spellings::Interpreted(twins) => {
                 let mut rails = match twins.prevailing() {
-                    Some(Truth::True) => self.or_opaque(literal_result, test, literal_result, Respelling::Matches),
-                    Some(_) => self
-                        .or_opaque(literal_result.negated_if(true), test, literal_result, Respelling::Fails)
-                        .negated_if(true),
-                    None => literal_result,
+                    Some(Truth::True) => self.or_opaque(plain, test, plain, Respelling::Matches),
+                    Some(_) => self.or_opaque(plain.negated_if(true), test, plain, Respelling::Fails).negated_if(true),
+                    None => plain,
                 };
                 if twins.grants_escaped_slash() {
-                    rails = self.or_opaque(rails, test, literal_result, Respelling::EscapedSlash);
+                    rails = self.or_opaque(rails, test, plain, Respelling::EscapedSlash);
                 }
                 return rails;
             }
         };
         let known = self.flag(Flag::Web);
-        let holds = self.any(otherwise.into_iter().chain([literal_result.holds]));
+        let holds = self.any(otherwise.into_iter().chain([plain.holds]));
         self.dual_rail(known, holds)
     }
 
@@ -48,12 +46,12 @@ impl Formulas {
         self.any(self.sent_paths.clone())
     }
 
-    fn any_spelling(&mut self, test: &Test, literal: &Literal, literal_result: DualRail) -> Formula {
+    fn any_spelling(&mut self, test: &Test, literal: &Literal, plain: DualRail) -> Formula {
         let listed = literal.listed(MAX_SPELLINGS);
         let mut each: Vec<_> = listed.iter().flatten().map(|op| self.path(op)).collect();
         if listed.is_none() || literal.has_parameter() {
             let outline = if literal.has_parameter() { Formula::TRUE } else { self.path(&literal.outline()) };
-            let open = self.opaque_bit(test, literal_result, Respelling::Matches, false);
+            let open = self.opaque_bit(test, plain, Respelling::Matches, false);
             each.push(self.all([outline, open]));
         }
         self.any(each)
@@ -66,14 +64,13 @@ impl Formulas {
     }
 
     /// Encodes `rails || X` for an opaque X.
-    fn or_opaque(&mut self, rails: DualRail, test: &Test, literal_result: DualRail, how: Respelling) -> DualRail {
-        let [holds, is_unknown] =
-            [false, true].map(|is_known_bit| self.opaque_bit(test, literal_result, how, is_known_bit));
+    fn or_opaque(&mut self, rails: DualRail, test: &Test, plain: DualRail, how: Respelling) -> DualRail {
+        let [holds, is_unknown] = [false, true].map(|is_known_bit| self.opaque_bit(test, plain, how, is_known_bit));
         DualRail { holds: self.any([rails.holds, holds]), fails: self.all([rails.fails, !holds, !is_unknown]) }
     }
 
-    fn opaque_bit(&mut self, test: &Test, literal_result: DualRail, how: Respelling, is_known_bit: bool) -> Formula {
-        let respelt = Some((how, literal_result));
+    fn opaque_bit(&mut self, test: &Test, plain: DualRail, how: Respelling, is_known_bit: bool) -> Formula {
+        let respelt = Some((how, plain));
         self.flag(Flag::Opaque(Opaque { test: test.clone(), copy: 0, respelt, on_normal_path: false, is_known_bit }))
     }
 

@@ -188,14 +188,9 @@ pub(super) fn find_value(
         return Err(NoValue::Unsat);
     }
     let excluded: usize = constraints.iter().map(|(op, _)| op.literals().len()).sum();
-    let varied = (0..excluded + 36).map(distinct_word).flat_map(|distinct_word| {
-        let around = move |filler| {
-            [
-                format!("{filler}{distinct_word}"),
-                format!("{distinct_word}{filler}"),
-                format!("{distinct_word}{filler}{distinct_word}"),
-            ]
-        };
+    let varied = (0..excluded + 36).map(distinct_word).flat_map(|word| {
+        let around =
+            move |filler| [format!("{filler}{word}"), format!("{word}{filler}"), format!("{word}{filler}{word}")];
         language.fillers.iter().flat_map(around)
     });
     varied.map(|filler| filled(&filler)).find(|text| fits(text)).ok_or(NoValue::Unknown)

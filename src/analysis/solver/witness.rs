@@ -17,7 +17,7 @@ use crate::request::{AttributeValue, Millis, Principal, RequestFields, format_ti
 
 /// What a satisfied goal depends on, beyond the fields of the request.
 #[derive(Default)]
-pub(crate) struct Justification {
+pub(crate) struct Support {
     pub needs_time: bool,
     /// The opaque statements whose outcome the solver assumed.
     pub assumed: Vec<Test>,
@@ -35,9 +35,9 @@ impl Solver {
     }
 
     /// Finds a small set of opaque statements and time tests that make the model satisfy `goals`.
-    pub(crate) fn justification(&mut self, formulas: &Formulas, goals: &[Formula]) -> Justification {
+    pub(crate) fn support(&mut self, formulas: &Formulas, goals: &[Formula]) -> Support {
         let mut walk = CostWalk { solver: self, formulas, cheapest: HashMap::default() };
-        let mut justification = Justification::default();
+        let mut support = Support::default();
         let mut pending = goals.to_vec();
         let mut seen = foldhash::HashSet::default();
         while let Some(formula) = pending.pop() {
@@ -48,16 +48,16 @@ impl Solver {
                 Node::All(parts) if formula.is_positive() => pending.extend(parts),
                 Node::All(parts) => pending.extend(walk.cheapest_failure(parts).map(|(_, part)| part)),
                 Node::Atom(variable, _) => {
-                    justification.needs_time = justification.needs_time || reads_time(formulas.variable(*variable));
+                    support.needs_time = support.needs_time || reads_time(formulas.variable(*variable));
                     if let Variable::Flag(Flag::Opaque(opaque)) = formulas.variable(*variable)
-                        && !justification.assumed.contains(&opaque.test)
+                        && !support.assumed.contains(&opaque.test)
                     {
-                        justification.assumed.push(opaque.test.clone());
+                        support.assumed.push(opaque.test.clone());
                     }
                 }
             }
         }
-        justification
+        support
     }
 }
 

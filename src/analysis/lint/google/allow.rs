@@ -10,39 +10,39 @@ use crate::request::keys;
 
 const MAX_CONDITIONS_PER_GRANT: usize = 20;
 
-pub(super) fn check(resource: &Resource, snapshot: Option<&Snapshot>, violations: &mut Violations<'_>) {
+pub(super) fn check(resource: &Resource, snapshot: Option<&Snapshot>, errors: &mut Violations<'_>) {
     let Some(policy) = &resource.allow_policy else { return };
     let start = policy.version.as_ref().map_or(policy.value.span, |version| version.span);
     let has_conditions = policy.bindings.iter().any(|binding| binding.condition.is_some());
     if has_conditions && policy.version.as_ref().is_none_or(|version| version.value < 3) {
-        violations.add(start, "conditions in a policy without `version: 3`", "write `version: 3`");
+        errors.add(start, "conditions in a policy without `version: 3`", "write `version: 3`");
     }
     for binding in &policy.bindings {
         for member in binding.members.iter() {
-            members::check_in_allow(member, violations);
+            members::check_in_allow(member, errors);
             if binding.condition.is_some() && [keys::EVERYONE, keys::AUTHENTICATED].contains(&member.as_str()) {
                 let hint = "name who is meant; only iamgate can limit a public grant";
-                violations.add(member.span, &format!("a condition on {}", member.value), hint);
+                errors.add(member.span, &format!("a condition on {}", member.value), hint);
             }
         }
         if is_out_of_scope(&binding.role, resource, snapshot) {
             let hint = "a custom role can be granted only where it is defined, and below";
-            violations.add(binding.role.span, &format!("{} on {}", binding.role.value, resource.name.value), hint);
+            errors.add(binding.role.span, &format!("{} on {}", binding.role.value, resource.name.value), hint);
         }
     }
-    check_quotas(policy, violations);
+    check_quotas(policy, errors);
 }
 
-fn check_quotas(policy: &AllowPolicy, violations: &mut Violations<'_>) {
+fn check_quotas(policy: &AllowPolicy, errors: &mut Violations<'_>) {
     let start = policy.bindings.first().map_or(policy.span, |binding| binding.role.span);
     let granted = policy.bindings.iter().flat_map(|binding| binding.members.iter().map(|member| member.as_str()));
     let logs = policy.audit_configs.iter().flat_map(|config| &config.audit_log_configs);
     let named: Vec<_> = granted.chain(logs.flat_map(|log| &log.exempted_members).map(String::as_str)).collect();
-    violations.limit(start, named.len(), 1500, "principals in one allow policy, counting each appearance");
+    errors.limit(start, named.len(), 1500, "principals in one allow policy, counting each appearance");
     let groups: HashSet<_> =
         named.iter().filter(|member| member.starts_with("group:")).map(|group| group.to_lowercase()).collect();
     let domains = named.iter().filter(|member| member.starts_with("domain:")).count();
-    violations.limit(start, groups.len() + domains, 250, "groups and domains in one allow policy");
+    errors.limit(start, groups.len() + domains, 250, "groups and domains in one allow policy");
 
     let mut seen = HashSet::default();
     let conditional = policy.bindings.iter().filter_map(|binding| Some((binding, binding.condition.as_ref()?)));
@@ -53,7 +53,7 @@ fn check_quotas(policy: &AllowPolicy, violations: &mut Violations<'_>) {
         .filter(|(grant, (_, condition))| seen.insert((grant.clone(), &condition.expression.text, &condition.title.0)));
     for ((role, _), (member, _)) in first_over_limit(distinct, MAX_CONDITIONS_PER_GRANT) {
         let what = format!("more than {MAX_CONDITIONS_PER_GRANT} conditional grants of {role} to {}", member.value);
-        violations.add(member.span, &what, "join some of the conditions with ||");
+        errors.add(member.span, &what, "join some of the conditions with ||");
     }
 }
 

@@ -20,16 +20,14 @@ const MAX_HAS_ONLY_ITEMS: usize = 10;
 /// What is refused, where in its statement, and a hint.
 type Violation = (String, Range<usize>, &'static str);
 
-pub(super) fn check(usage: &ConditionUse<'_>, sources: &Sources, violations: &mut Violations<'_>) {
+pub(super) fn check(usage: &ConditionUse<'_>, sources: &Sources, errors: &mut Violations<'_>) {
     let (text, whole) = (usage.condition.text(), usage.written.expression.span);
     let operators = syntax::logical_operators(text);
     match usage.owner {
-        Owner::Binding | Owner::DenyRule => {
-            violations.limit(whole, operators, 12, "logical operators in one condition")
-        }
+        Owner::Binding | Owner::DenyRule => errors.limit(whole, operators, 12, "logical operators in one condition"),
         Owner::Boundary => {
-            violations.limit(whole, operators, 10, "logical operators in a boundary binding's condition");
-            violations.limit(whole, text.chars().count(), 250, "characters in a boundary binding's condition");
+            errors.limit(whole, operators, 10, "logical operators in a boundary binding's condition");
+            errors.limit(whole, text.chars().count(), 250, "characters in a boundary binding's condition");
         }
         Owner::Level => {}
     }
@@ -44,7 +42,7 @@ pub(super) fn check(usage: &ConditionUse<'_>, sources: &Sources, violations: &mu
         };
         if let Some((what, bytes, hint)) = violation {
             let bytes = clause.bytes.start + bytes.start..clause.bytes.start + bytes.end;
-            violations.add(sources.within(&usage.written.expression, bytes), &what, hint);
+            errors.add(sources.within(&usage.written.expression, bytes), &what, hint);
         }
     }
 }

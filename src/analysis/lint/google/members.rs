@@ -13,22 +13,22 @@ const SPELLINGS: [(&str, &str); 4] = [
 ];
 pub(super) const CUSTOMER: &str = "principalSet://goog/cloudIdentityCustomerId/";
 
-pub(super) fn check_in_allow(member: &Spanned<String>, violations: &mut Violations<'_>) {
+pub(super) fn check_in_allow(member: &Spanned<String>, errors: &mut Violations<'_>) {
     let hint = respelt(member, SPELLINGS.map(|(allow, deny)| (deny, allow)))
         .or_else(|| member.starts_with(CUSTOMER).then(|| "write domain:DOMAIN".to_owned()))
         .or_else(|| unknown_to_google(member));
     if let Some(hint) = hint {
-        violations.add(member.span, &format!("{} in an allow policy", member.value), &hint);
+        errors.add(member.span, &format!("{} in an allow policy", member.value), &hint);
     }
 }
 
-pub(super) fn check_in_deny(member: &Spanned<String>, violations: &mut Violations<'_>) {
+pub(super) fn check_in_deny(member: &Spanned<String>, errors: &mut Violations<'_>) {
     let hint = respelt(member, SPELLINGS)
         .or_else(|| member.starts_with("domain:").then(|| format!("write {CUSTOMER}CUSTOMER_ID")))
         .or_else(|| (!member.contains("://")).then(|| "a deny rule has no such principal there".to_owned()))
         .or_else(|| unknown_to_google(member));
     if let Some(hint) = hint {
-        violations.add(member.span, &format!("{} in a deny rule", member.value), &hint);
+        errors.add(member.span, &format!("{} in a deny rule", member.value), &hint);
     }
 }
 

@@ -11,15 +11,15 @@ use crate::engine::Snapshot;
 use crate::policy::{Diagnostics, Policy, Span};
 
 pub(super) fn check(policy: &Policy, snapshot: Option<&Snapshot>, diagnostics: &mut Diagnostics) {
-    let violations = &mut Violations(diagnostics);
-    super::usage::all(policy).for_each(|usage| expression::check(&usage, &policy.sources, violations));
+    let errors = &mut Violations(diagnostics);
+    super::usage::all(policy).for_each(|usage| expression::check(&usage, &policy.sources, errors));
     for resource in &policy.config.resources {
-        allow::check(resource, snapshot, violations);
-        deny::check(resource, violations);
+        allow::check(resource, snapshot, errors);
+        deny::check(resource, errors);
     }
-    boundaries::check(&policy.config, violations);
-    definitions::roles(&policy.config, violations);
-    definitions::levels(&policy.config, violations);
+    boundaries::check(&policy.config, errors);
+    definitions::roles(&policy.config, errors);
+    definitions::levels(&policy.config, errors);
 }
 
 /// Reports what Google would refuse as errors.
