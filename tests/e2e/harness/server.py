@@ -15,6 +15,7 @@ from .process import BINARY, PATIENCE, Process, free_port, iamgate, until
 from .web import Reply, fetch
 
 CHECK = "/envoy.service.auth.v3.Authorization/Check"
+OPEN_METRICS = {"accept": "application/openmetrics-text"}
 
 
 def channel(address: str, credentials: grpc.ChannelCredentials | None = None) -> grpc.Channel:
@@ -64,8 +65,8 @@ class Server(Process):
         """The status that the client would get; 200 stands for an allow."""
         return self.ask(check).status
 
-    def admin(self, path: str) -> Reply:
-        return fetch(self.admin_port, path)
+    def admin(self, path: str, headers: Mapping[str, str] | None = None) -> Reply:
+        return fetch(self.admin_port, path, headers or {})
 
     def status(self) -> Any:
         return self.admin("/status").json()
@@ -78,7 +79,7 @@ class Server(Process):
         until(lambda: self.status()["version"] != before)
 
     def samples(self) -> list[Sample]:
-        families = text_string_to_metric_families(self.admin("/metrics").text)
+        families = text_string_to_metric_families(self.admin("/metrics", OPEN_METRICS).text)
         return [sample for family in families for sample in family.samples]
 
     def metric(self, name: str, **labels: str) -> float:
