@@ -8,7 +8,7 @@ use envoy_types::pb::envoy::service::auth::v3::CheckRequest;
 use prost::Message;
 use serde_json::{Value, json};
 
-use crate::condition::{self, Condition, Facts, Levels, Place, ResourceFacts};
+use crate::condition::{self, Condition, Facts, Levels, ResourceFacts, Scope};
 use crate::envoy;
 use crate::gate::LivePolicy;
 use crate::identity::signing::SigningKey;
@@ -146,7 +146,7 @@ fn token(input: &[u8]) {
 /// What loads can be evaluated and explained, and its typed statements agree with the interpreter.
 fn condition(text: &[u8]) {
     let Ok(text) = std::str::from_utf8(text) else { return };
-    for place in [Place::DenyRule, Place::BoundaryBinding, Place::AccessLevel { prefix: "p/" }, Place::RoleBinding] {
+    for place in [Scope::DenyRule, Scope::BoundaryBinding, Scope::AccessLevel { prefix: "p/" }, Scope::RoleBinding] {
         let lowered = match Condition::compile(text, place) {
             Ok(lowered) => lowered,
             Err(mistakes) => {

@@ -10,9 +10,9 @@ use crate::engine::Snapshot;
 use crate::policy::{CONFIG_FILE, Files, Report};
 
 /// SplitMix64, so that a failing seed fails again on any machine.
-pub(crate) struct Dice(pub u64);
+pub(crate) struct Rng(pub u64);
 
-impl Dice {
+impl Rng {
     pub(crate) fn below(&mut self, bound: usize) -> usize {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);

@@ -45,12 +45,12 @@ pub(super) fn run(options: Options) -> Outcome {
     }
     let snapshot = super::load(&options.policy)?;
     if let Some(path) = &options.requests {
-        return judge_lines(&snapshot, path, options.explain);
+        return decide_lines(&snapshot, path, options.explain);
     }
     let read = options.request.fields()?.to_access(super::now())?;
     let explanation = snapshot.explain_read(&read);
     let output = match (options.json, options.explain) {
-        (true, _) => answer(&snapshot, &read, options.explain).to_string(),
+        (true, _) => decision_json(&snapshot, &read, options.explain).to_string(),
         (false, true) => explanation.to_string(),
         (false, false) => explanation.headline(),
     };
@@ -59,16 +59,16 @@ pub(super) fn run(options: Options) -> Outcome {
 }
 
 /// A line that is no request still gets a line, so that answers stay beside their requests.
-fn judge_lines(snapshot: &Snapshot, path: &Path, explain: bool) -> Outcome {
+fn decide_lines(snapshot: &Snapshot, path: &Path, explain: bool) -> Outcome {
     let mut lines = RequestLines::open(path)?;
     let mut output = BufWriter::new(io::stdout().lock());
-    let mut unjudged = 0;
+    let mut invalid = 0;
     while let Some(fields) = lines.next() {
         let line = match fields.and_then(|fields| fields.to_access(super::now())) {
-            Ok(read) => answer(snapshot, &read, explain),
+            Ok(read) => decision_json(snapshot, &read, explain),
             Err(error) => {
-                unjudged += 1;
-                eprintln!("{}", printable(&format!("{}: error: {error}", lines.place())));
+                invalid += 1;
+                eprintln!("{}", printable(&format!("{}: error: {error}", lines.location())));
                 let malformed = Decision::malformed();
                 json!({"allowed": false, "status": malformed.status, "reason": malformed.reason, "error": error})
             }
@@ -81,10 +81,10 @@ fn judge_lines(snapshot: &Snapshot, path: &Path, explain: bool) -> Outcome {
     output.flush()?;
     // Only a warning: this exit status never vouched for the verdicts, and scripts pipe in what `grep` finds.
     lines.check_not_empty().unwrap_or_else(|warning| eprintln!("warning: {warning}"));
-    if unjudged == 0 { Ok(Exit::Yes) } else { Err(format!("{unjudged} of the lines could not be judged").into()) }
+    if invalid == 0 { Ok(Exit::Yes) } else { Err(format!("{invalid} of the lines could not be judged").into()) }
 }
 
-fn answer(snapshot: &Snapshot, read: &Result<Access<'_>, Malformed>, explain: bool) -> Value {
+fn decision_json(snapshot: &Snapshot, read: &Result<Access<'_>, Malformed>, explain: bool) -> Value {
     if explain {
         return json!(snapshot.explain_read(read));
     }

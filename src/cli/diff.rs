@@ -18,7 +18,7 @@ Examples:
 
 Exit status: 0 no difference, 1 a difference or an incomplete comparison, 2 could not run.";
 
-const FIRST_PROGRESS: Duration = Duration::from_secs(2);
+const PROGRESS_DELAY: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -41,14 +41,14 @@ pub(super) struct Options {
 
 pub(super) fn run(options: Options) -> Outcome {
     let (old, new) = std::thread::scope(|scope| {
-        let beside = std::thread::Builder::new()
+        let new_loader = std::thread::Builder::new()
             .stack_size(super::STACK_BYTES)
             .spawn_scoped(scope, || super::load(&options.new))?;
         let old = super::load(&options.old)?;
-        Ok::<_, Failure>((old, beside.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?))
+        Ok::<_, Failure>((old, new_loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?))
     })?;
     let mut progress = Progress::new();
-    let (comparison, unread) = match &options.requests {
+    let (comparison, invalid) = match &options.requests {
         Some(path) => replay(&old, &new, path, &mut progress)?,
         None => {
             let mut report = |done, total| progress.show(|| format!("{done} of {total} questions answered"));
@@ -64,8 +64,8 @@ pub(super) fn run(options: Options) -> Outcome {
         write!(output, "{comparison}")?;
     }
     output.flush()?;
-    if unread > 0 {
-        return Err(format!("{unread} of the lines could not be judged").into());
+    if invalid > 0 {
+        return Err(format!("{invalid} of the lines could not be judged").into());
     }
     Ok((comparison.is_complete() && comparison.changes.is_empty()).into())
 }
@@ -74,17 +74,17 @@ pub(super) fn run(options: Options) -> Outcome {
 fn replay(old: &Snapshot, new: &Snapshot, path: &Path, progress: &mut Progress) -> Result<(Comparison, usize), String> {
     let mut lines = RequestLines::open(path)?;
     let mut replay = Replay::new(old, new, super::now());
-    let mut unread = 0;
+    let mut invalid = 0;
     while let Some(request) = lines.next() {
         if let Err(error) = request.and_then(|request| replay.add(lines.number(), &request)) {
-            unread += 1;
+            invalid += 1;
             progress.clear();
-            eprintln!("{}", printable(&format!("{}: error: {error}", lines.place())));
+            eprintln!("{}", printable(&format!("{}: error: {error}", lines.location())));
         }
         progress.show(|| format!("{} lines replayed", lines.number()));
     }
     lines.check_not_empty()?;
-    Ok((replay.finish(unread, lines.has_log_records()), unread))
+    Ok((replay.finish(invalid, lines.has_log_records()), invalid))
 }
 
 /// One line that a terminal sees rewritten, and a CI log gets now and then.
@@ -96,7 +96,7 @@ struct Progress {
 
 impl Progress {
     fn new() -> Self {
-        Self { next: Instant::now() + FIRST_PROGRESS, is_terminal: io::stderr().is_terminal(), is_on_screen: false }
+        Self { next: Instant::now() + PROGRESS_DELAY, is_terminal: io::stderr().is_terminal(), is_on_screen: false }
     }
 
     fn show(&mut self, message: impl FnOnce() -> String) {

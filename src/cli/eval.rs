@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::request::RequestFlags;
 use super::{Failure, Outcome};
-use crate::condition::{CompileError, Condition, Facts, Levels, Place, ResourceFacts, Truth};
+use crate::condition::{CompileError, Condition, Facts, Levels, ResourceFacts, Scope, Truth};
 use crate::policy::{Diagnostics, Sources, Span, printable};
 use crate::request::Access;
 
@@ -32,8 +32,8 @@ pub(super) struct Options {
 }
 
 pub(super) fn run(options: Options) -> Outcome {
-    let condition = Condition::compile(&options.expression, Place::RoleBinding)
-        .map_err(|mistakes| refusal(&options.expression, mistakes))?;
+    let condition = Condition::compile(&options.expression, Scope::RoleBinding)
+        .map_err(|errors| compile_failure(&options.expression, errors))?;
     let value = match options.request.fields()?.to_access(super::now())? {
         Ok(access) => evaluate(&condition, &access),
         Err(cause) => Err(format!("the request is malformed: {cause}")),
@@ -69,11 +69,11 @@ fn evaluate(condition: &Condition, access: &Access<'_>) -> Result<bool, String> 
     value
 }
 
-fn refusal(expression: &str, mistakes: Vec<CompileError>) -> Failure {
+fn compile_failure(expression: &str, errors: Vec<CompileError>) -> Failure {
     let (mut sources, mut diagnostics) = (Sources::default(), Diagnostics::default());
     let file = sources.add(Path::new("EXPR"), expression.to_owned());
-    for mistake in mistakes {
-        diagnostics.error(Span::new(file, mistake.span), mistake.message).hint = mistake.hint;
+    for error in errors {
+        diagnostics.error(Span::new(file, error.span), error.message).hint = error.hint;
     }
     diagnostics.into_report(sources).into()
 }

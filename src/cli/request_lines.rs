@@ -42,7 +42,7 @@ impl RequestLines {
     }
 
     /// `FILE:LINE` of the request last given.
-    pub(super) fn place(&self) -> String {
+    pub(super) fn location(&self) -> String {
         format!("{}:{}", self.name, self.number)
     }
 
@@ -77,7 +77,7 @@ impl RequestLines {
     }
 }
 
-/// An error is about one line, whose place [`RequestLines::place`] gives. Blank lines are passed over.
+/// An error is about one line, whose place [`RequestLines::location`] gives. Blank lines are passed over.
 impl Iterator for RequestLines {
     type Item = Result<RequestFields, String>;
 
@@ -87,7 +87,7 @@ impl Iterator for RequestLines {
                 Ok(line) if line.trim().is_empty() => {}
                 line => {
                     self.has_lines = true;
-                    return Some(line.and_then(|line| request_in(line.trim(), &mut self.has_log_records)));
+                    return Some(line.and_then(|line| parse_request(line.trim(), &mut self.has_log_records)));
                 }
             }
         }
@@ -95,7 +95,7 @@ impl Iterator for RequestLines {
     }
 }
 
-fn request_in(line: &str, saw_record: &mut bool) -> Result<RequestFields, String> {
+fn parse_request(line: &str, saw_record: &mut bool) -> Result<RequestFields, String> {
     let value = parse_json(line).map_err(|error| {
         let cause = error.to_string().replace("line 1 column", "column");
         format!("this is not valid JSON: {cause}; write each request on one line")

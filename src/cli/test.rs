@@ -64,8 +64,8 @@ fn write_failure(output: &mut impl Write, result: &CaseResult<'_>) -> io::Result
     let label = if wants_colour(&io::stdout()) { "\x1b[1;31mFAILED\x1b[0m" } else { "FAILED" };
     writeln!(output, "{}:{}: {label}: {}", printable(&result.file), result.line, printable(result.name))?;
     let reason = result.expected_reason.map(|reason| format!(" ({})", reason.as_str())).unwrap_or_default();
-    let story = format!("expected {}{reason}, but got {explanation}", result.expected);
-    for line in story.lines() {
+    let details = format!("expected {}{reason}, but got {explanation}", result.expected);
+    for line in details.lines() {
         writeln!(output, "{}", format!("  {line}").trim_end())?;
     }
     writeln!(output)

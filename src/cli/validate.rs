@@ -21,7 +21,7 @@ or end the expression with `// iamgate:allow CODE`.
 Exit status: 0 valid, 1 not valid (with --strict, also on a warning), 2 could not run.";
 
 /// From this many on, a report may have left some out.
-const MAX_REPORTED: usize = 1000;
+const MAX_REPORTED_DIAGNOSTICS: usize = 1000;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -60,11 +60,9 @@ pub(super) fn run(options: Options) -> Outcome {
     stderr.flush()?;
     let tally = [(errors, "error"), (warnings, "warning")].into_iter().filter(|(number, _)| *number > 0);
     let tally: Vec<_> = tally
-        .map(
-            |(number, noun)| {
-                if number < MAX_REPORTED { counted(number, noun) } else { format!("{number} or more {noun}s") }
-            },
-        )
+        .map(|(number, noun)| {
+            if number < MAX_REPORTED_DIAGNOSTICS { counted(number, noun) } else { format!("{number} or more {noun}s") }
+        })
         .collect();
     let verdict = match (is_valid, errors) {
         (true, _) => "is valid",

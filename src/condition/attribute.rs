@@ -1,6 +1,6 @@
 //! The attributes that a condition can name, and where.
 
-use super::Place;
+use super::Scope;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Attribute {
@@ -131,13 +131,13 @@ impl Attribute {
         )
     }
 
-    pub(super) fn is_readable_in(self, place: Place<'_>) -> bool {
+    pub(super) fn is_readable_in(self, scope: Scope<'_>) -> bool {
         use Attribute::*;
-        match place {
-            Place::RoleBinding => !matches!(self, PrincipalType | PrincipalSubject | Device),
-            Place::DenyRule => false,
-            Place::BoundaryBinding => matches!(self, PrincipalType | PrincipalSubject),
-            Place::AccessLevel { .. } => {
+        match scope {
+            Scope::RoleBinding => !matches!(self, PrincipalType | PrincipalSubject | Device),
+            Scope::DenyRule => false,
+            Scope::BoundaryBinding => matches!(self, PrincipalType | PrincipalSubject),
+            Scope::AccessLevel { .. } => {
                 matches!(self, Time | Claims | ClientId | AuthPrincipal | OriginIp | RegionCode | Device)
             }
         }

@@ -172,7 +172,7 @@ impl<'a> Facts<'a> {
             Attribute::Claims => some_of(self.access.caller.claims()?),
             Attribute::Device => {
                 let mut facts = some_of(self.access.context.device.as_ref()?);
-                facts.as_object_mut()?.retain(|name, fact| is_known_fact(name, fact));
+                facts.as_object_mut()?.retain(|name, fact| is_usable_device_fact(name, fact));
                 facts
             }
             Attribute::DestinationPort => self.port()?.into(),
@@ -235,7 +235,7 @@ fn iap_type(access: &Access<'_>) -> Option<&'static str> {
 }
 
 /// A fact that is null, or an enum that is no name, would differ from everything, and so pass a `!=`.
-fn is_known_fact(name: &str, fact: &Value) -> bool {
+fn is_usable_device_fact(name: &str, fact: &Value) -> bool {
     if ["encryption_status", "management_level", "os_type"].contains(&name) {
         fact.is_string()
     } else {

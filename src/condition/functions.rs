@@ -14,7 +14,7 @@ use cel::{Env, ExecutionError};
 use chrono::{DateTime, SecondsFormat, Utc};
 
 use super::attribute::{ENUMS, ORDERED_ENUMS};
-use super::pattern::{MAX_COMPUTED_BYTES, Pattern};
+use super::pattern::{MAX_DYNAMIC_BYTES, Pattern};
 use super::syntax::for_each_child;
 use super::time::{Part, Zone};
 use super::{literal, printing, version_of};
@@ -22,20 +22,21 @@ use crate::request::parse_ip;
 
 /// Calls that [`super::rewrite`] sends here. `cel` has `timestamp` and `duration`, but the first
 /// keeps its offset for `getHours()`, and the second ignores what it cannot read.
-pub(super) const REPLACED: [&str; 7] = ["timestamp", "date", "duration", "matches", "extract", "hasOnly", "inIpRange"];
+pub(super) const OVERRIDDEN: [&str; 7] =
+    ["timestamp", "date", "duration", "matches", "extract", "hasOnly", "inIpRange"];
 
 /// In values touched. Spending all of it takes tens of milliseconds.
-pub(super) const BUDGET: i64 = 500_000;
+pub(super) const MAX_STATEMENT_COST: i64 = 500_000;
 /// So many loops and patterns in one condition get a whole budget each. More of them share.
-const WHOLE_BUDGETS: i64 = 4;
-const REGEX_COMPILE_COST: i64 = BUDGET / 10;
+const MAX_FULL_BUDGETS: i64 = 4;
+const REGEX_COMPILE_COST: i64 = MAX_STATEMENT_COST / 10;
 
 thread_local! {
-    static WORK_LEFT: Cell<i64> = const { Cell::new(0) };
+    static REMAINING_BUDGET: Cell<i64> = const { Cell::new(0) };
 }
 
 type Args<'b, 'v> = Vec<CowVal<'b, 'v>>;
-type Outcome<'b, 'v> = Result<CowVal<'b, 'v>, ExecutionError>;
+type CallResult<'b, 'v> = Result<CowVal<'b, 'v>, ExecutionError>;
 
 pub(super) fn environment() -> Arc<Env> {
     static ENVIRONMENT: LazyLock<Arc<Env>> = LazyLock::new(|| {
@@ -68,20 +69,20 @@ pub(super) fn environment() -> Arc<Env> {
 }
 
 /// A fixed share, so that a statement's value never depends on what was evaluated before it.
-pub(super) fn budget_of_each_statement(condition: &IdedExpr) -> i64 {
+pub(super) fn statement_budget(condition: &IdedExpr) -> i64 {
     fn costly_parts(tree: &IdedExpr) -> i64 {
         let mut found = i64::from(matches!(&tree.expr, Expr::Call(call) if call.func_name == "matches"));
         for_each_child(tree, &mut |child| found += costly_parts(child));
         if matches!(tree.expr, Expr::Comprehension(_)) { 1 } else { found }
     }
-    BUDGET * WHOLE_BUDGETS / costly_parts(condition).max(WHOLE_BUDGETS)
+    MAX_STATEMENT_COST * MAX_FULL_BUDGETS / costly_parts(condition).max(MAX_FULL_BUDGETS)
 }
 
 /// `None` when the budget ran out, even if `||` absorbed that error.
 pub(super) fn within_budget<T>(budget: i64, run: impl FnOnce() -> T) -> Option<T> {
-    WORK_LEFT.set(budget);
+    REMAINING_BUDGET.set(budget);
     let outcome = run();
-    (WORK_LEFT.get() >= 0).then_some(outcome)
+    (REMAINING_BUDGET.get() >= 0).then_some(outcome)
 }
 
 pub(super) fn text_cost(bytes: usize) -> i64 {
@@ -92,11 +93,11 @@ fn count(number: usize) -> i64 {
     i64::try_from(number).unwrap_or(i64::MAX)
 }
 
-fn spend(cost: impl FnOnce() -> i64) -> Result<(), ExecutionError> {
-    if WORK_LEFT.get() >= 0 {
-        WORK_LEFT.set(WORK_LEFT.get().saturating_sub(cost()));
+fn charge(cost: impl FnOnce() -> i64) -> Result<(), ExecutionError> {
+    if REMAINING_BUDGET.get() >= 0 {
+        REMAINING_BUDGET.set(REMAINING_BUDGET.get().saturating_sub(cost()));
     }
-    if WORK_LEFT.get() >= 0 { Ok(()) } else { Err(failure("condition", "too much work")) }
+    if REMAINING_BUDGET.get() >= 0 { Ok(()) } else { Err(function_error("condition", "too much work")) }
 }
 
 fn size(value: &dyn Val) -> i64 {
@@ -113,20 +114,22 @@ fn size(value: &dyn Val) -> i64 {
     }
 }
 
-fn read<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn read<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [value] = take(args)?;
-    spend(|| size(value.as_ref()))?;
+    charge(|| size(value.as_ref()))?;
     Ok(value)
 }
 
-fn enter_loop<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn enter_loop<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [range, weight] = take(args)?;
-    let passes = range.as_sizer().map_or(0, |sizer| *sizer.size().inner());
-    spend(|| passes.saturating_mul(weight.downcast_ref::<CelInt>().map_or(BUDGET, |weight| *weight.inner())))?;
+    let iterations = range.as_sizer().map_or(0, |sizer| *sizer.size().inner());
+    charge(|| {
+        iterations.saturating_mul(weight.downcast_ref::<CelInt>().map_or(MAX_STATEMENT_COST, |weight| *weight.inner()))
+    })?;
     Ok(range)
 }
 
-fn timestamp<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn timestamp<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [value] = take(args)?;
     if value.downcast_ref::<CelTimestamp>().is_some() {
         return Ok(value);
@@ -140,56 +143,59 @@ fn timestamp<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
     )
 }
 
-fn date<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn date<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [value] = take(args)?;
     time_value("date", literal::date(text("date", value.as_ref())?))
 }
 
-fn time_value<'b, 'v>(function: &str, time: Option<DateTime<Utc>>) -> Outcome<'b, 'v> {
-    let time = time.ok_or_else(|| failure(function, "not a valid time"))?;
+fn time_value<'b, 'v>(function: &str, time: Option<DateTime<Utc>>) -> CallResult<'b, 'v> {
+    let time = time.ok_or_else(|| function_error(function, "not a valid time"))?;
     Ok(CowVal::owned(CelTimestamp::from(time.fixed_offset())))
 }
 
-fn duration<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn duration<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [value] = take(args)?;
     if value.downcast_ref::<CelDuration>().is_some() {
         return Ok(value);
     }
     let duration = literal::cel_duration(text("duration", value.as_ref())?)
-        .ok_or_else(|| failure("duration", "not a valid duration"))?;
+        .ok_or_else(|| function_error("duration", "not a valid duration"))?;
     Ok(CowVal::owned(CelDuration::from(duration)))
 }
 
-fn matches<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn matches<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [subject, pattern] = take(args)?;
     let subject = text("matches", subject.as_ref())?;
-    let pattern = match pattern.downcast_ref::<Compiled>() {
+    let pattern = match pattern.downcast_ref::<CompiledPattern>() {
         Some(compiled) => Arc::clone(&compiled.0),
         None => {
             let pattern = text("matches", pattern.as_ref())?;
-            spend(|| REGEX_COMPILE_COST + count(pattern.len()) * 10)?;
-            let compiled = Pattern::compile(pattern, MAX_COMPUTED_BYTES);
-            Arc::new(compiled.map_err(|fault| failure("matches", &format!("not a valid regular expression: {fault}")))?)
+            charge(|| REGEX_COMPILE_COST + count(pattern.len()) * 10)?;
+            let compiled = Pattern::compile(pattern, MAX_DYNAMIC_BYTES);
+            Arc::new(
+                compiled
+                    .map_err(|error| function_error("matches", &format!("not a valid regular expression: {error}")))?,
+            )
         }
     };
     let per_chunk = text_cost(pattern.regex.as_str().len()).saturating_add(count(pattern.repeats.saturating_mul(2)));
-    spend(|| text_cost(subject.len()).saturating_mul(per_chunk))?;
+    charge(|| text_cost(subject.len()).saturating_mul(per_chunk))?;
     boolean(pattern.regex.is_match(subject.as_bytes()))
 }
 
-fn extract<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn extract<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [subject, template] = take(args)?;
     let (prefix, suffix) = literal::template(text("extract", template.as_ref())?)
-        .ok_or_else(|| failure("extract", "not a valid template"))?;
+        .ok_or_else(|| function_error("extract", "not a valid template"))?;
     let rest = text("extract", subject.as_ref())?.split_once(prefix).map_or("", |(_, rest)| rest);
     let found = if suffix.is_empty() { rest } else { rest.split_once(suffix).map_or("", |(found, _)| found) };
     Ok(CowVal::owned(CelString::from(found.to_owned())))
 }
 
-fn has_only<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn has_only<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [subject, allowed] = take(args)?;
     let lists = subject.downcast_ref::<CelList>().zip(allowed.downcast_ref::<CelList>());
-    let (items, permitted) = lists.ok_or_else(|| failure("hasOnly", "needs two lists"))?;
+    let (items, permitted) = lists.ok_or_else(|| function_error("hasOnly", "needs two lists"))?;
     let (mut texts, mut others) = (foldhash::HashSet::default(), Vec::new());
     for value in permitted.inner() {
         match value.downcast_ref::<CelString>() {
@@ -197,7 +203,7 @@ fn has_only<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
             None => others.push(value),
         }
     }
-    spend(|| {
+    charge(|| {
         count(items.inner().len()).saturating_mul(1 + others.iter().map(|other| size(other.as_ref())).sum::<i64>())
     })?;
     boolean(items.inner().iter().all(|item| match item.downcast_ref::<CelString>() {
@@ -206,12 +212,13 @@ fn has_only<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
     }))
 }
 
-fn in_ip_range<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn in_ip_range<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [ip, ranges] = take(args)?;
-    let ip = parse_ip(text("inIpRange", ip.as_ref())?).ok_or_else(|| failure("inIpRange", "not an IP address"))?;
+    let ip =
+        parse_ip(text("inIpRange", ip.as_ref())?).ok_or_else(|| function_error("inIpRange", "not an IP address"))?;
     let holds = |range: &dyn Val| match literal::network(text("inIpRange", range)?) {
         Ok(network) => Ok(network.contains(ip)),
-        Err(cause) => Err(failure("inIpRange", &cause)),
+        Err(cause) => Err(function_error("inIpRange", &cause)),
     };
     boolean(match ranges.downcast_ref::<CelList>() {
         Some(list) => {
@@ -222,7 +229,7 @@ fn in_ip_range<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
 }
 
 /// A value of another type than the default is an error, or `'true' != true` would hold.
-fn get_attribute<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn get_attribute<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [attributes, name, default] = take(args)?;
     text("getAttribute", name.as_ref())?;
     let Some(Ok(value)) = attributes.as_indexer().map(|map| map.get(name.as_ref())) else { return Ok(default) };
@@ -231,39 +238,39 @@ fn get_attribute<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
         kind => kind,
     };
     if family(value.as_ref()) != family(default.as_ref()) && family(default.as_ref()) != Kind::NullType {
-        return Err(failure("getAttribute", "the attribute has another type than its default"));
+        return Err(function_error("getAttribute", "the attribute has another type than its default"));
     }
     Ok(CowVal::Owned(value.into_owned()))
 }
 
-fn version_at_least<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn version_at_least<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [actual, least] = take(args)?;
     let version = |value: &dyn Val| {
-        version_of(text("versionAtLeast", value)?).ok_or_else(|| failure("versionAtLeast", "not a version"))
+        version_of(text("versionAtLeast", value)?).ok_or_else(|| function_error("versionAtLeast", "not a version"))
     };
     boolean(version(actual.as_ref())? >= version(least.as_ref())?)
 }
 
 /// An enum's values are ordered by their numbers, not by their names.
-fn rank<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn rank<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [kind, value] = take(args)?;
     let (kind, value) = (text("enum", kind.as_ref())?, text("enum", value.as_ref())?);
     let values = ENUMS[..ORDERED_ENUMS].iter().find(|(name, _)| *name == kind).map(|(_, values)| values);
     let rank = values.and_then(|values| values.iter().position(|known| *known == value));
-    integer(count(rank.ok_or_else(|| failure(kind, "the value has no place in an order"))?))
+    integer(count(rank.ok_or_else(|| function_error(kind, "the value has no place in an order"))?))
 }
 
 /// `cel` would add a map's keys to a list.
-fn addend<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn addend<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [value] = take(args)?;
-    if value.get_type().kind() == Kind::Map { Err(failure("+", "a map cannot be added")) } else { Ok(value) }
+    if value.get_type().kind() == Kind::Map { Err(function_error("+", "a map cannot be added")) } else { Ok(value) }
 }
 
 /// Turns into text what `cel`'s `string` would write in another way than Google's.
-fn printed<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn printed<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [value] = take(args)?;
     let text = if let Some(number) = value.downcast_ref::<CelDouble>() {
-        printing::double(*number.inner()).ok_or_else(|| failure("string", "not a number"))?
+        printing::double(*number.inner()).ok_or_else(|| function_error("string", "not a number"))?
     } else if let Some(length) = value.downcast_ref::<CelDuration>() {
         printing::duration(*length.inner())
     } else if let Some(time) = value.downcast_ref::<CelTimestamp>() {
@@ -274,32 +281,33 @@ fn printed<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
     Ok(CowVal::owned(CelString::from(text)))
 }
 
-fn part<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn part<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [accessor, value] = take(args)?;
     let accessor = text("accessor", accessor.as_ref())?;
     match value.downcast_ref::<CelDuration>() {
         Some(length) => {
             let part = Part::of_accessor(accessor).and_then(|part| part.of_duration(*length.inner()));
-            integer(part.ok_or_else(|| failure(accessor, "needs a timestamp"))?)
+            integer(part.ok_or_else(|| function_error(accessor, "needs a timestamp"))?)
         }
         None => part_of_time(accessor, value.as_ref(), Zone::UTC),
     }
 }
 
-fn part_in_zone<'b, 'v>(args: Args<'b, 'v>) -> Outcome<'b, 'v> {
+fn part_in_zone<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [accessor, value, zone] = take(args)?;
     let accessor = text("accessor", accessor.as_ref())?;
-    let zone = Zone::parse(text(accessor, zone.as_ref())?).ok_or_else(|| failure(accessor, "not a valid time zone"))?;
+    let zone =
+        Zone::parse(text(accessor, zone.as_ref())?).ok_or_else(|| function_error(accessor, "not a valid time zone"))?;
     part_of_time(accessor, value.as_ref(), zone)
 }
 
-fn part_of_time<'b, 'v>(accessor: &str, value: &dyn Val, zone: Zone) -> Outcome<'b, 'v> {
+fn part_of_time<'b, 'v>(accessor: &str, value: &dyn Val, zone: Zone) -> CallResult<'b, 'v> {
     let time = value.downcast_ref::<CelTimestamp>().map(|time| time.inner().timestamp_millis());
     let part = time.and_then(|time| Part::of_accessor(accessor)?.of(time + zone.offset_at(time)));
-    integer(part.ok_or_else(|| failure(accessor, "needs a timestamp"))?)
+    integer(part.ok_or_else(|| function_error(accessor, "needs a timestamp"))?)
 }
 
-fn integer<'b, 'v>(value: i64) -> Outcome<'b, 'v> {
+fn integer<'b, 'v>(value: i64) -> CallResult<'b, 'v> {
     Ok(CowVal::owned(CelInt::from(value)))
 }
 
@@ -308,22 +316,22 @@ fn take<'b, 'v, const N: usize>(args: Args<'b, 'v>) -> Result<[CowVal<'b, 'v>; N
 }
 
 fn text<'a, 'v>(function: &str, value: &'a (dyn Val + 'v)) -> Result<&'a str, ExecutionError> {
-    value.downcast_ref::<CelString>().map(CelString::inner).ok_or_else(|| failure(function, "needs a string"))
+    value.downcast_ref::<CelString>().map(CelString::inner).ok_or_else(|| function_error(function, "needs a string"))
 }
 
-fn boolean<'b, 'v>(value: bool) -> Outcome<'b, 'v> {
+fn boolean<'b, 'v>(value: bool) -> CallResult<'b, 'v> {
     Ok(CowVal::owned(CelBool::from(value)))
 }
 
-fn failure(function: &str, cause: &str) -> ExecutionError {
+fn function_error(function: &str, cause: &str) -> ExecutionError {
     ExecutionError::function_error(function, cause)
 }
 
 /// A regular expression that was compiled at load.
 #[derive(Clone, Debug)]
-pub(super) struct Compiled(pub Arc<Pattern>);
+pub(super) struct CompiledPattern(pub Arc<Pattern>);
 
-impl Val for Compiled {
+impl Val for CompiledPattern {
     fn get_type(&self) -> &Type {
         Self::cel_type()
     }
@@ -342,4 +350,4 @@ impl Val for Compiled {
     }
 }
 
-impl StaticVal for Compiled {}
+impl StaticVal for CompiledPattern {}

@@ -10,10 +10,10 @@ use cel::{Context, ExecutionError};
 use chrono::DateTime;
 use serde_json::Value;
 
-use super::functions::{self, Compiled};
+use super::functions::{self, CompiledPattern};
 use super::pattern::Pattern;
 use super::syntax::{for_each_child, string_literal};
-use super::{Attribute, Facts, Place, Test, rewrite};
+use super::{Attribute, Facts, Scope, Test, rewrite};
 
 /// Past this, a number in JSON means one integer to some readers and its neighbour to CEL.
 pub(super) const MAX_EXACT_INTEGER: u64 = 1 << 53;
@@ -45,8 +45,8 @@ pub(crate) enum Keys {
 }
 
 impl Program {
-    pub(super) fn new(tree: &IdedExpr, place: Place<'_>, budget: i64) -> Self {
-        let (tree, inputs, patterns) = rewrite::rewrite(tree, place);
+    pub(super) fn new(tree: &IdedExpr, scope: Scope<'_>, budget: i64) -> Self {
+        let (tree, inputs, patterns) = rewrite::rewrite(tree, scope);
         Self { tree, inputs, patterns, budget }
     }
 
@@ -60,7 +60,7 @@ impl Program {
 
     /// Whether something in it can turn a test that fails into a statement that holds.
     pub(crate) fn may_negate(&self) -> bool {
-        const TURNING: [&str; 7] = [
+        const NEGATING_OPERATORS: [&str; 7] = [
             op::LOGICAL_NOT,
             op::NOT_EQUALS,
             op::CONDITIONAL,
@@ -70,7 +70,7 @@ impl Program {
             op::GREATER_EQUALS,
         ];
         self.nodes().iter().any(|node| match &node.expr {
-            Expr::Call(call) => TURNING.contains(&call.func_name.as_str()),
+            Expr::Call(call) => NEGATING_OPERATORS.contains(&call.func_name.as_str()),
             Expr::Literal(LiteralValue::Boolean(value)) => !*value.inner(),
             _ => false,
         })
@@ -93,7 +93,7 @@ impl Program {
             }
         }
         for (index, pattern) in self.patterns.iter().enumerate() {
-            context.add_variable_as_val(format!("@pattern{index}"), Box::new(Compiled(Arc::clone(pattern))));
+            context.add_variable_as_val(format!("@pattern{index}"), Box::new(CompiledPattern(Arc::clone(pattern))));
         }
         let outcome =
             functions::within_budget(self.budget, || catch_unwind(AssertUnwindSafe(|| context.resolve(&self.tree))));
@@ -154,7 +154,7 @@ impl Input {
         }
     }
 
-    pub(super) fn reading(&self, facts: &Facts<'_>) -> (String, Option<Value>) {
+    pub(super) fn input_value(&self, facts: &Facts<'_>) -> (String, Option<Value>) {
         let name = match self {
             Self::Attribute(attribute, _) => attribute.name().to_owned(),
             Self::Test(Test::Present(attribute)) => format!("has({})", attribute.name()),

@@ -58,7 +58,7 @@ pub(crate) fn duration(text: &str) -> Option<TimeDelta> {
     }
     let mut nanoseconds = 0i128;
     loop {
-        let (number, after) = rest.split_at(rest.find(|letter: char| !letter.is_ascii_digit() && letter != '.')?);
+        let (number, after) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit() && c != '.')?);
         let (unit, after) = UNITS.iter().find_map(|(name, unit)| Some((*unit, after.strip_prefix(name)?)))?;
         let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
         let digits: i128 = [whole, fraction].concat().parse().ok()?;
@@ -76,10 +76,10 @@ pub(crate) fn duration(text: &str) -> Option<TimeDelta> {
 pub(crate) fn network(text: &str) -> Result<IpNetwork, String> {
     let malformed = || format!("{text:?} is not an address or a CIDR such as 10.0.0.0/8");
     let (address, prefix) = text.split_once('/').map_or((text, None), |(address, prefix)| (address, Some(prefix)));
-    let written: IpAddr = address.parse().map_err(|_| malformed())?;
-    let ip = written.to_canonical();
+    let parsed: IpAddr = address.parse().map_err(|_| malformed())?;
+    let ip = parsed.to_canonical();
     let Some(prefix) = prefix else { return Ok(ip.into()) };
-    let mapped_bits = if ip == written { 0 } else { 96 };
+    let mapped_bits = if ip == parsed { 0 } else { 96 };
     let bits =
         prefix.parse::<u8>().ok().filter(|_| !prefix.starts_with('+')).and_then(|bits| bits.checked_sub(mapped_bits));
     let network = bits.and_then(|bits| IpNetwork::new(ip, bits).ok()).ok_or_else(malformed)?;

@@ -9,27 +9,27 @@ use ipnetwork::IpNetwork;
 use super::syntax::{dotted_name, is_presence_test, string_literal};
 use super::time::{Part, Zone};
 use super::{
-    Attribute, DeviceTest, Facts, Levels, Logic, Number, Place, Program, Ranges, ResourceFacts, Spellings, Statement,
+    Attribute, DeviceTest, Facts, Levels, Logic, Number, Program, Ranges, ResourceFacts, Scope, Spellings, Statement,
     TagTest, Test, TextOp, literal, version_of,
 };
 use crate::request::{Access, parse_ip};
 
 /// `excludes` tells that the tree's being true counts against the caller.
-pub(super) fn lower(tree: &IdedExpr, place: Place<'_>, budget: i64, excludes: bool) -> Logic {
+pub(super) fn lower(tree: &IdedExpr, scope: Scope<'_>, budget: i64, restricts: bool) -> Logic {
     if let Expr::Call(call) = &tree.expr {
-        let parts = || call.args.iter().map(|part| lower(part, place, budget, excludes)).collect();
+        let parts = || call.args.iter().map(|part| lower(part, scope, budget, restricts)).collect();
         match (call.func_name.as_str(), call.args.as_slice()) {
             (op::LOGICAL_AND, _) => return Logic::All(parts()),
             (op::LOGICAL_OR, _) => return Logic::Any(parts()),
-            (op::LOGICAL_NOT, [inner]) => return Logic::Not(Box::new(lower(inner, place, budget, !excludes))),
+            (op::LOGICAL_NOT, [inner]) => return Logic::Not(Box::new(lower(inner, scope, budget, !restricts))),
             _ => {}
         }
     }
-    let (test, negated) = match typed(tree, place) {
+    let (test, negated) = match typed_test(tree, scope) {
         Some(test) => (test, matches!(&tree.expr, Expr::Call(call) if call.func_name == op::NOT_EQUALS)),
-        None => (interpreted(Program::new(tree, place, budget)), false),
+        None => (interpreted(Program::new(tree, scope, budget)), false),
     };
-    let spellings = Spellings::of(&test, tree, place, budget, excludes != negated).map(Arc::new);
+    let spellings = Spellings::of(&test, tree, scope, budget, restricts != negated).map(Arc::new);
     Logic::Statement(Statement { test, negated, spellings })
 }
 
@@ -44,12 +44,12 @@ fn interpreted(program: Program) -> Test {
     }
 }
 
-fn typed(tree: &IdedExpr, place: Place<'_>) -> Option<Test> {
+fn typed_test(tree: &IdedExpr, scope: Scope<'_>) -> Option<Test> {
     match &tree.expr {
         Expr::Literal(LiteralValue::Boolean(value)) => Some(Test::Constant(Some(*value.inner()).into())),
         Expr::Select(select) if select.test => Attribute::named(&dotted_name(tree)?).map(Test::Present),
-        Expr::Select(_) => match (dotted_name(tree)?.as_slice(), place) {
-            (["levels", name], Place::AccessLevel { prefix }) => Some(Test::Level([prefix, name].concat().into())),
+        Expr::Select(_) => match (dotted_name(tree)?.as_slice(), scope) {
+            (["levels", name], Scope::AccessLevel { prefix }) => Some(Test::Level([prefix, name].concat().into())),
             (["device", flag], _) => Some(Test::Device(Box::new(DeviceTest::Flag((*flag).to_owned())))),
             _ => None,
         },
@@ -112,8 +112,9 @@ fn function(call: &CallExpr) -> Option<Test> {
 
 fn one_of(subject: &IdedExpr, constants: &[IdedExpr]) -> Option<Test> {
     if let Some(quantity) = Quantity::of(subject) {
-        let ranges =
-            constants.iter().map(|constant| quantity.around(constant).map(|(floor, ceiling)| (ceiling, floor)));
+        let ranges = constants
+            .iter()
+            .map(|constant| quantity.floor_and_ceiling(constant).map(|(floor, ceiling)| (ceiling, floor)));
         return Some(Test::Number(quantity.number, Ranges(ranges.collect::<Option<_>>()?)));
     }
     let texts: Vec<&str> = constants.iter().map(string_literal).collect::<Option<_>>()?;
@@ -130,12 +131,12 @@ fn one_of(subject: &IdedExpr, constants: &[IdedExpr]) -> Option<Test> {
 /// `lesser < greater`, or `<=` when not strict.
 fn ordered(lesser: &IdedExpr, greater: &IdedExpr, strict: bool) -> Option<Test> {
     if let Some(quantity) = Quantity::of(lesser) {
-        let (floor, ceiling) = quantity.around(greater)?;
+        let (floor, ceiling) = quantity.floor_and_ceiling(greater)?;
         let greatest = if strict { ceiling.checked_sub(1)? } else { floor };
         return Some(Test::Number(quantity.number, Ranges::between(i64::MIN, greatest)));
     }
     let quantity = Quantity::of(greater)?;
-    let (floor, ceiling) = quantity.around(lesser)?;
+    let (floor, ceiling) = quantity.floor_and_ceiling(lesser)?;
     let least = if strict { floor.checked_add(1)? } else { ceiling };
     Some(Test::Number(quantity.number, Ranges::between(least, i64::MAX)))
 }
@@ -166,7 +167,7 @@ impl Quantity {
     }
 
     /// The values of `number` at or below, and at or above, which this quantity meets the constant.
-    fn around(&self, constant: &IdedExpr) -> Option<(i64, i64)> {
+    fn floor_and_ceiling(&self, constant: &IdedExpr) -> Option<(i64, i64)> {
         match (self.number, &constant.expr) {
             (Number::Time, _) => {
                 let time = instant(constant)?.checked_sub_signed(self.shift)?;

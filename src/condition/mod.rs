@@ -42,7 +42,7 @@ pub(crate) enum Truth {
 
 /// Where a condition stands, which settles what it may read.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Place<'a> {
+pub(crate) enum Scope<'a> {
     RoleBinding,
     /// A deny rule under `denyConditions: tags`.
     DenyRule,
@@ -56,13 +56,13 @@ pub(crate) enum Place<'a> {
 #[derive(Clone, Debug)]
 pub(crate) struct Condition {
     text: Arc<str>,
-    body: Body,
+    storage: Storage,
 }
 
 #[derive(Clone, Debug)]
-enum Body {
+enum Storage {
     /// The usual `A && B`, held inline: in a large policy, each pointer to follow is a cache miss.
-    Both([Logic; 2]),
+    InlinePair([Logic; 2]),
     Other(Logic),
 }
 
@@ -84,30 +84,27 @@ pub(crate) struct CompileError {
 }
 
 impl Condition {
-    pub(crate) fn compile(text: &str, place: Place<'_>) -> Result<Self, Vec<CompileError>> {
-        Self::compile_with_warnings(text, place).map(|(condition, _)| condition)
+    pub(crate) fn compile(text: &str, scope: Scope<'_>) -> Result<Self, Vec<CompileError>> {
+        Self::compile_with_warnings(text, scope).map(|(condition, _)| condition)
     }
 
     /// Also gives the parts that load, but cannot be evaluated.
     pub(crate) fn compile_with_warnings(
         text: &str,
-        place: Place<'_>,
+        scope: Scope<'_>,
     ) -> Result<(Self, Vec<CompileError>), Vec<CompileError>> {
-        let tree = syntax::parse(text).map_err(|mistake| vec![mistake])?;
-        let warnings = typecheck::check(text, &tree, place)?;
-        Ok((
-            Self::assemble(text, lower::lower(&tree, place, functions::budget_of_each_statement(&tree), false)),
-            warnings,
-        ))
+        let tree = syntax::parse(text).map_err(|error| vec![error])?;
+        let warnings = typecheck::check(text, &tree, scope)?;
+        Ok((Self::assemble(text, lower::lower(&tree, scope, functions::statement_budget(&tree), false)), warnings))
     }
 
     /// The condition as a deny rule has it, where its being true counts against the caller.
-    pub(crate) fn restricting(self, place: Place<'_>) -> Self {
+    pub(crate) fn restricting(self, scope: Scope<'_>) -> Self {
         let mut tests_path = false;
         self.visit(&mut |statement, _| tests_path |= reads_path(&statement.test));
         // The text has been parsed before.
         let Some(Ok(tree)) = tests_path.then(|| syntax::parse(&self.text)) else { return self };
-        Self::assemble(self.text, lower::lower(&tree, place, functions::budget_of_each_statement(&tree), true))
+        Self::assemble(self.text, lower::lower(&tree, scope, functions::statement_budget(&tree), true))
     }
 
     /// A condition built from typed tests. `text` must hold the same statements in the same order.
@@ -117,7 +114,7 @@ impl Condition {
             Logic::All(parts) if text.len() <= MAX_INLINE_BYTES => parts.as_array().cloned(),
             _ => None,
         };
-        Self { text, body: pair.map_or(Body::Other(logic), Body::Both) }
+        Self { text, storage: pair.map_or(Storage::Other(logic), Storage::InlinePair) }
     }
 
     pub(crate) fn text(&self) -> &str {
@@ -130,18 +127,18 @@ impl Condition {
 
     /// May allocate, which [`Self::conjuncts`] never does.
     pub(crate) fn logic(&self) -> Cow<'_, Logic> {
-        match &self.body {
-            Body::Both(parts) => Cow::Owned(Logic::All(parts.as_slice().into())),
-            Body::Other(logic) => Cow::Borrowed(logic),
+        match &self.storage {
+            Storage::InlinePair(parts) => Cow::Owned(Logic::All(parts.as_slice().into())),
+            Storage::Other(logic) => Cow::Borrowed(logic),
         }
     }
 
     /// The parts that must all hold.
     pub(crate) fn conjuncts(&self) -> &[Logic] {
-        match &self.body {
-            Body::Both(parts) => parts,
-            Body::Other(Logic::All(parts)) => parts,
-            Body::Other(logic) => std::slice::from_ref(logic),
+        match &self.storage {
+            Storage::InlinePair(parts) => parts,
+            Storage::Other(Logic::All(parts)) => parts,
+            Storage::Other(logic) => std::slice::from_ref(logic),
         }
     }
 
@@ -168,8 +165,8 @@ impl Condition {
 
 /// The value that `cel`'s interpreter alone gives, to hold the typed statements to.
 #[cfg(any(test, fuzzing))]
-pub(crate) fn interpret_whole(text: &str, place: Place<'_>, facts: &Facts<'_>) -> Result<bool, String> {
-    Program::new(&syntax::parse(text).map_err(|mistake| mistake.message)?, place, functions::BUDGET).run(facts)
+pub(crate) fn interpret_whole(text: &str, scope: Scope<'_>, facts: &Facts<'_>) -> Result<bool, String> {
+    Program::new(&syntax::parse(text).map_err(|error| error.message)?, scope, functions::MAX_STATEMENT_COST).run(facts)
 }
 
 impl Logic {
@@ -217,7 +214,7 @@ impl Truth {
         (self != Self::Unknown).then_some(self == Self::True)
     }
 
-    pub(crate) fn word(self) -> &'static str {
+    pub(crate) fn as_str(self) -> &'static str {
         match self {
             Self::True => "true",
             Self::False => "false",

@@ -3,11 +3,11 @@
 use regex::bytes::{Regex, RegexBuilder};
 
 /// Bytes of compiled program, for a pattern that the policy holds and for one that a request makes up.
-pub(super) const MAX_WRITTEN_BYTES: usize = 10 << 20;
-pub(super) const MAX_COMPUTED_BYTES: usize = 1 << 20;
+pub(super) const MAX_LITERAL_BYTES: usize = 10 << 20;
+pub(super) const MAX_DYNAMIC_BYTES: usize = 1 << 20;
 
 /// RE2's limit on a count, and on the product of nested counts.
-const MAX_COUNT: usize = 1000;
+const MAX_REPETITIONS: usize = 1000;
 
 const POSIX_CLASSES: &str = "alnum alpha ascii blank cntrl digit graph lower print punct space upper word xdigit";
 
@@ -39,33 +39,33 @@ pub(super) struct Pattern {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Fault {
+pub(super) enum PatternError {
     /// A mistake, which does not load.
     #[error("{0}")]
     Invalid(String),
     /// Another dialect's syntax, which loads and cannot be evaluated.
     #[error("RE2 does not take {0}")]
-    Foreign(&'static str),
+    Unsupported(&'static str),
 }
 
 impl Pattern {
-    pub(super) fn compile(re2: &str, size_limit: usize) -> Result<Self, Fault> {
-        let mut translator = Translator { rest: re2, written: String::with_capacity(re2.len()), repeats: 0 };
+    pub(super) fn compile(re2: &str, size_limit: usize) -> Result<Self, PatternError> {
+        let mut translator = Translator { rest: re2, output: String::with_capacity(re2.len()), repeats: 0 };
         translator.pattern()?;
-        let regex = RegexBuilder::new(&translator.written).size_limit(size_limit).build();
+        let regex = RegexBuilder::new(&translator.output).size_limit(size_limit).build();
         let cause = |error: regex::Error| error.to_string().lines().last().unwrap_or_default().replace("error: ", "");
-        Ok(Self { regex: regex.map_err(|error| Fault::Invalid(cause(error)))?, repeats: translator.repeats })
+        Ok(Self { regex: regex.map_err(|error| PatternError::Invalid(cause(error)))?, repeats: translator.repeats })
     }
 }
 
 struct Translator<'a> {
     rest: &'a str,
-    written: String,
+    output: String,
     repeats: usize,
 }
 
 impl<'a> Translator<'a> {
-    fn pattern(&mut self) -> Result<(), Fault> {
+    fn pattern(&mut self) -> Result<(), PatternError> {
         // The largest product of counts in the last item, in the open group, and in those around it.
         let (mut item, mut group, mut outer) = (1, 1, Vec::new());
         while !self.rest.is_empty() {
@@ -73,15 +73,15 @@ impl<'a> Translator<'a> {
                 // Laziness does not change whether a pattern matches.
                 self.eat("?");
                 if self.repetition().is_some() {
-                    return Err(Fault::Foreign("a repetition of a repetition, such as ++"));
+                    return Err(PatternError::Unsupported("a repetition of a repetition, such as ++"));
                 }
                 item = count.max(1).saturating_mul(item);
-                if item > MAX_COUNT {
-                    return Err(Fault::Foreign("more than 1000 repetitions"));
+                if item > MAX_REPETITIONS {
+                    return Err(PatternError::Unsupported("more than 1000 repetitions"));
                 }
                 group = group.max(item);
                 self.repeats += count;
-                self.written.push_str(operator);
+                self.output.push_str(operator);
             } else if self.eat("(") {
                 if self.group_start()? {
                     outer.push(std::mem::replace(&mut group, 1));
@@ -89,7 +89,7 @@ impl<'a> Translator<'a> {
             } else if self.eat(")") {
                 item = group;
                 group = group.max(outer.pop().unwrap_or(1));
-                self.written.push(')');
+                self.output.push(')');
             } else if !self.eat(r"\Q\E") {
                 item = 1;
                 self.item()?;
@@ -113,30 +113,34 @@ impl<'a> Translator<'a> {
     }
 
     /// What follows a `(`. False when it only sets flags.
-    fn group_start(&mut self) -> Result<bool, Fault> {
+    fn group_start(&mut self) -> Result<bool, PatternError> {
         if ["?=", "?!", "?<=", "?<!"].iter().any(|start| self.eat(start)) {
             return Err(invalid("RE2 cannot look ahead or behind"));
         }
         if self.eat("?P<") || self.eat("?<") {
             let name =
                 self.until(">").filter(|name| !name.is_empty()).ok_or_else(|| invalid("a group lacks its name"))?;
-            if !name.chars().all(|letter| letter.is_alphabetic() || letter.is_ascii_digit() || letter == '_') {
-                return Err(Fault::Foreign("punctuation in a group's name"));
+            if !name
+                .chars()
+                .all(|character| character.is_alphabetic() || character.is_ascii_digit() || character == '_')
+            {
+                return Err(PatternError::Unsupported("punctuation in a group's name"));
             }
         } else if self.eat("?") {
-            let flags = self.take(self.rest.find(|letter| !"imsUxuR-".contains(letter)).unwrap_or(self.rest.len()));
+            let flags =
+                self.take(self.rest.find(|character| !"imsUxuR-".contains(character)).unwrap_or(self.rest.len()));
             if flags.contains(['x', 'u', 'R']) {
-                return Err(Fault::Foreign("flags other than i, m, s and U"));
+                return Err(PatternError::Unsupported("flags other than i, m, s and U"));
             }
-            let end = self.letter().filter(|end| [':', ')'].contains(end)).ok_or_else(|| invalid("unknown flag"))?;
-            self.written.push_str(&format!("(?{flags}{end}"));
+            let end = self.next_char().filter(|end| [':', ')'].contains(end)).ok_or_else(|| invalid("unknown flag"))?;
+            self.output.push_str(&format!("(?{flags}{end}"));
             return Ok(end == ':');
         }
-        self.written.push_str("(?:");
+        self.output.push_str("(?:");
         Ok(true)
     }
 
-    fn item(&mut self) -> Result<(), Fault> {
+    fn item(&mut self) -> Result<(), PatternError> {
         const SPECIAL: [(&str, &str); 9] = [
             (".", "."),
             ("^", "^"),
@@ -148,60 +152,60 @@ impl<'a> Translator<'a> {
             (r"\B", r"(?-u:\B)"),
             (r"\C", "(?s-u:.)"),
         ];
-        if let Some((_, written)) = SPECIAL.iter().find(|(sign, _)| self.eat(sign)) {
-            self.written.push_str(written);
+        if let Some((_, output)) = SPECIAL.iter().find(|(sign, _)| self.eat(sign)) {
+            self.output.push_str(output);
         } else if self.eat(r"\Q") {
             let quoted = self.until(r"\E").unwrap_or_else(|| self.take(self.rest.len()));
-            self.written.push_str(&regex::escape(quoted));
+            self.output.push_str(&regex::escape(quoted));
         } else if self.eat("[") {
             self.class()?;
         } else if !self.named_class()? {
-            let letter = self.character()?;
-            self.write_literal(letter);
+            let character = self.literal_char()?;
+            self.write_literal(character);
         }
         Ok(())
     }
 
     /// What follows a `[`. Only the hyphen of a range is left unescaped.
-    fn class(&mut self) -> Result<(), Fault> {
+    fn class(&mut self) -> Result<(), PatternError> {
         let start = if self.eat("^") { "[^" } else { "[" };
-        self.written.push_str(start);
+        self.output.push_str(start);
         loop {
             if !self.posix_class()? && !self.named_class()? {
-                let first = self.character()?;
+                let first = self.literal_char()?;
                 self.write_literal(first);
                 if !self.rest.starts_with("-]") && self.eat("-") {
-                    let last = match self.character() {
+                    let last = match self.literal_char() {
                         Ok(last) if first <= last => last,
-                        _ if first == '-' => return Err(Fault::Foreign("this range from a hyphen")),
+                        _ if first == '-' => return Err(PatternError::Unsupported("this range from a hyphen")),
                         last => return Err(last.err().unwrap_or_else(|| invalid("a range runs backwards"))),
                     };
-                    self.written.push('-');
+                    self.output.push('-');
                     self.write_literal(last);
                 }
             }
             if self.eat("]") {
-                self.written.push(']');
+                self.output.push(']');
                 return Ok(());
             }
         }
     }
 
     /// Takes `[:alpha:]` or the like, if it is next.
-    fn posix_class(&mut self) -> Result<bool, Fault> {
+    fn posix_class(&mut self) -> Result<bool, PatternError> {
         let Some((name, _)) = self.rest.strip_prefix("[:").and_then(|rest| rest.split_once(":]")) else {
             return Ok(false);
         };
         if !POSIX_CLASSES.split(' ').any(|known| known == name.strip_prefix('^').unwrap_or(name)) {
-            return Err(Fault::Foreign("this name between [: and :]"));
+            return Err(PatternError::Unsupported("this name between [: and :]"));
         }
         let class = self.take(name.len() + 4);
-        self.written.push_str(class);
+        self.output.push_str(class);
         Ok(true)
     }
 
     /// Takes `\d`, `\pL` or the like, if it is next. RE2's `\d`, `\s` and `\w` are ASCII.
-    fn named_class(&mut self) -> Result<bool, Fault> {
+    fn named_class(&mut self) -> Result<bool, PatternError> {
         let Some(&[b'\\', kind]) = self.rest.as_bytes().first_chunk() else { return Ok(false) };
         if !b"dswp".contains(&kind.to_ascii_lowercase()) {
             return Ok(false);
@@ -217,20 +221,20 @@ impl<'a> Translator<'a> {
                     is_negated ^= self.eat("^");
                     self.until("}").map(str::to_owned)
                 } else {
-                    self.letter().map(String::from)
+                    self.next_char().map(String::from)
                 };
                 unicode_class(&name.unwrap_or_default())?
             }
         };
-        self.written.push_str(&format!("[{}{members}]", if is_negated { "^" } else { "" }));
+        self.output.push_str(&format!("[{}{members}]", if is_negated { "^" } else { "" }));
         Ok(true)
     }
 
     /// One character, plain or escaped.
-    fn character(&mut self) -> Result<char, Fault> {
+    fn literal_char(&mut self) -> Result<char, PatternError> {
         let unfinished = || invalid("a class or an escape is unfinished");
         if !self.eat("\\") {
-            return self.letter().ok_or_else(unfinished);
+            return self.next_char().ok_or_else(unfinished);
         }
         let code = |digits: &str, radix| {
             let code = u32::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with('+'));
@@ -238,10 +242,10 @@ impl<'a> Translator<'a> {
         };
         match self.rest.bytes().take(3).take_while(|byte| (b'0'..=b'7').contains(byte)).count() {
             0 => {}
-            1 if !self.rest.starts_with('0') => return Err(Fault::Foreign("a reference to a group")),
+            1 if !self.rest.starts_with('0') => return Err(PatternError::Unsupported("a reference to a group")),
             digits => return code(self.take(digits), 8),
         }
-        match self.letter().ok_or_else(unfinished)? {
+        match self.next_char().ok_or_else(unfinished)? {
             'x' if self.eat("{") => code(self.until("}").ok_or_else(unfinished)?, 16),
             'x' if self.rest.is_char_boundary(2) => code(self.take(2), 16),
             'a' => Ok('\x07'),
@@ -250,17 +254,18 @@ impl<'a> Translator<'a> {
             'r' => Ok('\r'),
             't' => Ok('\t'),
             'v' => Ok('\x0b'),
-            'u' | 'U' => Err(Fault::Foreign(r"\u; write \x{…}")),
-            'Q' => Err(Fault::Foreign(r"\Q in a class")),
-            letter if letter.is_ascii() && !letter.is_ascii_alphanumeric() => Ok(letter),
+            'u' | 'U' => Err(PatternError::Unsupported(r"\u; write \x{…}")),
+            'Q' => Err(PatternError::Unsupported(r"\Q in a class")),
+            character if character.is_ascii() && !character.is_ascii_alphanumeric() => Ok(character),
             _ => Err(invalid("unknown escape")),
         }
     }
 
-    fn write_literal(&mut self, letter: char) {
+    fn write_literal(&mut self, character: char) {
         // A colon could complete `[:alpha:]`.
-        let escaped = if letter == ':' { r"\:".to_owned() } else { regex::escape(letter.encode_utf8(&mut [0; 4])) };
-        self.written.push_str(&escaped);
+        let escaped =
+            if character == ':' { r"\:".to_owned() } else { regex::escape(character.encode_utf8(&mut [0; 4])) };
+        self.output.push_str(&escaped);
     }
 
     fn eat(&mut self, start: &str) -> bool {
@@ -273,8 +278,8 @@ impl<'a> Translator<'a> {
         taken
     }
 
-    fn letter(&mut self) -> Option<char> {
-        self.rest.chars().next().inspect(|letter| self.rest = &self.rest[letter.len_utf8()..])
+    fn next_char(&mut self) -> Option<char> {
+        self.rest.chars().next().inspect(|c| self.rest = &self.rest[c.len_utf8()..])
     }
 
     fn until(&mut self, end: &str) -> Option<&'a str> {
@@ -284,19 +289,19 @@ impl<'a> Translator<'a> {
     }
 }
 
-fn unicode_class(name: &str) -> Result<String, Fault> {
+fn unicode_class(name: &str) -> Result<String, PatternError> {
     let class = format!(r"\p{{{name}}}");
     match name {
         // RE2 leaves out the unassigned characters.
         "C" => Ok(r"\p{Cc}\p{Cf}\p{Co}".to_owned()),
         _ if UNICODE_CLASSES.split(' ').any(|known| known == name) => Ok(class),
-        _ if Regex::new(&class).is_ok() => Err(Fault::Foreign(r"this name after \p")),
+        _ if Regex::new(&class).is_ok() => Err(PatternError::Unsupported(r"this name after \p")),
         _ => Err(invalid("unknown Unicode class")),
     }
 }
 
-fn invalid(cause: &str) -> Fault {
-    Fault::Invalid(cause.to_owned())
+fn invalid(cause: &str) -> PatternError {
+    PatternError::Invalid(cause.to_owned())
 }
 
 #[cfg(test)]
@@ -328,19 +333,22 @@ mod tests {
             (r"^\pC$", "\u{1}", "\u{378}"),
             (r"\B", "aéa", "a"),
         ] {
-            let regex = Pattern::compile(pattern, MAX_WRITTEN_BYTES).unwrap().regex;
+            let regex = Pattern::compile(pattern, MAX_LITERAL_BYTES).unwrap().regex;
             assert!(regex.is_match(matching.as_bytes()) && !regex.is_match(other.as_bytes()), "{pattern}");
         }
     }
 
     #[test]
-    fn another_dialect_is_told_from_a_mistake() {
+    fn unsupported_syntax_differs_from_invalid_syntax() {
         for pattern in ["a++", "a{2}{3}", "(?x)a", r"(a)\1", r"\u0061", r"\pl", r"\p{Grek}", "(a{100}){11}", "[[:a:]]"]
         {
-            assert!(matches!(Pattern::compile(pattern, MAX_WRITTEN_BYTES), Err(Fault::Foreign(_))), "{pattern}");
+            assert!(
+                matches!(Pattern::compile(pattern, MAX_LITERAL_BYTES), Err(PatternError::Unsupported(_))),
+                "{pattern}"
+            );
         }
         for pattern in ["(", ")", "[a", "*", "[z-a]", "(?=a)", r"\y", "\\", r"\xé", r"\p{Nothing}", "a{2,1}"] {
-            assert!(matches!(Pattern::compile(pattern, MAX_WRITTEN_BYTES), Err(Fault::Invalid(_))), "{pattern}");
+            assert!(matches!(Pattern::compile(pattern, MAX_LITERAL_BYTES), Err(PatternError::Invalid(_))), "{pattern}");
         }
     }
 }

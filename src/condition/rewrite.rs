@@ -9,18 +9,18 @@ use cel::common::ast::{
 };
 
 use super::attribute::enum_of;
-use super::pattern::{MAX_WRITTEN_BYTES, Pattern};
+use super::pattern::{MAX_LITERAL_BYTES, Pattern};
 use super::syntax::{dotted_name, for_each_child, is_certificate_binding, is_presence_test, string_literal};
 use super::time::Part;
-use super::{Attribute, Input, Keys, Place, TagTest, Test, functions};
+use super::{Attribute, Input, Keys, Scope, TagTest, Test, functions};
 
-pub(super) fn rewrite(tree: &IdedExpr, place: Place<'_>) -> (IdedExpr, Vec<Input>, Vec<Arc<Pattern>>) {
-    let mut rewriter = Rewriter { place, variables: Vec::new(), inputs: Vec::new(), patterns: Vec::new() };
+pub(super) fn rewrite(tree: &IdedExpr, scope: Scope<'_>) -> (IdedExpr, Vec<Input>, Vec<Arc<Pattern>>) {
+    let mut rewriter = Rewriter { scope, variables: Vec::new(), inputs: Vec::new(), patterns: Vec::new() };
     (rewriter.tree(tree), rewriter.inputs, rewriter.patterns)
 }
 
 struct Rewriter<'a> {
-    place: Place<'a>,
+    scope: Scope<'a>,
     variables: Vec<&'a str>,
     inputs: Vec<Input>,
     patterns: Vec<Arc<Pattern>>,
@@ -62,10 +62,10 @@ impl<'a> Rewriter<'a> {
 
     fn global(&mut self, tree: &IdedExpr) -> Option<IdedExpr> {
         let names = dotted_name(tree).filter(|names| !self.variables.contains(&names[0]))?;
-        let input = match (Attribute::named(&names), names.as_slice(), self.place) {
+        let input = match (Attribute::named(&names), names.as_slice(), self.scope) {
             (Some(attribute), ..) if is_presence_test(tree) => Input::Test(Test::Present(attribute)),
             (Some(attribute), ..) => Input::Attribute(attribute, Keys::All),
-            (None, ["levels", name], Place::AccessLevel { prefix }) => Input::Level([prefix, name].concat()),
+            (None, ["levels", name], Scope::AccessLevel { prefix }) => Input::Level([prefix, name].concat()),
             (None, [_, value], _) if enum_of(&names).is_some() => return Some(text(value)),
             _ => return None,
         };
@@ -129,7 +129,7 @@ impl<'a> Rewriter<'a> {
             _ => {
                 let target = called.target.as_deref().map(|target| self.tree(target));
                 let mut args: Vec<IdedExpr> = called.args.iter().map(|argument| self.tree(argument)).collect();
-                if !functions::REPLACED.contains(&name) {
+                if !functions::OVERRIDDEN.contains(&name) {
                     return node(Expr::Call(CallExpr {
                         func_name: name.to_owned(),
                         target: target.map(Box::new),
@@ -138,7 +138,7 @@ impl<'a> Rewriter<'a> {
                 }
                 if let ("matches", Some(last)) = (name, args.last_mut())
                     && let Some(pattern) =
-                        string_literal(last).and_then(|pattern| Pattern::compile(pattern, MAX_WRITTEN_BYTES).ok())
+                        string_literal(last).and_then(|pattern| Pattern::compile(pattern, MAX_LITERAL_BYTES).ok())
                 {
                     *last = node(Expr::Ident(format!("@pattern{}", self.patterns.len())));
                     self.patterns.push(Arc::new(pattern));
@@ -161,7 +161,7 @@ impl<'a> Rewriter<'a> {
     }
 
     fn comprehension(&mut self, fold: &'a ComprehensionExpr) -> ComprehensionExpr {
-        let cost = node(Expr::Literal(LiteralValue::Int(weight(&fold.loop_step).into())));
+        let cost = node(Expr::Literal(LiteralValue::Int(iteration_cost(&fold.loop_step).into())));
         let iter_range = call("@loop", [self.tree(&fold.iter_range), cost]);
         self.variables.push(&fold.iter_var);
         let loop_step = self.tree(&fold.loop_step);
@@ -201,13 +201,13 @@ impl<'a> Rewriter<'a> {
 }
 
 /// What one pass over a loop's body costs, apart from the variables it reads.
-fn weight(tree: &IdedExpr) -> i64 {
+fn iteration_cost(tree: &IdedExpr) -> i64 {
     let mut total = match &tree.expr {
         Expr::Literal(LiteralValue::String(text)) => functions::text_cost(text.inner().len()),
         Expr::Literal(LiteralValue::Bytes(bytes)) => functions::text_cost(bytes.inner().len()),
         _ => 1,
     };
-    for_each_child(tree, &mut |child| total += weight(child));
+    for_each_child(tree, &mut |child| total += iteration_cost(child));
     total
 }
 

@@ -85,8 +85,8 @@ impl Statement {
     }
 
     /// What the statement reads, by name. `None` is an absent attribute.
-    pub(crate) fn readings(&self, facts: &Facts<'_>) -> Vec<(String, Option<Value>)> {
-        let read = |input: Input| input.reading(facts);
+    pub(crate) fn input_values(&self, facts: &Facts<'_>) -> Vec<(String, Option<Value>)> {
+        let read = |input: Input| input.input_value(facts);
         let whole = |attribute: Attribute| vec![read(Input::Attribute(attribute, Keys::All))];
         let one_key = |attribute: Attribute, key: &str| {
             let map = facts.value(attribute, &Keys::one(key));
@@ -109,7 +109,7 @@ impl Statement {
             Test::Level(name) => vec![read(Input::Level(name.to_string()))],
             Test::Caller(_) => vec![("caller".to_owned(), Some(facts.access.caller.principal().to_string().into()))],
             Test::Device(test) => one_key(Attribute::Device, test.field()),
-            Test::Interpreted(program) => program.inputs().iter().map(|input| input.reading(facts)).collect(),
+            Test::Interpreted(program) => program.inputs().iter().map(|input| input.input_value(facts)).collect(),
         }
     }
 
@@ -118,7 +118,7 @@ impl Statement {
         if self.evaluate(facts) != Truth::Unknown {
             return None;
         }
-        let absent = self.readings(facts).into_iter().find(|(_, value)| value.is_none());
+        let absent = self.input_values(facts).into_iter().find(|(_, value)| value.is_none());
         Some(match (&self.test, absent) {
             (Test::Level(name), _) => format!("access level {name} cannot be evaluated"),
             (_, Some((name, _))) => format!("{name} is absent"),

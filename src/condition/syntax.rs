@@ -7,7 +7,7 @@ use cel::parser::pratt_parser::{Lexer, PrattParser, Token, TokenKind};
 
 use super::CompileError;
 
-const MAX_BYTES: usize = 64 * 1024;
+const MAX_EXPRESSION_BYTES: usize = 64 * 1024;
 const MAX_DEPTH: usize = 64;
 /// An estimate from tokens overshoots the tree's depth, but keeps the parser's recursion safe.
 const MAX_ESTIMATED_DEPTH: usize = 8 * MAX_DEPTH;
@@ -16,7 +16,7 @@ pub(super) fn parse(text: &str) -> Result<IdedExpr, CompileError> {
     let whole =
         |message: &str, hint: &str| CompileError { message: message.into(), hint: Some(hint.into()), span: 0..0 };
     let too_deep = || whole("the expression is nested more than 64 levels deep", "split it over several bindings");
-    if text.len() > MAX_BYTES {
+    if text.len() > MAX_EXPRESSION_BYTES {
         return Err(whole("the expression is longer than 64 KiB", "split it over several bindings"));
     }
     if tokens(text).next().is_none() {
@@ -27,13 +27,13 @@ pub(super) fn parse(text: &str) -> Result<IdedExpr, CompileError> {
     }
     let parser = PrattParser::new().enable_variadic_operator_asts(true);
     let tree = parser.parse(text).map_err(|errors| match errors.errors.iter().find(|error| error.pos.0 > 0) {
-        Some(error) => syntax_mistake(text, error),
+        Some(error) => syntax_error(text, error),
         None => too_deep(),
     })?;
     if depth(&tree) > MAX_DEPTH { Err(too_deep()) } else { Ok(tree) }
 }
 
-fn syntax_mistake(text: &str, error: &cel::ParseError) -> CompileError {
+fn syntax_error(text: &str, error: &cel::ParseError) -> CompileError {
     let (line, column) = (error.pos.0.unsigned_abs(), error.pos.1.unsigned_abs());
     let line_start: usize = text.split_inclusive('\n').take(line - 1).map(str::len).sum();
     let start = text.floor_char_boundary(line_start + column.saturating_sub(1));
@@ -177,15 +177,15 @@ pub(super) enum Needle<'a> {
 
 /// The first token within `statement` that the needle names.
 pub(super) fn find(text: &str, statement: Range<usize>, needle: Needle<'_>) -> Range<usize> {
-    let is_meant = |token: &Token| {
-        let written = text.get(token.start..token.end).unwrap_or_default();
+    let is_match = |token: &Token| {
+        let token_text = text.get(token.start..token.end).unwrap_or_default();
         match needle {
             Needle::Statement => false,
-            Needle::Token(wanted) => written == wanted,
-            Needle::Literal(wanted) => token.kind == TokenKind::TokString && written.contains(wanted),
+            Needle::Token(wanted) => token_text == wanted,
+            Needle::Literal(wanted) => token.kind == TokenKind::TokString && token_text.contains(wanted),
         }
     };
-    let found = tokens(text).filter(|token| statement.contains(&token.start)).find(is_meant);
+    let found = tokens(text).filter(|token| statement.contains(&token.start)).find(is_match);
     found.map_or(statement, |token| token.start..token.end)
 }
 

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::{Condition, Facts, Levels, Place, ResourceFacts, Tag, Test, Truth, interpret_whole};
+use super::{Condition, Facts, Levels, ResourceFacts, Scope, Tag, Test, Truth, interpret_whole};
 use crate::request::RequestFields;
-use crate::testing::Dice;
+use crate::testing::Rng;
 
 const LEVEL: &str = "accessPolicies/1/accessLevels/";
 const TEXTS: [&str; 10] = ["", "/", "/a", "/a/", "/a/b.css", ".css", "a.example.com", ".example.com", "GET", "DE"];
@@ -18,8 +18,8 @@ const TIMES: [&str; 6] = [
     "2031-01-01T05:29:00+05:30",
 ];
 
-fn statement(dice: &mut Dice) -> String {
-    let text = dice.pick(&[
+fn statement(rng: &mut Rng) -> String {
+    let text = rng.pick(&[
         "request.host",
         "request.path",
         "request.method",
@@ -29,13 +29,13 @@ fn statement(dice: &mut Dice) -> String {
         "origin.region_code",
         "resource.name",
     ]);
-    let (address, literal, other) = (dice.pick(&["origin.ip", "destination.ip"]), dice.pick(&TEXTS), dice.pick(&TEXTS));
-    let (equality, order) = (dice.pick(&["==", "!="]), dice.pick(&["==", "!=", "<", "<=", ">", ">="]));
-    let (number, time) = (dice.pick(&[-1, 0, 1, 2, 3, 22, 23, 30, 31, 59, 2030]), dice.pick(&TIMES));
-    let accessor = dice.pick(&super::time::ACCESSORS).0;
-    let zone = dice.pick(&["", "'Europe/Berlin'", "'+05:30'", "'-08:00'", "'UTC'"]);
-    let shift = dice.pick(&["+ duration('1h')", "- duration('1ms')", "+ duration('500us')", ""]);
-    match dice.below(20) {
+    let (address, literal, other) = (rng.pick(&["origin.ip", "destination.ip"]), rng.pick(&TEXTS), rng.pick(&TEXTS));
+    let (equality, order) = (rng.pick(&["==", "!="]), rng.pick(&["==", "!=", "<", "<=", ">", ">="]));
+    let (number, time) = (rng.pick(&[-1, 0, 1, 2, 3, 22, 23, 30, 31, 59, 2030]), rng.pick(&TIMES));
+    let accessor = rng.pick(&super::time::ACCESSORS).0;
+    let zone = rng.pick(&["", "'Europe/Berlin'", "'+05:30'", "'-08:00'", "'UTC'"]);
+    let shift = rng.pick(&["+ duration('1h')", "- duration('1ms')", "+ duration('500us')", ""]);
+    match rng.below(20) {
         0 => format!("{text} {equality} '{literal}'"),
         1 => format!("'{literal}' {equality} {text}"),
         2 => format!("{text} in ['{literal}', '{other}']"),
@@ -48,15 +48,15 @@ fn statement(dice: &mut Dice) -> String {
         9 => format!("timestamp('{time}') {shift} {order} request.time"),
         10 => format!("request.time {order} date('2030-12-31') {shift}"),
         11 | 12 => format!("request.time.{accessor}({zone}) {order} {number}"),
-        13 => format!("{address} {equality} '{}'", dice.pick(&ADDRESSES)),
-        14 => format!("{address}.startsWith('{}')", dice.pick(&["10.", "10.0.", "10.0.1.", "10"])),
+        13 => format!("{address} {equality} '{}'", rng.pick(&ADDRESSES)),
+        14 => format!("{address}.startsWith('{}')", rng.pick(&["10.", "10.0.", "10.0.1.", "10"])),
         15 => format!(
             "inIpRange({address}, {})",
-            dice.pick(&["'10.0.0.0/24'", "['0.0.0.0/0']", "['2001:db8::/32', '100.0.0.1']"])
+            rng.pick(&["'10.0.0.0/24'", "['0.0.0.0/0']", "['2001:db8::/32', '100.0.0.1']"])
         ),
-        16 => format!("has({})", dice.pick(&["request.path", "destination.ip", "origin.ip", "request.auth.claims"])),
-        17 => format!("'{LEVEL}{}' in request.auth.access_levels", dice.pick(&["Office", "Given", "Other"])),
-        18 => dice
+        16 => format!("has({})", rng.pick(&["request.path", "destination.ip", "origin.ip", "request.auth.claims"])),
+        17 => format!("'{LEVEL}{}' in request.auth.access_levels", rng.pick(&["Office", "Given", "Other"])),
+        18 => rng
             .pick(&[
                 "resource.hasTagKey('1/env')",
                 "resource.matchTag('1/env', 'dev')",
@@ -64,7 +64,7 @@ fn statement(dice: &mut Dice) -> String {
                 "resource.matchTagId('tagKeys/1', 'tagValues/1')",
             ])
             .to_owned(),
-        _ => dice
+        _ => rng
             .pick(&[
                 "compute.isForwardingRuleCreationOperation()",
                 "compute.matchLoadBalancingSchemes(['INTERNAL'])",
@@ -75,34 +75,34 @@ fn statement(dice: &mut Dice) -> String {
     }
 }
 
-fn expression(dice: &mut Dice, depth: usize) -> String {
-    match dice.below(if depth == 0 { 1 } else { 4 }) {
-        0 => statement(dice),
-        1 => format!("!({})", expression(dice, depth - 1)),
+fn expression(rng: &mut Rng, depth: usize) -> String {
+    match rng.below(if depth == 0 { 1 } else { 4 }) {
+        0 => statement(rng),
+        1 => format!("!({})", expression(rng, depth - 1)),
         kind => {
-            let parts = dice.several(2..=3, |dice| expression(dice, depth - 1));
+            let parts = rng.several(2..=3, |rng| expression(rng, depth - 1));
             format!("({})", parts.join(if kind == 2 { " && " } else { " || " }))
         }
     }
 }
 
-fn request(dice: &mut Dice) -> Value {
+fn request(rng: &mut Rng) -> Value {
     json!({
-        "principal": dice.perhaps(&["user:ana@example.com"]),
-        "claims": dice.perhaps(&[json!({"azp": "GET"}), json!({"client_id": "DE"}), json!({"azp": 1})]),
-        "url": dice.perhaps(&["https://a.example.com/a", "https://example.com/a/b.css", "https://b.example.com/"]),
-        "headers": dice.perhaps(&[json!({"X-Team": "DE"}), json!({"x-team": ""})]),
-        "destination": dice.perhaps(&["10.0.0.1:22", "10.0.1.1:23", "[2001:db8::1]:0", "a.example.com:2030"]),
-        "sourceIp": dice.perhaps(&ADDRESSES),
-        "regionCode": dice.perhaps(&["DE", "FR"]),
-        "time": dice.pick(&TIMES),
-        "accessLevels": dice.perhaps(&[[format!("{LEVEL}Given")]]),
-        "forwardingRuleScheme": dice.perhaps(&["INTERNAL", "EXTERNAL"]),
+        "principal": rng.perhaps(&["user:ana@example.com"]),
+        "claims": rng.perhaps(&[json!({"azp": "GET"}), json!({"client_id": "DE"}), json!({"azp": 1})]),
+        "url": rng.perhaps(&["https://a.example.com/a", "https://example.com/a/b.css", "https://b.example.com/"]),
+        "headers": rng.perhaps(&[json!({"X-Team": "DE"}), json!({"x-team": ""})]),
+        "destination": rng.perhaps(&["10.0.0.1:22", "10.0.1.1:23", "[2001:db8::1]:0", "a.example.com:2030"]),
+        "sourceIp": rng.perhaps(&ADDRESSES),
+        "regionCode": rng.perhaps(&["DE", "FR"]),
+        "time": rng.pick(&TIMES),
+        "accessLevels": rng.perhaps(&[[format!("{LEVEL}Given")]]),
+        "forwardingRuleScheme": rng.perhaps(&["INTERNAL", "EXTERNAL"]),
     })
 }
 
 fn compile(text: &str) -> Condition {
-    Condition::compile(text, Place::RoleBinding).unwrap_or_else(|mistakes| panic!("{text}: {mistakes:?}"))
+    Condition::compile(text, Scope::RoleBinding).unwrap_or_else(|errors| panic!("{text}: {errors:?}"))
 }
 
 fn value_of(text: &str, request: &Value) -> Truth {
@@ -113,7 +113,7 @@ fn value_of(text: &str, request: &Value) -> Truth {
 #[test]
 fn typed_statements_equal_the_interpreter() {
     let mut levels = Levels::default();
-    let office = Condition::compile("inIpRange(origin.ip, ['10.0.0.0/8'])", Place::AccessLevel { prefix: LEVEL });
+    let office = Condition::compile("inIpRange(origin.ip, ['10.0.0.0/8'])", Scope::AccessLevel { prefix: LEVEL });
     levels.declare(format!("{LEVEL}Office"), office.unwrap());
     let tags = [Tag {
         key: "1/env".into(),
@@ -123,8 +123,8 @@ fn typed_statements_equal_the_interpreter() {
     }];
     let (mut outcomes, mut statements, mut typed) = (std::collections::HashSet::new(), 0, 0);
     for seed in 0..2500 {
-        let dice = &mut Dice(seed);
-        let text = expression(dice, seed as usize % 4);
+        let rng = &mut Rng(seed);
+        let text = expression(rng, seed as usize % 4);
         let lowered = compile(&text);
         for (statement, bytes) in lowered.statements() {
             assert_eq!(
@@ -136,15 +136,15 @@ fn typed_statements_equal_the_interpreter() {
             typed += usize::from(!matches!(statement.test, Test::Interpreted(_)));
         }
         for _ in 0..8 {
-            let request = request(dice);
+            let request = request(rng);
             let access = RequestFields::from_json(&request).unwrap().to_access(0).unwrap().unwrap();
             let resource =
-                ResourceFacts { name: dice.perhaps(&TEXTS), tags: &tags[..dice.below(2)], ..Default::default() };
+                ResourceFacts { name: rng.perhaps(&TEXTS), tags: &tags[..rng.below(2)], ..Default::default() };
             let facts = Facts::new(&access, resource, &levels);
             let truth = lowered.evaluate(&facts);
             assert_eq!(
                 truth,
-                interpret_whole(&text, Place::RoleBinding, &facts).ok().into(),
+                interpret_whole(&text, Scope::RoleBinding, &facts).ok().into(),
                 "seed {seed}: {text} on {request}"
             );
             outcomes.insert(truth);
@@ -155,7 +155,7 @@ fn typed_statements_equal_the_interpreter() {
 }
 
 #[test]
-fn an_absent_attribute_is_an_error_that_only_a_deciding_side_absorbs() {
+fn an_absent_attribute_is_an_error_unless_the_other_operand_decides() {
     let tunnel = json!({"destination": "10.0.0.1:22"});
     for absent in ["request.path == '/a'", "request.path.contains('a')"] {
         for (shape, expected) in [
@@ -194,8 +194,8 @@ fn functions_give_their_documented_values() {
 }
 
 #[test]
-fn mistakes_are_refused_where_they_stand() {
-    for (text, culprit) in [
+fn compile_errors_point_at_the_offending_token() {
+    for (text, offending_token) in [
         ("request.path == '/a' && request.hots == 'a'", "hots"),
         ("destination.port == '22'", "=="),
         ("request.path.beginsWith('/a')", "beginsWith"),
@@ -208,8 +208,8 @@ fn mistakes_are_refused_where_they_stand() {
         ("request.path.matches('(')", "'('"),
         ("request.path.extract('{a}/{b}') == ''", "'{a}/{b}'"),
     ] {
-        let mistakes = Condition::compile(text, Place::RoleBinding).unwrap_err();
-        assert_eq!(&text[mistakes[0].span.clone()], culprit, "{text}");
+        let errors = Condition::compile(text, Scope::RoleBinding).unwrap_err();
+        assert_eq!(&text[errors[0].span.clone()], offending_token, "{text}");
     }
 }
 
@@ -224,7 +224,7 @@ fn expressions_past_the_limits_are_refused() {
         chain("true ? true : ", 4000, "true"),
         chain("true && ", 9000, "true"),
     ] {
-        assert!(Condition::compile(&text, Place::RoleBinding).is_err(), "{}", &text[..20]);
+        assert!(Condition::compile(&text, Scope::RoleBinding).is_err(), "{}", &text[..20]);
     }
     assert_eq!(value_of(&chain("false || ", 5000, "true"), &json!({})), Truth::True);
 }

@@ -4,30 +4,30 @@ use cel::common::ast::{CallExpr, ComprehensionExpr, Expr, IdedExpr, LiteralValue
 
 use super::attribute::enum_of;
 use super::interpret::MAX_EXACT_INTEGER;
-use super::pattern::{Fault, MAX_WRITTEN_BYTES, Pattern};
+use super::pattern::{MAX_LITERAL_BYTES, Pattern, PatternError};
 use super::signatures::{self, FUNCTIONS, NAMESPACED, TYPE_NAMES, Type};
 use super::syntax::{self, Needle, dotted_name, for_each_child, string_literal};
 use super::time::{Part, Zone};
-use super::{Attribute, CompileError, Place, literal, version_of};
+use super::{Attribute, CompileError, Scope, literal, version_of};
 
 /// Enough to act on; finding each one's place costs a pass over the text.
-const MAX_MISTAKES: usize = 20;
+const MAX_REPORTED_ERRORS: usize = 20;
 
 /// Gives the warnings, or else the mistakes.
-pub(super) fn check(text: &str, tree: &IdedExpr, place: Place<'_>) -> Result<Vec<CompileError>, Vec<CompileError>> {
+pub(super) fn check(text: &str, tree: &IdedExpr, scope: Scope<'_>) -> Result<Vec<CompileError>, Vec<CompileError>> {
     let mut checker =
-        Checker { text, place, statement: 0, variables: Vec::new(), mistakes: Vec::new(), warnings: Vec::new() };
+        Checker { text, scope, statement: 0, variables: Vec::new(), errors: Vec::new(), warnings: Vec::new() };
     checker.logic(tree);
-    if checker.mistakes.is_empty() { Ok(checker.warnings) } else { Err(checker.mistakes) }
+    if checker.errors.is_empty() { Ok(checker.warnings) } else { Err(checker.errors) }
 }
 
 struct Checker<'a> {
     text: &'a str,
-    place: Place<'a>,
+    scope: Scope<'a>,
     /// Which statement is being checked, to find it again in the text.
     statement: usize,
     variables: Vec<(&'a str, Type)>,
-    mistakes: Vec<CompileError>,
+    errors: Vec<CompileError>,
     warnings: Vec<CompileError>,
 }
 
@@ -124,44 +124,49 @@ impl<'a> Checker<'a> {
 
     fn global(&mut self, names: &[&str]) -> Type {
         let attribute = Attribute::named(names);
-        let in_level = matches!(self.place, Place::AccessLevel { .. });
+        let in_level = matches!(self.scope, Scope::AccessLevel { .. });
         let (found, is_readable) = match (attribute, names) {
-            (Some(attribute), _) => (Type::of(attribute), attribute.is_readable_in(self.place)),
+            (Some(attribute), _) => (Type::of(attribute), attribute.is_readable_in(self.scope)),
             (None, ["levels", _]) => (Type::Bool, in_level),
             _ if enum_of(names).is_some() => (Type::String, in_level),
             _ => {
-                let written = names.join(".");
+                let source_name = names.join(".");
                 let is_known = |length: &usize| {
                     Attribute::names().any(|name| name.split('.').take(*length).eq(names[..*length].iter().copied()))
                 };
-                let culprit = names[(1..=names.len()).find(|length| !is_known(length)).unwrap_or(names.len()) - 1];
-                let hint = suggest(&written, Attribute::names())
+                let offending_token =
+                    names[(1..=names.len()).find(|length| !is_known(length)).unwrap_or(names.len()) - 1];
+                let hint = suggest(&source_name, Attribute::names())
                     .unwrap_or("text needs quotes; docs/conditions.md lists the attributes".into());
-                return self.report(Needle::Token(culprit), format!("there is no attribute {written:?}"), hint);
+                return self.report(
+                    Needle::Token(offending_token),
+                    format!("there is no attribute {source_name:?}"),
+                    hint,
+                );
             }
         };
-        if is_readable { found } else { self.misplaced(names[0], &names.join(".")) }
+        if is_readable { found } else { self.out_of_scope(names[0], &names.join(".")) }
     }
 
     fn call(&mut self, call: &'a CallExpr) -> Type {
-        let written = call.func_name.as_str();
+        let source_name = call.func_name.as_str();
         let target_names = call.target.as_deref().and_then(dotted_name).filter(|names| self.is_global(names[0]));
         let namespace = match target_names.as_deref() {
             Some(&[name @ ("resource" | "api" | "compute" | "device")]) => Some(name),
-            Some(["device", "chrome"]) if written == "versionAtLeast" => Some("device.chrome"),
+            Some(["device", "chrome"]) if source_name == "versionAtLeast" => Some("device.chrome"),
             _ => None,
         };
         if syntax::is_certificate_binding(call) && self.is_global("origin") && self.is_global("device") {
-            let in_level = matches!(self.place, Place::AccessLevel { .. });
-            return if in_level { Type::String } else { self.misplaced(written, written) };
+            let in_level = matches!(self.scope, Scope::AccessLevel { .. });
+            return if in_level { Type::String } else { self.out_of_scope(source_name, source_name) };
         }
-        let qualified = namespace.map(|namespace| format!("{namespace}.{written}"));
-        let name = qualified.as_deref().unwrap_or(written);
+        let qualified = namespace.map(|namespace| format!("{namespace}.{source_name}"));
+        let name = qualified.as_deref().unwrap_or(source_name);
         let target = call.target.as_deref().filter(|_| namespace.is_none());
         let operands: smallvec::SmallVec<[Type; 3]> =
             target.into_iter().chain(&call.args).map(|operand| self.type_of(operand)).collect();
 
-        let is_operator = !written.starts_with(|first: char| first.is_alphabetic());
+        let is_operator = !source_name.starts_with(|first: char| first.is_alphabetic());
         let is_known = match (namespace, target) {
             (Some(_), _) => NAMESPACED.contains(&name),
             (None, Some(_)) => signatures::methods().any(|method| method == name),
@@ -171,21 +176,23 @@ impl<'a> Checker<'a> {
             let hint =
                 suggest(name, signatures::methods().chain(FUNCTIONS).chain(NAMESPACED).filter(|known| *known != name));
             let hint = hint.unwrap_or("docs/conditions.md lists the functions and how each is called".into());
-            return self.report(Needle::Token(written), format!("there is no function {name:?} here"), hint);
+            return self.report(Needle::Token(source_name), format!("there is no function {name:?} here"), hint);
         }
         if let Some(namespace) = namespace {
-            let is_readable = match self.place {
-                Place::RoleBinding => !namespace.starts_with("device"),
-                Place::DenyRule => namespace == "resource",
-                Place::BoundaryBinding => false,
-                Place::AccessLevel { .. } => namespace.starts_with("device"),
+            let is_readable = match self.scope {
+                Scope::RoleBinding => !namespace.starts_with("device"),
+                Scope::DenyRule => namespace == "resource",
+                Scope::BoundaryBinding => false,
+                Scope::AccessLevel { .. } => namespace.starts_with("device"),
             };
             if !is_readable {
-                return self.misplaced(namespace, name);
+                return self.out_of_scope(namespace, name);
             }
         }
-        let Some(result) = signatures::result(name, &operands) else { return self.mismatch(name, written, &operands) };
-        self.literals(name, call);
+        let Some(result) = signatures::result(name, &operands) else {
+            return self.type_mismatch(name, source_name, &operands);
+        };
+        self.check_literals(name, call);
         result
     }
 
@@ -207,7 +214,7 @@ impl<'a> Checker<'a> {
         result
     }
 
-    fn literals(&mut self, name: &str, call: &CallExpr) {
+    fn check_literals(&mut self, name: &str, call: &CallExpr) {
         let Some(last) = call.args.last() else { return };
         if name.starts_with("resource.") && call.args.iter().any(|argument| string_literal(argument).is_none()) {
             self.report(
@@ -247,11 +254,11 @@ impl<'a> Checker<'a> {
             "device.versionAtLeast" | "device.chrome.versionAtLeast" if version_of(text).is_none() => {
                 ("version", "write it like '14.2.1'".into())
             }
-            "matches" => match Pattern::compile(text, MAX_WRITTEN_BYTES) {
+            "matches" => match Pattern::compile(text, MAX_LITERAL_BYTES) {
                 Ok(_) => return,
-                Err(Fault::Invalid(cause)) => ("regular expression", cause),
-                Err(fault) => {
-                    let message = format!("this pattern cannot be evaluated: {fault}");
+                Err(PatternError::Invalid(cause)) => ("regular expression", cause),
+                Err(error) => {
+                    let message = format!("this pattern cannot be evaluated: {error}");
                     return self.warn(Needle::Literal(text), message, "CEL's patterns are in RE2's syntax");
                 }
             },
@@ -264,11 +271,11 @@ impl<'a> Checker<'a> {
         self.report(Needle::Literal(text), format!("{text:?} is not a valid {kind}"), hint);
     }
 
-    fn mismatch(&mut self, name: &str, written: &str, operands: &[Type]) -> Type {
-        let symbol = match written {
+    fn type_mismatch(&mut self, name: &str, source_name: &str, operands: &[Type]) -> Type {
+        let symbol = match source_name {
             op::CONDITIONAL => "?",
             op::INDEX => "[",
-            _ => written.trim_matches(['_', '@']),
+            _ => source_name.trim_matches(['_', '@']),
         };
         let mentions = |wanted: Type| {
             operands.iter().any(|operand| *operand == wanted || *operand == Type::List(Box::new(wanted.clone())))
@@ -279,27 +286,27 @@ impl<'a> Checker<'a> {
             _ => "docs/conditions.md gives the types of each attribute and function",
         };
         let given = operands.iter().map(Type::to_string).collect::<Vec<_>>().join(" and ");
-        let subject = if symbol == written { name } else { symbol };
+        let subject = if symbol == source_name { name } else { symbol };
         let given = if given.is_empty() { "nothing" } else { &given };
         self.report(Needle::Token(symbol), format!("`{subject}` cannot be applied to {given}"), hint)
     }
 
-    fn misplaced(&mut self, needle: &str, name: &str) -> Type {
-        let (place, hint) = match self.place {
-            Place::RoleBinding => (
+    fn out_of_scope(&mut self, needle: &str, name: &str) -> Type {
+        let (scope, hint) = match self.scope {
+            Scope::RoleBinding => (
                 "this condition",
                 "principal.* belongs in boundary bindings; device.*, levels.* and enums in custom access levels",
             ),
-            Place::DenyRule => (
+            Scope::DenyRule => (
                 "a deny rule",
                 "deny rules read only tags, as at Google, unless iamgate.yaml sets `denyConditions: any`",
             ),
-            Place::BoundaryBinding => ("a boundary binding", "it may read principal.type and principal.subject"),
-            Place::AccessLevel { .. } => {
+            Scope::BoundaryBinding => ("a boundary binding", "it may read principal.type and principal.subject"),
+            Scope::AccessLevel { .. } => {
                 ("an access level", "it may read origin.*, device.*, levels.*, request.time and the caller's claims")
             }
         };
-        self.report(Needle::Token(needle), format!("{place} cannot read {name}"), hint)
+        self.report(Needle::Token(needle), format!("{scope} cannot read {name}"), hint)
     }
 
     fn is_global(&self, name: &str) -> bool {
@@ -307,14 +314,14 @@ impl<'a> Checker<'a> {
     }
 
     fn report(&mut self, needle: Needle<'_>, message: String, hint: impl Into<String>) -> Type {
-        if self.mistakes.len() < MAX_MISTAKES {
-            self.mistakes.push(self.locate(needle, message, hint.into()));
+        if self.errors.len() < MAX_REPORTED_ERRORS {
+            self.errors.push(self.locate(needle, message, hint.into()));
         }
         Type::Dynamic
     }
 
     fn warn(&mut self, needle: Needle<'_>, message: String, hint: &str) {
-        if self.warnings.len() < MAX_MISTAKES {
+        if self.warnings.len() < MAX_REPORTED_ERRORS {
             self.warnings.push(self.locate(needle, message, hint.into()));
         }
     }
@@ -343,8 +350,8 @@ fn is_claims(tree: &IdedExpr) -> bool {
     dotted_name(tree).is_some_and(|names| Attribute::named(&names) == Some(Attribute::Claims))
 }
 
-fn suggest<'a>(written: &str, known: impl Iterator<Item = &'a str>) -> Option<String> {
-    let close = known.filter(|name| name.len().abs_diff(written.len()) <= 3);
-    let (distance, nearest) = close.map(|name| (strsim::osa_distance(written, name), name)).min()?;
-    (distance <= 3.min(written.len() / 2)).then(|| format!("did you mean {nearest}?"))
+fn suggest<'a>(source_name: &str, known: impl Iterator<Item = &'a str>) -> Option<String> {
+    let close = known.filter(|name| name.len().abs_diff(source_name.len()) <= 3);
+    let (distance, nearest) = close.map(|name| (strsim::osa_distance(source_name, name), name)).min()?;
+    (distance <= 3.min(source_name.len() / 2)).then(|| format!("did you mean {nearest}?"))
 }

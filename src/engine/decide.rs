@@ -93,21 +93,21 @@ impl<'s, 'a> Evaluation<'s, 'a> {
         let (as_sent, has_others) = (self.facts.path, self.facts.second_path().is_some());
         let mut denying = self.denying_rule();
         if denying.is_none() && has_others {
-            denying = self.facts.paths().skip(1).find_map(|path| self.reading(path).denying_rule());
+            denying = self.facts.paths().skip(1).find_map(|path| self.with_path(path).denying_rule());
         }
         if let Some(rule) = denying {
             return (Reason::DeniedByRule, Some(RuleKind::Deny(rule)));
         }
-        let mut granting = self.reading(as_sent).granting_binding();
+        let mut granting = self.with_path(as_sent).granting_binding();
         if has_others {
             for path in self.facts.paths().skip(1) {
-                granting = granting.and_then(|_| self.reading(path).granting_binding());
+                granting = granting.and_then(|_| self.with_path(path).granting_binding());
             }
         }
         granting.map_or((Reason::NoBinding, None), |binding| (Reason::Granted, Some(RuleKind::Binding(binding))))
     }
 
-    fn reading(&mut self, path: Option<&'a str>) -> &Self {
+    fn with_path(&mut self, path: Option<&'a str>) -> &Self {
         self.facts.path = path;
         self
     }
@@ -152,7 +152,7 @@ impl<'s, 'a> Evaluation<'s, 'a> {
                 &resource.bindings,
                 self.membership,
                 &self.facts,
-                |role| self.role_fits(role),
+                |role| self.role_has_permission(role),
                 grants,
             )
         })
@@ -161,7 +161,7 @@ impl<'s, 'a> Evaluation<'s, 'a> {
     /// Whether only the binding's condition is left to ask.
     #[inline(always)]
     pub(crate) fn matches_role_and_member(&self, binding: &Binding) -> bool {
-        self.role_fits(binding.role) && self.membership.certainly_in(&binding.members).is_some()
+        self.role_has_permission(binding.role) && self.membership.certainly_in(&binding.members).is_some()
     }
 
     /// Whether only the rule's condition is left to ask.
@@ -184,7 +184,7 @@ impl<'s, 'a> Evaluation<'s, 'a> {
     }
 
     #[inline(always)]
-    pub(super) fn role_fits(&self, role: RoleId) -> bool {
+    pub(super) fn role_has_permission(&self, role: RoleId) -> bool {
         self.permission.is_some_and(|permission| self.snapshot.roles[role].has(permission))
     }
 

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use crate::request::{Caller, MemberKey, keys};
 
 /// Up to this many, searching a list is quicker than hashing.
-const FEW: usize = if cfg!(test) { 4 } else { 16 };
+const MAX_SCANNED_MEMBERS: usize = if cfg!(test) { 4 } else { 16 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct MemberId(u32);
@@ -39,7 +39,7 @@ pub(crate) struct Member {
 #[derive(Debug, Default)]
 pub(crate) struct Membership {
     /// The certain ones, then the doubtful ones.
-    found: SmallVec<[MemberId; FEW]>,
+    found: SmallVec<[MemberId; MAX_SCANNED_MEMBERS]>,
     /// The same, once there are many.
     seen: Option<Box<HashSet<MemberId>>>,
     certain: usize,
@@ -99,7 +99,7 @@ impl Members {
         membership.add(MemberId::EVERYONE);
         self.add_containers(membership, 0);
         (membership.certain, membership.groups_unknown) = (membership.found.len(), caller.groups_unknown());
-        if let Some(id) = caller.doubtful_key().and_then(|key| self.id(key)) {
+        if let Some(id) = caller.possible_key().and_then(|key| self.id(key)) {
             membership.add(id);
             self.add_containers(membership, membership.certain);
         }
@@ -124,12 +124,12 @@ impl Members {
         })
     }
 
-    pub(super) fn put(&mut self, member: MemberId, container: MemberId) {
+    pub(super) fn add_to(&mut self, member: MemberId, container: MemberId) {
         self.nodes[member.index()].containers.push(container);
     }
 
-    /// Called once, after the last [`Self::put`].
-    pub(super) fn seal(&mut self) {
+    /// Called once, after the last [`Self::add_to`].
+    pub(super) fn finish(&mut self) {
         let mut pending: Vec<_> = self.iter().filter(|(_, member)| member.is_through_group).map(|(id, _)| id).collect();
         let mut seen: HashSet<_> = pending.iter().copied().collect();
         while let Some(id) = pending.pop() {
@@ -173,7 +173,7 @@ impl Membership {
 
     #[inline(always)]
     fn add(&mut self, id: MemberId) {
-        let is_new = if self.found.len() < FEW {
+        let is_new = if self.found.len() < MAX_SCANNED_MEMBERS {
             self.found.iter().all(|found| *found != id)
         } else {
             self.is_new_among_many(id)

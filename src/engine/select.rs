@@ -105,19 +105,19 @@ impl Selectors {
     }
 
     pub(super) fn add_destination(&mut self, pattern: &str, id: ResourceId) -> Added {
-        let (place, port) = match pattern.rsplit_once(':') {
+        let (endpoint, port) = match pattern.rsplit_once(':') {
             // Unless brackets or a prefix length end it, the last colon of an IPv6 address is its own.
-            Some((place, port)) if !place.contains(':') || place.contains([']', '/']) => {
-                (place, Some(host::parse_port(port).ok_or("the port is not a number from 0 to 65535")?))
+            Some((endpoint, port)) if !endpoint.contains(':') || endpoint.contains([']', '/']) => {
+                (endpoint, Some(host::parse_port(port).ok_or("the port is not a number from 0 to 65535")?))
             }
             _ => (pattern, None),
         };
-        let network = if place.contains([':', '/']) {
-            literal::network(&place.replace(['[', ']'], ""))?
-        } else if place == "*" {
+        let network = if endpoint.contains([':', '/']) {
+            literal::network(&endpoint.replace(['[', ']'], ""))?
+        } else if endpoint == "*" {
             return Ok(self.any_destination.insert(port, id));
         } else {
-            match host::address(place).map_err(|cause| cause.to_string())? {
+            match host::address(endpoint).map_err(|cause| cause.to_string())? {
                 Address::Name(name) => return Ok(self.names.entry(name.into_owned()).or_default().insert(port, id)),
                 Address::Ip(ip) => ip.into(),
             }

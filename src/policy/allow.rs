@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::reader::{Exported, unwrap_policy};
+use super::reader::{GoogleDocument, unwrap_policy};
 use super::record::{choice, record};
 use super::{Ignored, Node, Note, Read, Reader, Spanned, Verbatim};
 
@@ -86,12 +86,12 @@ choice!(Stage { Alpha "ALPHA" = 0, Beta "BETA" = 1, Ga "GA" = 2, Deprecated "DEP
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Members {
     list: Spanned<Vec<Spanned<String>>>,
-    pub is_written: bool,
+    pub is_present: bool,
 }
 
 impl From<Spanned<Vec<Spanned<String>>>> for Members {
     fn from(list: Spanned<Vec<Spanned<String>>>) -> Self {
-        Self { list, is_written: true }
+        Self { list, is_present: true }
     }
 }
 
@@ -122,12 +122,12 @@ pub(crate) struct Expression(pub Verbatim);
 
 impl Read for Expression {
     fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
-        let written = Verbatim::read(node, reader)?;
-        let comments = written.text.split(SILENCE_COMMENT).skip(1).filter_map(|rest| rest.lines().next());
+        let verbatim = Verbatim::read(node, reader)?;
+        let comments = verbatim.text.split(SILENCE_COMMENT).skip(1).filter_map(|rest| rest.lines().next());
         for code in comments.flat_map(|codes| codes.split([' ', ','])).filter(|code| !code.is_empty()) {
-            reader.diagnostics.silence(written.span, code);
+            reader.diagnostics.silence(verbatim.span, code);
         }
-        Some(Self(written))
+        Some(Self(verbatim))
     }
 
     fn schema() -> Value {
@@ -143,12 +143,12 @@ impl std::ops::Deref for Expression {
     }
 }
 
-impl Exported for AllowPolicy {
+impl GoogleDocument for AllowPolicy {
     fn reshape(node: Node) -> Node {
         unwrap_policy(node)
     }
 }
 
-impl Exported for Role {
-    const MAY_BE_NAMELESS: bool = true;
+impl GoogleDocument for Role {
+    const MAY_LACK_NAME: bool = true;
 }

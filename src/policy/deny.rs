@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::node::Shape;
-use super::reader::{Exported, unwrap_policy};
+use super::reader::{GoogleDocument, unwrap_policy};
 use super::record::{choice, record};
 use super::{Expr, Ignored, Node, Note, Spanned};
 
@@ -116,14 +116,14 @@ impl Default for Effect {
     }
 }
 
-impl Exported for DenyPolicy {
+impl GoogleDocument for DenyPolicy {
     fn reshape(node: Node) -> Node {
         unwrap_policy(node)
     }
 }
 
-impl Exported for BoundaryPolicy {
-    const MAY_BE_NAMELESS: bool = true;
+impl GoogleDocument for BoundaryPolicy {
+    const MAY_LACK_NAME: bool = true;
 
     fn reshape(node: Node) -> Node {
         match node.shape {
@@ -133,4 +133,4 @@ impl Exported for BoundaryPolicy {
     }
 }
 
-impl Exported for BoundaryBinding {}
+impl GoogleDocument for BoundaryBinding {}

@@ -12,7 +12,7 @@ use super::{Sources, Span};
 const MAX_KEPT_DIAGNOSTICS: usize = 1000;
 const MAX_DISPLAYED_ERRORS: usize = 50;
 /// Characters of a long line that are shown on each side of the fault.
-const CONTEXT: usize = 100;
+const MAX_CONTEXT_CHARS: usize = 100;
 const MAX_MESSAGE_BYTES: usize = 600;
 
 #[derive(Clone, Debug, Default)]
@@ -135,9 +135,9 @@ impl Diagnostic {
             .filter(|source| !source.is_secret)
             .map_or("", |source| source.line(location.line));
         if !line.trim().is_empty() {
-            let skipped = location.column.saturating_sub(CONTEXT + 1);
-            let shown: String = line.chars().skip(skipped).take(2 * CONTEXT).collect();
-            let width = sources.text(self.span).chars().take_while(|letter| *letter != '\n').take(CONTEXT).count();
+            let skipped = location.column.saturating_sub(MAX_CONTEXT_CHARS + 1);
+            let shown: String = line.chars().skip(skipped).take(2 * MAX_CONTEXT_CHARS).collect();
+            let width = sources.text(self.span).chars().take_while(|c| *c != '\n').take(MAX_CONTEXT_CHARS).count();
             let (number, indent) = (location.line.to_string(), " ".repeat(location.column - 1 - skipped));
             let carets = paint(colour, &"^".repeat(width.max(1)));
             let _ =
@@ -176,25 +176,25 @@ impl std::error::Error for Report {}
 
 /// Text that cannot steer a terminal or start a line of its own. Each character stays one character.
 pub(crate) fn printable(text: &str) -> String {
-    let safe = |letter| match letter {
+    let safe = |character| match character {
         '\t' | '\n' => ' ',
         '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => char::REPLACEMENT_CHARACTER,
-        _ if letter.is_control() => char::REPLACEMENT_CHARACTER,
-        _ => letter,
+        _ if character.is_control() => char::REPLACEMENT_CHARACTER,
+        _ => character,
     };
     text.chars().map(safe).collect()
 }
 
 /// `did you mean …?`, if one of the known names is close to the written one.
-pub(crate) fn did_you_mean<S: AsRef<str>>(written: &str, known: impl IntoIterator<Item = S>) -> Option<String> {
-    const MAX_BYTES: usize = 200;
+pub(crate) fn did_you_mean<S: AsRef<str>>(raw: &str, known: impl IntoIterator<Item = S>) -> Option<String> {
+    const MAX_COMPARED_BYTES: usize = 200;
     const MAX_COMPARED_NAMES: usize = 200;
-    let folded = written.get(..written.len().min(MAX_BYTES))?.to_lowercase();
+    let folded = raw.get(..raw.len().min(MAX_COMPARED_BYTES))?.to_lowercase();
     let close =
-        known.into_iter().take(50 * MAX_COMPARED_NAMES).filter(|name| name.as_ref().len().abs_diff(written.len()) <= 3);
+        known.into_iter().take(50 * MAX_COMPARED_NAMES).filter(|name| name.as_ref().len().abs_diff(raw.len()) <= 3);
     let distances =
         close.take(MAX_COMPARED_NAMES).map(|name| (strsim::osa_distance(&folded, &name.as_ref().to_lowercase()), name));
     let (distance, nearest) =
         distances.min_by(|one, other| (one.0, one.1.as_ref()).cmp(&(other.0, other.1.as_ref())))?;
-    (distance <= 3.min(written.len() / 2)).then(|| format!("did you mean {:?}?", nearest.as_ref()))
+    (distance <= 3.min(raw.len() / 2)).then(|| format!("did you mean {:?}?", nearest.as_ref()))
 }

@@ -34,19 +34,19 @@ impl Files for Disk {
 
 #[derive(Debug, thiserror::Error)]
 #[error("line {}: {cause}", before.matches('\n').count() + 1)]
-pub(crate) struct Undecodable {
+pub(crate) struct DecodeError {
     /// The text up to the fault.
     pub before: String,
     pub cause: &'static str,
 }
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, into text whose lines end in `\n`.
-pub(crate) fn decode(bytes: &[u8]) -> Result<String, Undecodable> {
-    let fault = |before: &str, cause| Undecodable { before: unix_lines(before), cause };
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, DecodeError> {
+    let error_at = |before: &str, cause| DecodeError { before: unix_lines(before), cause };
     let wide;
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-            return Err(fault("", "the file is UTF-32; save it as UTF-8"));
+            return Err(error_at("", "the file is UTF-32; save it as UTF-8"));
         }
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => {
             wide = from_utf16(bytes, u16::from_le_bytes)?;
@@ -58,27 +58,27 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, Undecodable> {
         }
         _ => std::str::from_utf8(bytes).map_err(|error| {
             let before = String::from_utf8_lossy(&bytes[..error.valid_up_to()]);
-            fault(&before, "this is not UTF-8 or UTF-16, perhaps a legacy code page; save the file as UTF-8")
+            error_at(&before, "this is not UTF-8 or UTF-16, perhaps a legacy code page; save the file as UTF-8")
         })?,
     };
     // Ctrl-Z is how `copy` on Windows ends a file.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     // The YAML parser would take NUL for the end of the file, and drop the rest in silence.
     match text.bytes().position(|byte| byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r')) {
-        Some(at) => Err(fault(&text[..at], "there is a control character here; is this a text file?")),
+        Some(at) => Err(error_at(&text[..at], "there is a control character here; is this a text file?")),
         None => Ok(unix_lines(text)),
     }
 }
 
-fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Undecodable> {
+fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, DecodeError> {
     let (pairs, rest) = bytes.as_chunks();
-    let broken = |before: &str| Undecodable {
+    let broken = |before: &str| DecodeError {
         before: unix_lines(before),
         cause: "the UTF-16 is broken; save the file as UTF-8",
     };
     let mut text = String::with_capacity(pairs.len());
-    for letter in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        text.push(letter.map_err(|_| broken(&text))?);
+    for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
+        text.push(character.map_err(|_| broken(&text))?);
     }
     if rest.is_empty() { Ok(text) } else { Err(broken(&text)) }
 }

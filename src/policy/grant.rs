@@ -14,7 +14,7 @@ use crate::request::{Millis, Principal, format_time};
 
 const GRANTS_FILE: &str = "iamgate-grants.json";
 const FORMAT_VERSION: u32 = 1;
-const REPAIR: &str = "restore the file, or delete it to end every grant";
+const REPAIR_HINT: &str = "restore the file, or delete it to end every grant";
 
 record! {
     GrantsFile "the grants file" {
@@ -91,7 +91,7 @@ impl Grant {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Some(Vec::new()),
             Err(error) => {
                 let span = Span::new(reader.sources.add(file, String::new()), 0..0);
-                return reader.fail(span, format!("cannot read the grants: {error}"), REPAIR);
+                return reader.fail(span, format!("cannot read the grants: {error}"), REPAIR_HINT);
             }
         };
         if let Some(version) = root.get("version")
@@ -103,7 +103,7 @@ impl Grant {
         let grants = GrantsFile::read(&root, reader)?.grants;
         let mut ids = foldhash::HashSet::default();
         if let Some(repeat) = grants.iter().find(|grant| !ids.insert(&grant.id)) {
-            return reader.fail(repeat.span, format!("two grants have the id {:?}", repeat.id), REPAIR);
+            return reader.fail(repeat.span, format!("two grants have the id {:?}", repeat.id), REPAIR_HINT);
         }
         Some(grants)
     }
@@ -131,7 +131,7 @@ impl Grant {
         }
     }
 
-    fn fault(&self) -> Option<&'static str> {
+    fn inconsistency(&self) -> Option<&'static str> {
         if Principal::parse(&self.requester).is_none_or(|parsed| parsed.to_string() != self.requester) {
             Some("its requester is not one principal")
         } else if self.state == GrantState::Active && self.start_time.is_none() {
@@ -144,14 +144,14 @@ impl Grant {
 
 impl Read for Grant {
     fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
-        let fault = match Self::deserialize(node.to_json()) {
-            Ok(grant) => match grant.fault() {
+        let error = match Self::deserialize(node.to_json()) {
+            Ok(grant) => match grant.inconsistency() {
                 None => return Some(Self { span: node.span, ..grant }),
-                Some(fault) => fault.to_owned(),
+                Some(error) => error.to_owned(),
             },
             Err(error) => error.to_string(),
         };
-        reader.fail(node.span, format!("this grant is damaged: {fault}"), REPAIR)
+        reader.fail(node.span, format!("this grant is damaged: {error}"), REPAIR_HINT)
     }
 
     fn schema() -> serde_json::Value {

@@ -7,12 +7,12 @@ use serde::de::IgnoredAny;
 use super::node::{MAX_DEPTH, Node, Shape, Strings};
 use super::{Diagnostics, Source, Span, Spanned, Style};
 
-pub(super) fn fault(text: &str) -> Option<serde_json::Error> {
+pub(super) fn syntax_error(text: &str) -> Option<serde_json::Error> {
     serde_json::from_str::<IgnoredAny>(text).err()
 }
 
-pub(super) fn report(fault: &serde_json::Error, source: &Source, file: u32, diagnostics: &mut Diagnostics) {
-    let at = source.text.floor_char_boundary(source.line_start(fault.line()) + fault.column().saturating_sub(1));
+pub(super) fn report(error: &serde_json::Error, source: &Source, file: u32, diagnostics: &mut Diagnostics) {
+    let at = source.text.floor_char_boundary(source.line_start(error.line()) + error.column().saturating_sub(1));
     let (before, rest) = source.text.split_at(at);
     let before = before.trim_end();
     if before.ends_with(',') && rest.starts_with([']', '}']) {
@@ -20,26 +20,26 @@ pub(super) fn report(fault: &serde_json::Error, source: &Source, file: u32, diag
         return diagnostics.error(comma, "JSON allows no trailing comma").hint("remove it");
     }
     let hint = match rest.chars().next() {
-        _ if fault.is_eof() => "the file ends too early; was it cut short?",
+        _ if error.is_eof() => "the file ends too early; was it cut short?",
         Some('`') => "remove Markdown's ``` lines",
         Some('/' | '#') => "JSON has no comments; use a key that starts with _, or write the file as .yaml",
         Some('\'' | '“' | '”' | '‘' | '’') => "JSON takes straight double quotes",
-        Some(letter) if super::value::is_special_space(letter) => {
+        Some(character) if super::value::is_special_space(character) => {
             "this is a special space; replace it with a plain one"
         }
         _ => "check the commas, quotes and brackets; a YAML file must not be named .json",
     };
-    let message = fault.to_string();
+    let message = error.to_string();
     let cause = message.split(" at line ").next().unwrap_or_default();
     diagnostics.error(Span::new(file, at..at), format!("this is not valid JSON: {cause}")).hint(hint);
 }
 
-/// Takes only text in which [`fault`] found none.
+/// Takes only text in which [`syntax_error`] found none.
 pub(super) fn parse(text: &str, file: u32, diagnostics: &mut Diagnostics) -> Option<Node> {
-    Walk { text, at: 0, file, diagnostics, strings: Strings::default() }.value(0)
+    Parser { text, at: 0, file, diagnostics, strings: Strings::default() }.value(0)
 }
 
-struct Walk<'a> {
+struct Parser<'a> {
     text: &'a str,
     at: usize,
     file: u32,
@@ -47,24 +47,24 @@ struct Walk<'a> {
     strings: Strings,
 }
 
-impl Walk<'_> {
+impl Parser<'_> {
     fn value(&mut self, depth: usize) -> Option<Node> {
         let first = self.next_token()?;
         let start = self.at;
         if depth > MAX_DEPTH {
-            self.diagnostics.error(self.since(start), "this is nested more than 64 levels deep");
+            self.diagnostics.error(self.span_from(start), "this is nested more than 64 levels deep");
             return None;
         }
         let shape = match first {
             b'"' => Shape::Scalar(self.string()?, Style::DoubleQuoted),
-            b'[' => Shape::List(self.items(|walk| walk.value(depth + 1))?.into()),
+            b'[' => Shape::List(self.items(|parser| parser.value(depth + 1))?.into()),
             b'{' => {
-                let entries = self.items(|walk| {
-                    let start = walk.at;
-                    let key = Spanned { value: walk.string()?, span: walk.since(start) };
-                    Some((key, walk.value(depth + 1)?))
+                let entries = self.items(|parser| {
+                    let start = parser.at;
+                    let key = Spanned { value: parser.string()?, span: parser.span_from(start) };
+                    Some((key, parser.value(depth + 1)?))
                 })?;
-                return Some(Node::map(entries, self.since(start), self.diagnostics));
+                return Some(Node::map(entries, self.span_from(start), self.diagnostics));
             }
             _ => {
                 let rest = &self.text[start..];
@@ -73,7 +73,7 @@ impl Walk<'_> {
                 if word == "null" { Shape::Null } else { Shape::Scalar(word.into(), Style::Plain) }
             }
         };
-        Some(Node { span: self.since(start), shape })
+        Some(Node { span: self.span_from(start), shape })
     }
 
     fn items<T>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
@@ -103,7 +103,7 @@ impl Walk<'_> {
         }
         let decoded = serde_json::from_str::<String>(&self.text[start..self.at]).ok();
         if decoded.is_none() {
-            self.diagnostics.error(self.since(start), "this string has a \\u escape that is no character");
+            self.diagnostics.error(self.span_from(start), "this string has a \\u escape that is no character");
         }
         decoded.map(|text| self.strings.share(&text))
     }
@@ -115,7 +115,7 @@ impl Walk<'_> {
         rest.get(skipped).copied()
     }
 
-    fn since(&self, start: usize) -> Span {
+    fn span_from(&self, start: usize) -> Span {
         Span::new(self.file, start..self.at)
     }
 }

@@ -1,7 +1,7 @@
 //! Access levels, as Access Context Manager writes them.
 
 use super::node::Shape;
-use super::reader::Exported;
+use super::reader::GoogleDocument;
 use super::record::{choice, record};
 use super::{Expr, Ignored, Node, Note, Spanned};
 
@@ -88,8 +88,8 @@ choice!(OsType {
     ChromeOs "DESKTOP_CHROME_OS" = 6,
 });
 
-impl Exported for AccessLevel {
-    const MAY_BE_NAMELESS: bool = true;
+impl GoogleDocument for AccessLevel {
+    const MAY_LACK_NAME: bool = true;
 
     fn reshape(node: Node) -> Node {
         match node.shape {

@@ -37,7 +37,7 @@ pub(crate) use revocations::Revocations;
 pub(crate) use source::{Source, Sources, Span, Spanned, Style, Verbatim};
 pub(crate) use value::{Ignored, Note, OneOrMore, Read, Table};
 
-use reader::Exported;
+use reader::GoogleDocument;
 
 pub(crate) const CONFIG_FILE: &str = "iamgate.yaml";
 const FORMAT_VERSION: u32 = 1;

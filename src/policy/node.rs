@@ -46,10 +46,10 @@ impl Node {
     /// Parses a file as JSON if it is named so or is valid JSON, else as YAML.
     pub(crate) fn parse(source: &Source, file: u32, diagnostics: &mut Diagnostics) -> Option<Self> {
         let is_named_json = source.path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json"));
-        let node = match json::fault(&source.text) {
+        let node = match json::syntax_error(&source.text) {
             None => json::parse(&source.text, file, diagnostics)?,
-            Some(fault) if is_named_json && !source.text.trim().is_empty() => {
-                json::report(&fault, source, file, diagnostics);
+            Some(error) if is_named_json && !source.text.trim().is_empty() => {
+                json::report(&error, source, file, diagnostics);
                 return None;
             }
             Some(_) => yaml::parse(source, file, diagnostics)?,

@@ -33,9 +33,9 @@ pub(crate) struct Document<T> {
     pub file: Option<PathBuf>,
 }
 
-pub(crate) trait Exported: Read {
+pub(crate) trait GoogleDocument: Read {
     /// Whether gcloud keeps it in a file without its name.
-    const MAY_BE_NAMELESS: bool = false;
+    const MAY_LACK_NAME: bool = false;
 
     /// Turns the other forms that gcloud writes into the API's own.
     fn reshape(node: Node) -> Node {
@@ -92,10 +92,10 @@ impl<'a> Reader<'a> {
             }
             None => match decode(&self.files.read(path)?) {
                 Ok(text) => Some(self.sources.add(path, text)),
-                Err(fault) => {
-                    let at = fault.before.len();
-                    let file = self.sources.add(path, fault.before);
-                    self.diagnostics.error(Span::new(file, at..at), fault.cause);
+                Err(error) => {
+                    let at = error.before.len();
+                    let file = self.sources.add(path, error.before);
+                    self.diagnostics.error(Span::new(file, at..at), error.cause);
                     None
                 }
             },
@@ -112,7 +112,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Joins the keys beside `file` with the file's own.
-    fn complete(&mut self, beside: &Node, inside: &Node) -> Option<Node> {
+    fn merge_inline_keys(&mut self, beside: &Node, inside: &Node) -> Option<Node> {
         let Shape::Map(own) = &inside.shape else { return Some(inside.clone()) };
         let mut entries = own.to_vec();
         for (key, value) in beside.entries().iter().filter(|(key, _)| *key.value != *"file") {
@@ -130,12 +130,12 @@ impl<'a> Reader<'a> {
     }
 }
 
-impl<T: Exported> Read for Document<T> {
+impl<T: GoogleDocument> Read for Document<T> {
     fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
-        let (whole, file) = match (&node.shape, node.get("file").filter(|_| T::MAY_BE_NAMELESS)) {
+        let (whole, file) = match (&node.shape, node.get("file").filter(|_| T::MAY_LACK_NAME)) {
             (Shape::Scalar(..), _) => {
                 let (inside, path) = reader.follow(node)?;
-                if T::MAY_BE_NAMELESS && inside.get("name").is_none() {
+                if T::MAY_LACK_NAME && inside.get("name").is_none() {
                     let hint = format!("write {{name: NAME, file: {}}}", node.text().unwrap_or_default());
                     return reader.fail(node.span, format!("{} has no name in it", path.display()), hint);
                 }
@@ -143,7 +143,7 @@ impl<T: Exported> Read for Document<T> {
             }
             (_, Some(reference)) => {
                 let (inside, path) = reader.follow(reference)?;
-                (reader.complete(node, &T::reshape(inside))?, Some(path))
+                (reader.merge_inline_keys(node, &T::reshape(inside))?, Some(path))
             }
             _ => (T::reshape(node.clone()), None),
         };
@@ -154,7 +154,7 @@ impl<T: Exported> Read for Document<T> {
         let path = json!({"type": "string", "description": "A path relative to iamgate.yaml."});
         let named = json!({"type": "object", "required": ["name", "file"], "properties": {"name": {"type": "string"}, "file": path}});
         let wrapped = json!({"type": "object", "required": ["policy"], "properties": {"policy": {"type": "object"}}});
-        json!({"anyOf": [path, T::schema(), if T::MAY_BE_NAMELESS { named } else { wrapped }]})
+        json!({"anyOf": [path, T::schema(), if T::MAY_LACK_NAME { named } else { wrapped }]})
     }
 }
 

@@ -5,7 +5,7 @@
 use serde_json::{Map, Value, json};
 
 use super::node::{Node, Shape};
-use super::value::{is_special_space, mismatch, special_space};
+use super::value::{is_special_space, mismatch, special_space_error};
 use super::{Read, Reader, did_you_mean};
 
 /// The key that silences warnings within the map that holds it.
@@ -117,7 +117,7 @@ pub(crate) fn find_keys<'a, const N: usize>(
                 }
             }
             None if is_comment(key) || reader.diagnostics.is_full() => {}
-            None if key.contains(is_special_space) => special_space(key.span, reader).unwrap_or(()),
+            None if key.contains(is_special_space) => special_space_error(key.span, reader).unwrap_or(()),
             None => {
                 let known = fields.map(camel_case);
                 let hint = did_you_mean(key, &known).unwrap_or_else(|| format!("its keys are {}", known.join(", ")));
@@ -170,7 +170,7 @@ pub(crate) fn schema(about: &str, fields: Vec<(&str, &str, bool, Value)>) -> Val
 }
 
 fn is_spelling_of(field: &str, key: &str) -> bool {
-    snake_case(field) == key || camel_letters(field).eq(key.chars())
+    snake_case(field) == key || camel_characters(field).eq(key.chars())
 }
 
 fn snake_case(field: &str) -> &str {
@@ -178,13 +178,13 @@ fn snake_case(field: &str) -> &str {
 }
 
 fn camel_case(field: &str) -> String {
-    camel_letters(field).collect()
+    camel_characters(field).collect()
 }
 
-fn camel_letters(field: &str) -> impl Iterator<Item = char> {
-    let mut letters = snake_case(field).chars();
-    std::iter::from_fn(move || match letters.next()? {
-        '_' => letters.next().map(|initial| initial.to_ascii_uppercase()),
-        letter => Some(letter),
+fn camel_characters(field: &str) -> impl Iterator<Item = char> {
+    let mut characters = snake_case(field).chars();
+    std::iter::from_fn(move || match characters.next()? {
+        '_' => characters.next().map(|initial| initial.to_ascii_uppercase()),
+        character => Some(character),
     })
 }

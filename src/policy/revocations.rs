@@ -34,7 +34,7 @@ impl Revocations {
         let values =
             |name: &'static str| roots.iter().flat_map(Node::entries).filter(move |(key, _)| *key.value == *name);
         let groups = values("groups").flat_map(|(_, groups)| groups.entries());
-        let written = with_group_members(
+        let current = with_group_members(
             values("suspended").flat_map(|(_, list)| texts(list)),
             groups.map(|(name, members)| (&*name.value, texts(members))),
         );
@@ -44,7 +44,7 @@ impl Revocations {
             config.suspended.iter().map(|member| member.as_str()),
             config.groups.0.iter().map(|(name, members)| (name.as_str(), members.iter().map(|it| it.as_str()))),
         );
-        self.suspended.extend(written.difference(&known).map(|member| (*member).to_owned()));
+        self.suspended.extend(current.difference(&known).map(|member| (*member).to_owned()));
     }
 
     /// Adds the open grants of `policy` that the grants file now closes, shortens or lacks.

@@ -141,11 +141,11 @@ impl Sources {
     pub(crate) fn within(&self, string: &Verbatim, bytes: Range<usize>) -> Span {
         let visible =
             |end: usize| string.text.get(..end).map_or(0, |text| text.chars().filter(|c| !c.is_whitespace()).count());
-        let written = visible_characters(self.text(string.span), string.style);
+        let raw = visible_characters(self.text(string.span), string.style);
         let (first, last) = (visible(bytes.start), visible(bytes.end));
-        let Some(final_one) = written.last() else { return string.span };
-        let start = written.get(first).map_or(final_one.end, |bytes| bytes.start);
-        let end = last.checked_sub(1).and_then(|last| written.get(last)).map_or(start, |bytes| bytes.end);
+        let Some(final_one) = raw.last() else { return string.span };
+        let start = raw.get(first).map_or(final_one.end, |bytes| bytes.start);
+        let end = last.checked_sub(1).and_then(|last| raw.get(last)).map_or(start, |bytes| bytes.end);
         let base = string.span.bytes().start;
         Span::new(string.span.file, base + start..base + end)
     }
@@ -162,19 +162,19 @@ impl Sources {
 }
 
 /// The bytes that spell each character of a scalar, white space aside.
-fn visible_characters(written: &str, style: Style) -> Vec<Range<usize>> {
+fn visible_characters(raw: &str, style: Style) -> Vec<Range<usize>> {
     let quote = usize::from(matches!(style, Style::SingleQuoted | Style::DoubleQuoted));
     let mut found = Vec::new();
     let mut at = quote;
-    while let Some(rest) = written.get(at..written.len().saturating_sub(quote)).filter(|rest| !rest.is_empty()) {
-        let mut letters = rest.chars();
-        let first = letters.next().unwrap_or_default();
+    while let Some(rest) = raw.get(at..raw.len().saturating_sub(quote)).filter(|rest| !rest.is_empty()) {
+        let mut characters = rest.chars();
+        let first = characters.next().unwrap_or_default();
         let coded = |digits: usize| {
             let code = rest.get(2..2 + digits).and_then(|hex| u32::from_str_radix(hex, 16).ok()).unwrap_or_default();
             let is_second_surrogate = (0xdc00..0xe000).contains(&code);
             (2 + digits, !is_second_surrogate && !char::from_u32(code).is_some_and(char::is_whitespace))
         };
-        let (length, is_visible) = match (style, first, letters.next()) {
+        let (length, is_visible) = match (style, first, characters.next()) {
             (Style::SingleQuoted, '\'', _) => (2, true),
             (Style::DoubleQuoted, '\\', Some('x')) => coded(2),
             (Style::DoubleQuoted, '\\', Some('u')) => coded(4),

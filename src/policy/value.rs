@@ -36,18 +36,18 @@ pub(crate) struct Table<T>(pub Vec<(Spanned<String>, T)>);
 pub(crate) struct OneOrMore<T>(pub Vec<T>);
 
 /// A space that YAML and JSON take for a letter. Text copied from a web page often has them.
-pub(super) fn is_special_space(letter: char) -> bool {
-    letter.is_whitespace() && !letter.is_ascii()
+pub(super) fn is_special_space(character: char) -> bool {
+    character.is_whitespace() && !character.is_ascii()
 }
 
 /// Reports a special space as the cause of a mistake.
-pub(super) fn special_space<T>(span: Span, reader: &mut Reader<'_>) -> Option<T> {
+pub(super) fn special_space_error<T>(span: Span, reader: &mut Reader<'_>) -> Option<T> {
     reader.fail(span, "this has a special space, such as a no-break space", "replace it with a plain one")
 }
 
 pub(super) fn mismatch<T>(node: &Node, expected: &str, reader: &mut Reader<'_>) -> Option<T> {
     if matches!(&node.shape, Shape::Scalar(text, Style::Plain) if text.contains(is_special_space)) {
-        return special_space(node.span, reader);
+        return special_space_error(node.span, reader);
     }
     let hint = match (&node.shape, expected) {
         (Shape::Blank, "a list") => "is the next line indented under it? An empty list is written []",
@@ -92,7 +92,7 @@ impl Read for Note {
     fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
         match node.shape {
             Shape::Blank => Self::absent(),
-            _ => Verbatim::read(node, reader).map(|written| Self(written.text)),
+            _ => Verbatim::read(node, reader).map(|verbatim| Self(verbatim.text)),
         }
     }
 

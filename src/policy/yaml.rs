@@ -9,7 +9,7 @@ use super::{Diagnostics, Source, Span, Spanned, Style};
 
 /// Roughly the bytes of memory that all aliases of a file may stand for.
 const MAX_ALIASED_BYTES: usize = 64 * 1024 * 1024;
-const NODE_WEIGHT: usize = 64;
+const NODE_OVERHEAD_BYTES: usize = 64;
 
 pub(super) fn parse(source: &Source, file: u32, diagnostics: &mut Diagnostics) -> Option<Node> {
     let cursor = Cursor { line: 1, column: 0, offset: 0 };
@@ -28,7 +28,7 @@ pub(super) fn parse(source: &Source, file: u32, diagnostics: &mut Diagnostics) -
         match event {
             Ok((event, span)) => {
                 let bytes = builder.offset(span.start)..builder.offset(span.end);
-                builder.take(event, Span::new(file, bytes))?;
+                builder.on_event(event, Span::new(file, bytes))?;
             }
             Err(error) => return builder.syntax_error(&error),
         }
@@ -48,7 +48,7 @@ struct Builder<'a> {
     file: u32,
     diagnostics: &'a mut Diagnostics,
     cursor: Cursor,
-    open: Vec<Open>,
+    open: Vec<OpenCollection>,
     anchors: HashMap<usize, (Node, Size)>,
     aliased: usize,
     root: Option<Node>,
@@ -62,7 +62,7 @@ struct Cursor {
     offset: usize,
 }
 
-struct Open {
+struct OpenCollection {
     span: Span,
     anchor: usize,
     children: Vec<Node>,
@@ -71,16 +71,16 @@ struct Open {
 
 #[derive(Clone, Copy)]
 struct Size {
-    weight: usize,
+    bytes: usize,
     depth: usize,
 }
 
 impl Builder<'_> {
-    fn take(&mut self, event: Event<'_>, span: Span) -> Option<()> {
+    fn on_event(&mut self, event: Event<'_>, span: Span) -> Option<()> {
         match event {
             Event::Scalar(text, style, anchor, tag) => {
                 let is_string = self.is_tagged_as_string(tag.as_deref(), span)?;
-                let size = Size { weight: NODE_WEIGHT + text.len(), depth: 0 };
+                let size = Size { bytes: NODE_OVERHEAD_BYTES + text.len(), depth: 0 };
                 let (text, span) = (self.strings.share(&text), self.without_preamble(span, style));
                 let shape = match style {
                     ScalarStyle::Plain if !is_string && matches!(&*text, "" | "~" | "null" | "Null" | "NULL") => {
@@ -95,16 +95,16 @@ impl Builder<'_> {
             }
             Event::SequenceStart(anchor, tag) | Event::MappingStart(anchor, tag) => {
                 self.is_tagged_as_string(tag.as_deref(), span)?;
-                self.open.push(Open {
+                self.open.push(OpenCollection {
                     span,
                     anchor,
                     children: Vec::new(),
-                    size: Size { weight: NODE_WEIGHT, depth: 0 },
+                    size: Size { bytes: NODE_OVERHEAD_BYTES, depth: 0 },
                 });
                 if self.open.len() > MAX_DEPTH { self.too_deep(span) } else { Some(()) }
             }
             Event::SequenceEnd | Event::MappingEnd => {
-                let Open { span: start, anchor, children, size } = self.open.pop()?;
+                let OpenCollection { span: start, anchor, children, size } = self.open.pop()?;
                 let whole = Span { end: span.end.max(start.end), ..start };
                 let node = match event {
                     Event::SequenceEnd => Node { span: whole, shape: Shape::List(children.into()) },
@@ -116,7 +116,7 @@ impl Builder<'_> {
                 let Some((node, size)) = self.anchors.get(&anchor).cloned() else {
                     return self.fail(span, "this alias is inside its own anchor", "write the value out");
                 };
-                self.aliased += size.weight;
+                self.aliased += size.bytes;
                 if self.aliased > MAX_ALIASED_BYTES {
                     return self.fail(
                         span,
@@ -135,8 +135,7 @@ impl Builder<'_> {
             self.anchors.insert(anchor, (node.clone(), size));
         }
         if let Some(parent) = self.open.last_mut() {
-            parent.size =
-                Size { weight: parent.size.weight + size.weight, depth: parent.size.depth.max(size.depth + 1) };
+            parent.size = Size { bytes: parent.size.bytes + size.bytes, depth: parent.size.depth.max(size.depth + 1) };
             parent.children.push(node);
         } else if !matches!(node.shape, Shape::Blank) {
             if self.root.is_some() {
@@ -183,7 +182,7 @@ impl Builder<'_> {
     fn without_preamble(&self, span: Span, style: ScalarStyle) -> Span {
         let mut rest = self.source.text.get(span.bytes()).unwrap_or_default();
         while rest.starts_with(['&', '!']) {
-            rest = rest.trim_start_matches(|letter: char| !letter.is_whitespace()).trim_start();
+            rest = rest.trim_start_matches(|c: char| !c.is_whitespace()).trim_start();
         }
         if matches!(style, ScalarStyle::Literal | ScalarStyle::Folded) {
             rest = rest.split_once('\n').map_or("", |(_, content)| content.trim_start());
@@ -212,7 +211,7 @@ impl Builder<'_> {
     fn syntax_error(&mut self, error: &ScanError) -> Option<Node> {
         let source = self.source;
         let indentation_of =
-            |number| source.line(number).split(|letter: char| !letter.is_whitespace()).next().unwrap_or_default();
+            |number| source.line(number).split(|c: char| !c.is_whitespace()).next().unwrap_or_default();
         let (mut number, mut at) = (error.marker().line(), None);
         // A tab is reported at the start of the value that runs into it.
         if error.info().contains("tab") {
@@ -255,11 +254,11 @@ impl Builder<'_> {
             (cursor.column, cursor.offset) = (cursor.column + ahead, cursor.offset + ahead);
         }
         let (before, after) = text.split_at(cursor.offset);
-        for letter in after.chars().take(marker.col().saturating_sub(cursor.column)) {
-            (cursor.column, cursor.offset) = (cursor.column + 1, cursor.offset + letter.len_utf8());
+        for character in after.chars().take(marker.col().saturating_sub(cursor.column)) {
+            (cursor.column, cursor.offset) = (cursor.column + 1, cursor.offset + character.len_utf8());
         }
-        for letter in before.chars().rev().take(cursor.column.saturating_sub(marker.col())) {
-            (cursor.column, cursor.offset) = (cursor.column - 1, cursor.offset - letter.len_utf8());
+        for character in before.chars().rev().take(cursor.column.saturating_sub(marker.col())) {
+            (cursor.column, cursor.offset) = (cursor.column - 1, cursor.offset - character.len_utf8());
         }
         cursor.offset
     }

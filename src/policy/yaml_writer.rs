@@ -59,9 +59,9 @@ fn write_string(text: &mut String, string: &str) {
         return text.push_str(string);
     }
     text.push('"');
-    for letter in string.chars() {
-        match letter {
-            '"' | '\\' => text.extend(['\\', letter]),
+    for character in string.chars() {
+        match character {
+            '"' | '\\' => text.extend(['\\', character]),
             '\n' => text.push_str("\\n"),
             // Controls, line separators, and the marks that reorder what a reviewer sees.
             '\0'..='\u{1f}'
@@ -71,9 +71,9 @@ fn write_string(text: &mut String, string: &str) {
             | '\u{feff}'
             | '\u{fffe}'
             | '\u{ffff}' => {
-                let _ = write!(text, "\\u{:04x}", u32::from(letter));
+                let _ = write!(text, "\\u{:04x}", u32::from(character));
             }
-            _ => text.push(letter),
+            _ => text.push(character),
         }
     }
     text.push('"');

@@ -26,7 +26,7 @@ pub(crate) struct Caller {
     name: String,
     claimed: Option<Claimed>,
     keys: Vec<MemberKey>,
-    doubtful_key: Option<String>,
+    possible_key: Option<String>,
 }
 
 /// A member's name with its hash, computed once for all the checks that a token is used in.
@@ -67,12 +67,12 @@ impl Caller {
         }
         let claimed = principal.has_token().then_some(claimed);
         let mut keys = principal.keys();
-        let mut doubtful_key = principal.service_agent_key();
+        let mut possible_key = principal.service_agent_key();
         if let Some(claimed) = &claimed {
             if let (Principal::User(email), true) = (&principal, claimed.domain_unverified) {
                 let domain = keys::domain(domain_of(email));
                 keys.retain(|key| *key != domain);
-                doubtful_key = Some(domain);
+                possible_key = Some(domain);
             }
             match &principal {
                 Principal::Federated { pool, .. } => {
@@ -91,7 +91,7 @@ impl Caller {
             principal,
             claimed,
             keys: keys.into_iter().map(MemberKey::new).collect(),
-            doubtful_key,
+            possible_key,
         }
     }
 
@@ -131,7 +131,7 @@ impl Caller {
     }
 
     /// A member that the caller may be: enough to be denied by, not to be granted by.
-    pub(crate) fn doubtful_key(&self) -> Option<&str> {
-        self.doubtful_key.as_deref()
+    pub(crate) fn possible_key(&self) -> Option<&str> {
+        self.possible_key.as_deref()
     }
 }

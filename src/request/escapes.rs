@@ -2,43 +2,43 @@
 
 /// One character, or one byte that is no part of any, as it is written.
 #[derive(Clone, Copy)]
-pub(crate) struct Letter<'a> {
-    pub written: &'a str,
-    pub meant: Option<char>,
+pub(crate) struct Character<'a> {
+    pub raw: &'a str,
+    pub value: Option<char>,
 }
 
-impl Letter<'_> {
+impl Character<'_> {
     pub(crate) fn is_escape(&self) -> bool {
-        self.written.len() > 1 && self.written.starts_with('%')
+        self.raw.len() > 1 && self.raw.starts_with('%')
     }
 
     /// A backslash counts, as it does in the normal reading.
     pub(crate) fn is_slash(&self) -> bool {
-        matches!(self.meant, Some('/' | '\\'))
+        matches!(self.value, Some('/' | '\\'))
     }
 }
 
 /// A `%` that begins no escape stands for itself.
-pub(crate) fn letters(mut text: &str) -> impl Iterator<Item = Letter<'_>> {
+pub(crate) fn characters(mut text: &str) -> impl Iterator<Item = Character<'_>> {
     std::iter::from_fn(move || {
         let first = text.chars().next()?;
-        let (length, meant) = match byte_at(text, 0) {
+        let (length, value) = match byte_at(text, 0) {
             None => (first.len_utf8(), Some(first)),
-            Some(_) => escaped_character(text).map_or((3, None), |meant| (3 * meant.len_utf8(), Some(meant))),
+            Some(_) => escaped_character(text).map_or((3, None), |value| (3 * value.len_utf8(), Some(value))),
         };
-        let written;
-        (written, text) = text.split_at_checked(length)?;
-        Some(Letter { written, meant })
+        let raw;
+        (raw, text) = text.split_at_checked(length)?;
+        Some(Character { raw, value })
     })
 }
 
 /// After one round of decoding.
 pub(crate) fn decoded(text: &str) -> String {
     let mut decoded = String::with_capacity(text.len());
-    for letter in letters(text) {
-        match letter.meant {
-            Some(meant) => decoded.push(meant),
-            None => decoded.push_str(&letter.written.to_ascii_uppercase()),
+    for character in characters(text) {
+        match character.value {
+            Some(value) => decoded.push(value),
+            None => decoded.push_str(&character.raw.to_ascii_uppercase()),
         }
     }
     decoded
@@ -50,7 +50,7 @@ pub(crate) fn escape(character: char) -> String {
 }
 
 pub(crate) fn has_escaped_slash(text: &str) -> bool {
-    text.contains('%') && letters(text).any(|letter| letter.is_escape() && letter.is_slash())
+    text.contains('%') && characters(text).any(|character| character.is_escape() && character.is_slash())
 }
 
 /// Whether the normal reading has only one spelling of it.
@@ -60,9 +60,9 @@ pub(crate) fn is_plain(character: char) -> bool {
 
 fn escaped_character(text: &str) -> Option<char> {
     let mut bytes = [0; 4];
-    for (index, place) in bytes.iter_mut().enumerate() {
+    for (index, slot) in bytes.iter_mut().enumerate() {
         let Some(byte) = byte_at(text, 3 * index) else { break };
-        *place = byte;
+        *slot = byte;
     }
     bytes.utf8_chunks().next()?.valid().chars().next()
 }

@@ -98,7 +98,7 @@ impl RequestFields {
     /// The outer error is the writer's mistake; the inner one is a request that the server would answer with 400.
     pub(crate) fn to_access(&self, now: Millis) -> Result<Result<Access<'static>, Malformed>, String> {
         let owned = |text: &Option<String>| text.as_ref().map(|text| Cow::Owned(text.trim().to_owned()));
-        let permission = checked(&self.permission, "permission", "service.resource.verb", |text| {
+        let permission = parse_field(&self.permission, "permission", "service.resource.verb", |text| {
             permission::canonical(text).map(|permission| Cow::Owned(permission.into_owned()))
         })?;
         let mut access = Access {
@@ -106,8 +106,8 @@ impl RequestFields {
             web: None,
             destination: None,
             is_connect: false,
-            origin: checked(&self.source_ip, "sourceIp", "an IP address", parse_ip)?,
-            time: checked(&self.time, "time", "an RFC 3339 time, like 2030-01-31T09:00:00Z", parse_time)?
+            origin: parse_field(&self.source_ip, "sourceIp", "an IP address", parse_ip)?,
+            time: parse_field(&self.time, "time", "an RFC 3339 time, like 2030-01-31T09:00:00Z", parse_time)?
                 .unwrap_or(now),
             workload: owned(&self.workload),
             route: Route {
@@ -117,7 +117,7 @@ impl RequestFields {
                 permission,
             },
             context: Context {
-                region_code: checked(&self.region_code, "regionCode", "a two-letter country code", region_code)?,
+                region_code: parse_field(&self.region_code, "regionCode", "a two-letter country code", region_code)?,
                 device: self.device.clone(),
                 api: self.api.clone(),
                 forwarding_rule_scheme: self.forwarding_rule_scheme.clone(),
@@ -179,8 +179,8 @@ impl RequestFields {
 
     /// Adds a group by its exact name, even one that looks like a member.
     pub(crate) fn add_group(&mut self, name: &str) {
-        let written = if read_group(name) == name { name.to_owned() } else { format!("group:{name}") };
-        self.groups.get_or_insert_default().push(written);
+        let entry = if read_group(name) == name { name.to_owned() } else { format!("group:{name}") };
+        self.groups.get_or_insert_default().push(entry);
     }
 
     /// Sets `url`, or `host` and `path` where a URL would read back differently.
@@ -194,7 +194,7 @@ impl RequestFields {
 
     fn caller(&self) -> Result<Caller, String> {
         let expected = "user:EMAIL, serviceAccount:EMAIL or principal://…; leave it out for an anonymous caller";
-        let principal = checked(&self.principal, "principal", expected, Principal::parse)?.unwrap_or_default();
+        let principal = parse_field(&self.principal, "principal", expected, Principal::parse)?.unwrap_or_default();
         let attributes = self.attributes.iter().flatten().map(|(name, value)| match value {
             AttributeValue::One(one) => (name.clone(), vec![one.clone()]),
             AttributeValue::Many(many) => (name.clone(), many.clone()),
@@ -259,7 +259,7 @@ fn parse_time(text: &str) -> Option<Millis> {
     crate::condition::literal::time(text).map(|time| time.timestamp_millis())
 }
 
-fn checked<T>(
+fn parse_field<T>(
     field: &Option<String>,
     name: &str,
     expected: &str,

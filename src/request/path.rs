@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::Malformed;
 
-const CONTROL: Malformed = Malformed("the path has a control character");
+const CONTROL_CHARACTER: Malformed = Malformed("the path has a control character");
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct PathReadings<'a> {
@@ -22,7 +22,7 @@ impl<'a> PathReadings<'a> {
         if !(raw.starts_with('/') || (raw == "*" && method == "OPTIONS")) {
             return Err(Malformed("the path does not start with /"));
         }
-        if is_plainly_clean(raw) {
+        if is_already_normal(raw) {
             return Ok(Self { raw: raw.into(), normal: None, cut: None });
         }
         let normal = normalise(raw)?;
@@ -67,23 +67,24 @@ pub(crate) fn without_query(target: &str) -> &str {
     end.and_then(|end| target.get(..end)).unwrap_or(target)
 }
 
-fn is_plainly_clean(path: &str) -> bool {
+fn is_already_normal(path: &str) -> bool {
     let mut after_slash = false;
     path.bytes().all(|byte| {
-        let odd = matches!(byte, ..b' ' | 0x7f.. | b'%' | b';' | b'\\') || (after_slash && matches!(byte, b'/' | b'.'));
+        let needs_normalising =
+            matches!(byte, ..b' ' | 0x7f.. | b'%' | b';' | b'\\') || (after_slash && matches!(byte, b'/' | b'.'));
         after_slash = byte == b'/';
-        !odd
+        !needs_normalising
     })
 }
 
 fn normalise(raw: &str) -> Result<String, Malformed> {
-    let (decoded, is_disguised) = decode(raw)?;
+    let (decoded, is_obfuscated) = decode(raw)?;
     let mut kept: Vec<&str> = Vec::new();
     let mut ends_in_slash = false;
     for segment in decoded.split('/') {
         let is_dots = matches!(segment, "." | "..");
         // Back ends disagree on whether dots resolve before or after the rest.
-        if is_dots && is_disguised {
+        if is_dots && is_obfuscated {
             return Err(Malformed("the path mixes a dot segment with escapes, parameters or extra slashes"));
         }
         ends_in_slash = is_dots || segment.is_empty();
@@ -103,22 +104,22 @@ fn normalise(raw: &str) -> Result<String, Malformed> {
 /// Drops parameters and decodes what has a plain spelling. Also tells whether there was any of that, or `//`.
 fn decode(raw: &str) -> Result<(String, bool), Malformed> {
     let mut decoded = String::with_capacity(raw.len());
-    let mut is_disguised = raw.contains("//");
+    let mut is_obfuscated = raw.contains("//");
     let mut in_parameter = false;
     let mut previous_escape = None;
     let mut characters = raw.chars();
-    while let Some(written) = characters.next() {
-        let escape = if written == '%' { Some(escaped_byte(&mut characters)?) } else { None };
-        let meant = escape.map_or(written, char::from);
+    while let Some(raw_char) = characters.next() {
+        let escape = if raw_char == '%' { Some(escaped_byte(&mut characters)?) } else { None };
+        let decoded_char = escape.map_or(raw_char, char::from);
         let is_control = match escape {
             Some(byte @ 0x80..) => byte < 0xa0 && previous_escape == Some(0xc2),
-            _ => meant.is_control(),
+            _ => decoded_char.is_control(),
         };
         if is_control {
-            return Err(CONTROL);
+            return Err(CONTROL_CHARACTER);
         }
         previous_escape = escape;
-        match (meant, escape) {
+        match (decoded_char, escape) {
             ('/', None) => {
                 in_parameter = false;
                 decoded.push('/');
@@ -127,20 +128,20 @@ fn decode(raw: &str) -> Result<(String, bool), Malformed> {
                 return Err(Malformed("the path has an escaped slash or a backslash inside a parameter"));
             }
             ('/' | '\\', _) => {
-                is_disguised = true;
+                is_obfuscated = true;
                 decoded.push('/');
             }
-            (';', _) => (is_disguised, in_parameter) = (true, true),
+            (';', _) => (is_obfuscated, in_parameter) = (true, true),
             _ if in_parameter => {}
-            (_, None) => decoded.push(meant),
+            (_, None) => decoded.push(decoded_char),
             (_, Some(byte)) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
-                is_disguised = true;
-                decoded.push(meant);
+                is_obfuscated = true;
+                decoded.push(decoded_char);
             }
             (_, Some(byte)) => decoded.push_str(&format!("%{byte:02X}")),
         }
     }
-    Ok((decoded, is_disguised))
+    Ok((decoded, is_obfuscated))
 }
 
 fn escaped_byte(characters: &mut std::str::Chars<'_>) -> Result<u8, Malformed> {

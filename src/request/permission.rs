@@ -68,8 +68,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn both_spellings_meet() {
-        for (written, meant) in [
+    fn both_spellings_have_one_canonical_form() {
+        for (input, expected) in [
             ("iap.webServiceVersions.accessViaIAP", WEB),
             (WEB, WEB),
             ("resourcemanager.projects.delete", "cloudresourcemanager.googleapis.com/projects.delete"),
@@ -77,11 +77,11 @@ mod tests {
             ("bigquery.connections.use", "bigqueryconnection.googleapis.com/connections.use"),
             ("shop.example.com/orders.refund", "shop.example.com/orders.refund"),
         ] {
-            assert_eq!(canonical(written).as_deref(), Some(meant));
-            assert_eq!(canonical(&display(meant)).as_deref(), Some(meant));
+            assert_eq!(canonical(input).as_deref(), Some(expected));
+            assert_eq!(canonical(&display(expected)).as_deref(), Some(expected));
         }
-        for written in ["", "orders", "shop.orders", "shop.orders.*", "shop/orders.get", "a.b.c d"] {
-            assert_eq!(canonical(written), None, "{written}");
+        for input in ["", "orders", "shop.orders", "shop.orders.*", "shop/orders.get", "a.b.c d"] {
+            assert_eq!(canonical(input), None, "{input}");
         }
     }
 
@@ -94,8 +94,8 @@ mod tests {
         }
         assert!(!covers("iap.googleapis.com/web.*", WEB));
         assert!(!covers("iam.googleapis.com/*.*", WEB));
-        for written in ["*", "*/*.*", "iap.googleapis.com/*", "iap.googleapis.com/web*.get"] {
-            assert_eq!(pattern(written), None, "{written}");
+        for input in ["*", "*/*.*", "iap.googleapis.com/*", "iap.googleapis.com/web*.get"] {
+            assert_eq!(pattern(input), None, "{input}");
         }
     }
 }

@@ -154,9 +154,9 @@ impl fmt::Display for Principal {
 /// Lower-cases an address without merging different letters, as the Kelvin sign would merge with `k`.
 pub(crate) fn fold_address(text: &str) -> String {
     text.chars()
-        .map(|letter| match letter.to_lowercase().next() {
-            Some(lower) if lower.to_uppercase().eq([letter]) => lower,
-            _ => letter,
+        .map(|character| match character.to_lowercase().next() {
+            Some(lower) if lower.to_uppercase().eq([character]) => lower,
+            _ => character,
         })
         .collect()
 }
@@ -180,9 +180,9 @@ pub(crate) fn split_pool(text: &str) -> Option<(&str, &str)> {
 
 fn address(text: &str) -> Option<String> {
     let (local, domain) = text.split_once('@')?;
-    let is_odd = |letter: char| letter.is_whitespace() || letter.is_control() || matches!(letter, ',' | '<' | '>');
+    let is_forbidden = |c: char| c.is_whitespace() || c.is_control() || matches!(c, ',' | '<' | '>');
     let is_domain = !domain.contains(['@', '/', '?', '*', ';']) && !domain.split('.').any(str::is_empty);
-    (!local.is_empty() && is_domain && !text.contains(is_odd)).then(|| fold_address(text))
+    (!local.is_empty() && is_domain && !text.contains(is_forbidden)).then(|| fold_address(text))
 }
 
 pub(super) fn domain_of(email: &str) -> &str {

@@ -28,7 +28,7 @@ pub(super) fn literal(clause: &Clause<'_>, op: &TextOp) -> Option<Finding> {
 pub(super) fn open_prefix(clause: &Clause<'_>) -> Option<Finding> {
     let Test::Text(Attribute::Path, TextOp::Prefix(prefix)) = clause.test else { return None };
     // One that ends in a hyphen or a dot is meant to stop inside a segment.
-    let last = escapes::letters(prefix).last().and_then(|character| character.meant);
+    let last = escapes::characters(prefix).last().and_then(|character| character.value);
     (!clause.excludes && last.is_some_and(char::is_alphanumeric)).then(|| {
         let message = format!("this also matches longer names, such as {prefix}-private");
         let hint = format!("write request.path == '{prefix}' || request.path.startsWith('{prefix}/')");

@@ -5,7 +5,7 @@ use std::ops::Range;
 use foldhash::{HashMap, HashSet};
 
 use super::Finding;
-use crate::condition::{Attribute, Condition, Input, Place, Test};
+use crate::condition::{Attribute, Condition, Input, Scope, Test};
 use crate::policy::{DenyConditions, Expr, Policy, Spanned};
 use crate::request::permission;
 
@@ -58,20 +58,20 @@ pub(super) fn all(policy: &Policy) -> impl Iterator<Item = ConditionUse<'_>> {
     let granting = granting.chain(offered.map(|offer| (&offer.role, &offer.condition)));
     let bindings = granting.filter_map(move |(role, condition)| {
         let traffic = roles.get(role.as_str()).copied().unwrap_or_default();
-        Some((condition.as_ref()?, Place::RoleBinding, Owner::Binding, traffic))
+        Some((condition.as_ref()?, Scope::RoleBinding, Owner::Binding, traffic))
     });
     let in_deny =
-        if config.deny_conditions == Some(DenyConditions::Any) { Place::RoleBinding } else { Place::DenyRule };
+        if config.deny_conditions == Some(DenyConditions::Any) { Scope::RoleBinding } else { Scope::DenyRule };
     let rules = config.resources.iter().flat_map(|resource| &resource.deny_policies).flat_map(|policy| &policy.rules);
     let rules = rules.map(|rule| &rule.deny_rule).filter_map(move |rule| {
         Some((rule.denial_condition.as_ref()?, in_deny, Owner::DenyRule, Traffic::of(&rule.denied_permissions)))
     });
     let boundaries = config.boundary_bindings.iter().filter_map(|binding| {
-        Some((binding.condition.as_ref()?, Place::BoundaryBinding, Owner::Boundary, Traffic::default()))
+        Some((binding.condition.as_ref()?, Scope::BoundaryBinding, Owner::Boundary, Traffic::default()))
     });
     let levels = config.access_levels.iter().filter_map(|level| {
         let prefix = level.name.get(..=level.name.rfind('/')?)?;
-        Some((&level.custom.as_ref()?.expr, Place::AccessLevel { prefix }, Owner::Level, Traffic::default()))
+        Some((&level.custom.as_ref()?.expr, Scope::AccessLevel { prefix }, Owner::Level, Traffic::default()))
     });
     let mut seen = HashSet::default();
     let written = bindings.chain(rules).chain(boundaries).chain(levels);

@@ -68,7 +68,7 @@ fn encode(
 mod tests {
     use super::Classification::*;
     use super::*;
-    use crate::condition::Place;
+    use crate::condition::Scope;
 
     /// 2030-01-01T00:00:00Z.
     const NOW: Millis = 1_893_456_000_000;
@@ -76,7 +76,7 @@ mod tests {
     #[test]
     fn conditions_are_classified() {
         let mut levels = Levels::default();
-        let office = Condition::compile("inIpRange(origin.ip, ['10.0.0.0/8'])", Place::AccessLevel { prefix: "" });
+        let office = Condition::compile("inIpRange(origin.ip, ['10.0.0.0/8'])", Scope::AccessLevel { prefix: "" });
         levels.declare("office".to_owned(), office.unwrap());
         let time = |text: &str| text.replace("@", "request.time.get");
         for (text, expected) in [
@@ -116,7 +116,7 @@ mod tests {
             ("@Milliseconds('+01:00') == 1 && @Milliseconds() == 2", NeverHolds),
             ("@Hours() >= 9 || @Hours() < 17", AlwaysHolds),
         ] {
-            let condition = Condition::compile(&time(text), Place::RoleBinding).unwrap();
+            let condition = Condition::compile(&time(text), Scope::RoleBinding).unwrap();
             assert_eq!(classify(&condition, &levels, NOW), expected, "{text}");
         }
     }

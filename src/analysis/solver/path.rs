@@ -135,24 +135,24 @@ fn read(raw: &str) -> Option<PathReadings<'_>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::Dice;
+    use crate::testing::Rng;
 
     #[test]
     fn constraints_that_a_real_path_meets_are_never_unsat() {
         let pieces = ["/", "/", "/a", "/b", "/..", "/.", "a", ";x", "%3Bx", "%61", "%2F", "%c3", "\\"];
-        let (dice, mut found) = (&mut Dice(1), 0);
+        let (rng, mut found) = (&mut Rng(1), 0);
         let mut path = || {
-            std::iter::repeat_with(|| dice.several(1..=5, |dice| dice.pick(&pieces)).concat())
+            std::iter::repeat_with(|| rng.several(1..=5, |rng| rng.pick(&pieces)).concat())
                 .find(|raw| read(raw).is_some())
                 .unwrap()
         };
         let paths: Vec<[String; 2]> = (0..1500).map(|_| [path(), path()]).collect();
         for [raw, other] in &paths {
             let (path, other) = (read(raw).unwrap(), read(other).unwrap());
-            let ops = dice.several(4..=4, |dice| {
-                let text = dice.pick(&[path.as_sent(), normal(&path), other.as_sent()]);
-                let (start, end) = text.split_at(dice.below(text.len() + 1));
-                dice.pick(&[TextOp::one_of([text]), TextOp::Prefix(start.into()), TextOp::Suffix(end.into())])
+            let ops = rng.several(4..=4, |rng| {
+                let text = rng.pick(&[path.as_sent(), normal(&path), other.as_sent()]);
+                let (start, end) = text.split_at(rng.below(text.len() + 1));
+                rng.pick(&[TextOp::one_of([text]), TextOp::Prefix(start.into()), TextOp::Suffix(end.into())])
             });
             let [sent, normal] = [(&ops[..2], path.as_sent()), (&ops[2..], normal(&path))]
                 .map(|(ops, text)| Vec::from_iter(ops.iter().map(|op| (op, op.matches(text)))));

@@ -249,7 +249,7 @@ fn region_codes() -> Vec<String> {
 mod tests {
     use super::super::path;
     use super::*;
-    use crate::testing::Dice;
+    use crate::testing::Rng;
 
     /// A wrong `Unsat` would be a false proof, so every language is tried on the ends of its own strings.
     #[test]
@@ -277,14 +277,14 @@ mod tests {
             (path::NORMAL, &path),
             (path::AS_SENT, &path),
         ] {
-            let dice = &mut Dice(1);
-            let texts = std::iter::repeat_with(|| dice.several(1..=5, |dice| dice.pick(pieces)).concat()).take(20_000);
+            let rng = &mut Rng(1);
+            let texts = std::iter::repeat_with(|| rng.several(1..=5, |rng| rng.pick(pieces)).concat()).take(20_000);
             let valid: Vec<String> = texts.filter(|text| (language.is_valid)(text)).take(100).collect();
             assert_eq!(valid.len(), 100, "{pieces:?}");
             for text in &valid {
                 let cuts = Vec::from_iter((0..=text.len()).filter(|cut| text.is_char_boundary(*cut)));
                 let alone = cuts.iter().flat_map(|cut| [(*cut, text.len()), (0, *cut)]);
-                for (start, end) in alone.chain(dice.several(5..=5, |dice| (dice.pick(&cuts), dice.pick(&cuts)))) {
+                for (start, end) in alone.chain(rng.several(5..=5, |rng| (rng.pick(&cuts), rng.pick(&cuts)))) {
                     let ops = [TextOp::Prefix(text[..start].into()), TextOp::Suffix(text[end..].into())];
                     assert_ne!(
                         find_value(language, &[(&ops[0], true), (&ops[1], true)], &mut 0),

@@ -9,14 +9,14 @@ use super::draft::OneFile;
 use crate::policy::record::record;
 use crate::policy::{AllowPolicy, Ignored, Node, Note, Read, Reader, Spanned, printable};
 
-const MAX_ERRORS: usize = 20;
+const MAX_REPORTED_ERRORS: usize = 20;
 /// How many lines or documents tell the format. With only the first, a fault there would pass for another format.
-const SAMPLED: usize = 3;
+const MAX_SAMPLED_DOCUMENTS: usize = 3;
 const HOW_TO_EXPORT: &str = "export with `gcloud asset export --content-type=iam-policy`";
 
 pub(super) struct Asset {
     /// `FILE:LINE` in the export.
-    pub place: String,
+    pub location: String,
     /// Such as `iap.googleapis.com`.
     pub service: String,
     /// What follows the service in its full name.
@@ -29,7 +29,7 @@ pub(super) struct Asset {
 
 record! {
     /// One resource with its allow policy.
-    WrittenAsset "an asset" {
+    ExportedAsset "an asset" {
         name: Spanned<String>,
         asset_type: Option<String>,
         ancestors: Vec<String>,
@@ -49,7 +49,7 @@ record! {
 record! {
     /// What the API's list call returns.
     Page "a list of assets" {
-        assets: Vec<WrittenAsset>,
+        assets: Vec<ExportedAsset>,
         next_page_token: Note,
         read_time: Ignored,
     }
@@ -65,31 +65,31 @@ type Document<'a> = (usize, &'a str);
 /// `None` if the text is not such an export.
 pub(super) fn read(path: &Path, text: &str) -> Result<Option<Vec<Asset>>, String> {
     let is_json = |text: &str| serde_json::from_str::<IgnoredAny>(text).is_ok();
-    let is_json_lines =
-        !is_json(text) && filled_lines(text).take(SAMPLED).any(|(_, line)| line.starts_with('{') && is_json(line));
-    let documents = if is_json_lines { filled_lines(text).collect() } else { yaml_documents(text) };
+    let is_json_lines = !is_json(text)
+        && non_empty_lines(text).take(MAX_SAMPLED_DOCUMENTS).any(|(_, line)| line.starts_with('{') && is_json(line));
+    let documents = if is_json_lines { non_empty_lines(text).collect() } else { yaml_documents(text) };
     let parsed_as = if is_json_lines { Path::new("line.json") } else { path };
     let is_export = |(_, text): &Document<'_>| {
         let root = Reader::new(&mut OneFile(parsed_as, text.as_bytes()), Path::new("")).open(parsed_as);
         root.is_some_and(|root| holds_assets(&root))
     };
-    if !documents.iter().take(SAMPLED).any(is_export) {
+    if !documents.iter().take(MAX_SAMPLED_DOCUMENTS).any(is_export) {
         return Ok(None);
     }
     let (mut assets, mut errors) = (Vec::new(), Vec::new());
     for (lines_before, text) in documents {
         let mut file = OneFile(parsed_as, text.as_bytes());
         let mut reader = Reader::new(&mut file, Path::new(""));
-        let place = |line: usize| format!("{}:{}", path.display(), lines_before + line);
-        for written in reader.open(parsed_as).and_then(|root| assets_in(&root, &mut reader)).unwrap_or_default() {
-            let line = reader.sources.file_and_line(written.span).1;
-            assets.extend(written.resolve(place(line), &mut reader));
+        let location = |line: usize| format!("{}:{}", path.display(), lines_before + line);
+        for exported in reader.open(parsed_as).and_then(|root| assets_in(&root, &mut reader)).unwrap_or_default() {
+            let line = reader.sources.file_and_line(exported.span).1;
+            assets.extend(exported.resolve(location(line), &mut reader));
         }
         let report = reader.diagnostics.into_report(reader.sources);
-        for error in report.diagnostics.iter().take(MAX_ERRORS - errors.len()) {
+        for error in report.diagnostics.iter().take(MAX_REPORTED_ERRORS - errors.len()) {
             let at = report.sources.locate(error.span);
             let hint = error.hint.as_ref().map(|hint| format!("; {hint}")).unwrap_or_default();
-            errors.push(printable(&format!("{}:{}: {}{hint}", place(at.line), at.column, error.message)));
+            errors.push(printable(&format!("{}:{}: {}{hint}", location(at.line), at.column, error.message)));
         }
     }
     if !errors.is_empty() {
@@ -101,7 +101,7 @@ pub(super) fn read(path: &Path, text: &str) -> Result<Option<Vec<Asset>>, String
     Ok(Some(assets))
 }
 
-fn filled_lines(text: &str) -> impl Iterator<Item = Document<'_>> {
+fn non_empty_lines(text: &str) -> impl Iterator<Item = Document<'_>> {
     text.lines().map(str::trim_end).enumerate().filter(|(_, line)| !line.is_empty())
 }
 
@@ -116,7 +116,7 @@ fn yaml_documents(text: &str) -> Vec<Document<'_>> {
         at += line.len();
     }
     documents.push((lines_before, &text[start..]));
-    documents.retain(|(_, text)| filled_lines(text).any(|(_, line)| !line.trim_start().starts_with('#')));
+    documents.retain(|(_, text)| non_empty_lines(text).any(|(_, line)| !line.trim_start().starts_with('#')));
     documents
 }
 
@@ -129,7 +129,7 @@ fn is_list(node: &Node) -> bool {
     node.entries().is_empty() && node.to_json().is_array()
 }
 
-fn assets_in(root: &Node, reader: &mut Reader<'_>) -> Option<Vec<WrittenAsset>> {
+fn assets_in(root: &Node, reader: &mut Reader<'_>) -> Option<Vec<ExportedAsset>> {
     let whole = if is_list(root) { root.to_json() } else { Value::Null };
     if root.get("policy").is_some() || whole[0].get("policy").is_some() {
         return reader.fail(root.span, "this is a search result, which may hold only some bindings", HOW_TO_EXPORT);
@@ -138,7 +138,7 @@ fn assets_in(root: &Node, reader: &mut Reader<'_>) -> Option<Vec<WrittenAsset>> 
         return Vec::read(root, reader);
     }
     if root.get("assets").is_none() {
-        return Some(vec![WrittenAsset::read(root, reader)?]);
+        return Some(vec![ExportedAsset::read(root, reader)?]);
     }
     let page = Page::read(root, reader)?;
     if !page.next_page_token.0.is_empty() {
@@ -147,8 +147,8 @@ fn assets_in(root: &Node, reader: &mut Reader<'_>) -> Option<Vec<WrittenAsset>> 
     Some(page.assets)
 }
 
-impl WrittenAsset {
-    fn resolve(self, place: String, reader: &mut Reader<'_>) -> Option<Asset> {
+impl ExportedAsset {
+    fn resolve(self, location: String, reader: &mut Reader<'_>) -> Option<Asset> {
         let parts = self.name.strip_prefix("//").and_then(|rest| rest.split_once('/'));
         let Some((service, name)) = parts.filter(|(service, name)| !service.is_empty() && !name.is_empty()) else {
             let message = format!("{:?} is not a full resource name", self.name.value);
@@ -156,7 +156,7 @@ impl WrittenAsset {
         };
         let (service, name) = (service.to_owned(), name.to_owned());
         let policy = self.iam_policy.map(|policy| policy.0);
-        Some(Asset { place, service, name, kind: self.asset_type, ancestors: self.ancestors, policy })
+        Some(Asset { location, service, name, kind: self.asset_type, ancestors: self.ancestors, policy })
     }
 }
 

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use crate::engine::Snapshot;
 use crate::policy::{CONFIG_FILE, Diagnostic, Files, Grant, Report, printable};
 
-const MAX_ERRORS: usize = 20;
+const MAX_REPORTED_ERRORS: usize = 20;
 
 pub(super) struct Draft {
     directory: PathBuf,
@@ -23,7 +23,7 @@ pub(super) struct OneFile<'a>(pub &'a Path, pub &'a [u8]);
 
 /// What was done to the disk. Dropping it undoes that.
 #[derive(Default)]
-struct Changes {
+struct Rollback {
     files: Vec<PathBuf>,
     directories: Vec<PathBuf>,
     /// With its former length.
@@ -47,14 +47,15 @@ impl Draft {
     pub(super) fn load(&mut self) -> Result<Snapshot, String> {
         crate::load::load(Path::new(CONFIG_FILE), self).map_err(|report| {
             let errors = report.diagnostics.iter().filter(|diagnostic| diagnostic.is_error());
-            let errors: Vec<_> = errors.take(MAX_ERRORS).map(|error| self.trace(error, &report)).collect();
+            let errors: Vec<_> =
+                errors.take(MAX_REPORTED_ERRORS).map(|error| self.describe_error(error, &report)).collect();
             format!("the export does not make a valid policy, so nothing was written\n{}", errors.join("\n"))
         })
     }
 
     /// Adds a secret that only its owner may read and that git ignores.
     pub(super) fn write(self, secret_name: &str, secret: &str) -> Result<(), String> {
-        let mut changes = Changes::default();
+        let mut rollback = Rollback::default();
         let attempt = |name: &Path, action: &mut dyn FnMut(&Path) -> io::Result<()>| {
             let path = self.directory.join(name);
             action(&path).map_err(|error| match error.kind() {
@@ -70,25 +71,25 @@ impl Draft {
             })?;
         }
         let grants = Grant::file(Path::new(CONFIG_FILE)).display().to_string();
-        attempt(".gitignore".as_ref(), &mut |path| changes.add_lines(path, &[secret_name, &grants]))?;
-        attempt(secret_name.as_ref(), &mut |path| changes.create(path, secret.as_bytes(), 0o600))?;
+        attempt(".gitignore".as_ref(), &mut |path| rollback.add_lines(path, &[secret_name, &grants]))?;
+        attempt(secret_name.as_ref(), &mut |path| rollback.create(path, secret.as_bytes(), 0o600))?;
         for (name, content) in &self.files {
             attempt(name, &mut |path| {
                 // The export may be that very file.
                 let is_there = path.is_file() && fs::read(path)? == *content;
-                if is_there { Ok(()) } else { changes.create(path, content, 0o666) }
+                if is_there { Ok(()) } else { rollback.create(path, content, 0o666) }
             })?;
         }
-        changes.keep();
+        rollback.commit();
         Ok(())
     }
 
     /// The draft's files will not exist, so an error is placed in the export.
-    fn trace(&self, error: &Diagnostic, report: &Report) -> String {
+    fn describe_error(&self, error: &Diagnostic, report: &Report) -> String {
         let origin = report.sources.get(error.span.file).and_then(|source| self.origins.get(&source.path));
-        let place = origin.map(|origin| format!("{origin}: ")).unwrap_or_default();
+        let location = origin.map(|origin| format!("{origin}: ")).unwrap_or_default();
         let hint = error.hint.as_ref().map(|hint| format!("; {hint}")).unwrap_or_default();
-        printable(&format!("{place}{}{hint}", error.message))
+        printable(&format!("{location}{}{hint}", error.message))
     }
 }
 
@@ -104,7 +105,7 @@ impl Files for OneFile<'_> {
     }
 }
 
-impl Changes {
+impl Rollback {
     fn create(&mut self, path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
         let missing = path.ancestors().skip(1).take_while(|above| !above.as_os_str().is_empty() && !above.is_dir());
         for directory in missing.collect::<Vec<_>>().into_iter().rev() {
@@ -138,12 +139,12 @@ impl Changes {
         writeln!(file, "{}{}", if text.is_empty() || text.ends_with('\n') { "" } else { "\n" }, missing.join("\n"))
     }
 
-    fn keep(mut self) {
+    fn commit(mut self) {
         (self.files, self.directories, self.extended) = Default::default();
     }
 }
 
-impl Drop for Changes {
+impl Drop for Rollback {
     fn drop(&mut self) {
         // The error that led here is the one to report.
         self.files.iter().for_each(|file| drop(fs::remove_file(file)));

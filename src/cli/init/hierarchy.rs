@@ -12,7 +12,7 @@ use crate::policy::printable;
 use crate::request::permission::IAP_SERVICE;
 
 const RESOURCE_MANAGER: &str = "cloudresourcemanager.googleapis.com";
-const MAX_FILE_STEM_LENGTH: usize = 100;
+const MAX_FILE_STEM_BYTES: usize = 100;
 
 #[derive(Default)]
 struct Hierarchy {
@@ -47,7 +47,7 @@ impl Hierarchy {
     fn add_ancestors(&mut self, asset: &Asset) -> Result<(), String> {
         for (index, name) in asset.ancestors.iter().enumerate() {
             if !is_container(name) {
-                return Err(format!("{}: the ancestor {name:?} is no project, folder or organization", asset.place));
+                return Err(format!("{}: the ancestor {name:?} is no project, folder or organization", asset.location));
             }
             let known = &mut self.resources.entry(name.clone()).or_default().parent;
             if let Some(parent) = asset.ancestors.get(index + 1)
@@ -55,7 +55,7 @@ impl Hierarchy {
             {
                 return Err(format!(
                     "{}: {name} is under {parent} here, but under {other} earlier; export again",
-                    asset.place
+                    asset.location
                 ));
             }
         }
@@ -86,7 +86,7 @@ impl Hierarchy {
             if asset.policy.is_none() || asset.policy == earlier.policy {
                 return Ok(());
             }
-            return Err(format!("{}: {name} has another policy at {}; export again", asset.place, earlier.place));
+            return Err(format!("{}: {name} has another policy at {}; export again", asset.location, earlier.location));
         }
         resource.parent = resource.parent.take().or(parent);
         resource.asset = Some(asset);
@@ -100,11 +100,11 @@ impl Hierarchy {
             other_names.extend([(id.as_str(), number), (number.as_str(), id)]);
         }
         let projects = self.project_numbers.iter().map(|(id, number)| (number.clone(), id.clone()));
-        let guarded = self.resources.iter().filter(|(_, resource)| resource.is_guarded()).filter_map(|(name, _)| {
+        let iap_resources = self.resources.iter().filter(|(_, resource)| resource.is_iap()).filter_map(|(name, _)| {
             let project = project_of(name)?;
             Some((name.clone(), name.replacen(project, other_names.get(project)?, 1)))
         });
-        for (name, alias) in projects.chain(guarded).collect::<Vec<_>>() {
+        for (name, alias) in projects.chain(iap_resources).collect::<Vec<_>>() {
             if !self.resources.contains_key(&alias) {
                 self.resources.entry(name).or_default().aliases.insert(alias);
             }
@@ -154,7 +154,7 @@ impl Hierarchy {
                 lines.extend(description(name, asset));
                 if let Some(policy) = &asset.policy {
                     let file = file_name(name, &mut files);
-                    draft.add_from(format!("{}: {name}", asset.place), &file, format!("{policy:#}\n"));
+                    draft.add_from(format!("{}: {name}", asset.location), &file, format!("{policy:#}\n"));
                     lines.push(format!("allowPolicy: {file}"));
                 }
             }
@@ -165,7 +165,7 @@ impl Hierarchy {
 }
 
 impl Resource {
-    fn is_guarded(&self) -> bool {
+    fn is_iap(&self) -> bool {
         self.asset.as_ref().is_some_and(|asset| asset.service == IAP_SERVICE)
     }
 }
@@ -195,10 +195,9 @@ fn project_of(name: &str) -> Option<&str> {
 
 /// Short, unique even where case is folded, and unable to leave the directory.
 fn file_name(resource: &str, taken: &mut HashSet<String>) -> String {
-    let words: Vec<_> =
-        resource.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+    let words: Vec<_> = resource.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
     let whole = words.join("-").to_ascii_lowercase();
-    let stem = whole[whole.len().saturating_sub(MAX_FILE_STEM_LENGTH)..].trim_start_matches('-');
+    let stem = whole[whole.len().saturating_sub(MAX_FILE_STEM_BYTES)..].trim_start_matches('-');
     let mut name = format!("policies/{stem}.json");
     if stem.is_empty() || taken.contains(&name) {
         // No stem has an underscore.
@@ -212,6 +211,6 @@ fn file_name(resource: &str, taken: &mut HashSet<String>) -> String {
 fn scalar(text: &str) -> String {
     let is_plain = text.starts_with(|first: char| first.is_ascii_alphabetic())
         && text.contains(['/', '.'])
-        && text.chars().all(|letter| letter.is_ascii_alphanumeric() || "/._-".contains(letter));
+        && text.chars().all(|character| character.is_ascii_alphanumeric() || "/._-".contains(character));
     if is_plain { text.to_owned() } else { Value::from(text).to_string() }
 }

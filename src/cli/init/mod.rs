@@ -167,7 +167,7 @@ fn sample_email(snapshot: &Snapshot) -> &str {
 /// A word that is safe to paste into a shell.
 fn shell_word(text: &str) -> String {
     let text = text.strip_prefix("./").filter(|rest| !rest.starts_with('-')).unwrap_or(text);
-    if text.chars().all(|letter| letter.is_ascii_alphanumeric() || "/._-@+".contains(letter)) {
+    if text.chars().all(|character| character.is_ascii_alphanumeric() || "/._-@+".contains(character)) {
         text.to_owned()
     } else {
         format!("'{}'", printable(text).replace('\'', r"'\''"))

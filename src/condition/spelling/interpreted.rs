@@ -2,14 +2,14 @@
 
 use cel::common::ast::{EntryExpr, Expr, IdedExpr, LiteralValue, operators as op};
 
-use super::letters_of;
+use super::classify_characters;
 use crate::condition::syntax::{for_each_child, string_literal};
-use crate::condition::{Facts, Place, Program, Test, Truth};
+use crate::condition::{Facts, Program, Scope, Test, Truth};
 use crate::request::PathReadings;
-use crate::request::escapes::{self, Letter};
+use crate::request::escapes::{self, Character};
 
 #[derive(Debug)]
-pub(crate) struct Twins {
+pub(crate) struct InterpretedSpellings {
     /// The value that prevails if any spelling gives it. `None` for a plain grant, which takes the path as it is.
     prevailing: Option<Truth>,
     /// With its literals decoded, where that changes one.
@@ -21,20 +21,20 @@ pub(crate) struct Twins {
     has_parameter: bool,
 }
 
-impl Twins {
-    pub(super) fn of(tree: &IdedExpr, place: Place<'_>, budget: i64, excludes: bool) -> Option<Self> {
-        let twin = |wanted: fn(&Letter<'_>) -> bool| {
-            let mut twin = tree.clone();
+impl InterpretedSpellings {
+    pub(super) fn of(tree: &IdedExpr, scope: Scope<'_>, budget: i64, restricts: bool) -> Option<Self> {
+        let variant = |wanted: fn(&Character<'_>) -> bool| {
+            let mut variant = tree.clone();
             let mut literals = Vec::new();
-            for_each_literal(&mut twin, false, &mut |text, is_pattern| {
+            for_each_literal(&mut variant, false, &mut |text, is_pattern| {
                 *text = decode(text, is_pattern, wanted);
                 literals.push(text.clone());
             });
-            ((twin != *tree).then(|| Program::new(&twin, place, budget)), literals)
+            ((variant != *tree).then(|| Program::new(&variant, scope, budget)), literals)
         };
-        let prevailing = if excludes { Some(Truth::True) } else { may_exclude(tree).then_some(Truth::False) };
-        let unslashed = if excludes { None } else { twin(|letter| letter.is_slash()).0 };
-        let (decoded, literals) = if prevailing.is_some() { twin(|_| true) } else { (None, Vec::new()) };
+        let prevailing = if restricts { Some(Truth::True) } else { may_restrict(tree).then_some(Truth::False) };
+        let unslashed = if restricts { None } else { variant(|character| character.is_slash()).0 };
+        let (decoded, literals) = if prevailing.is_some() { variant(|_| true) } else { (None, Vec::new()) };
         let has_escape = |text: &String| {
             text.split('%').skip(1).any(|rest| rest.starts_with(|digit: char| digit.is_ascii_hexdigit()))
         };
@@ -56,16 +56,16 @@ impl Twins {
     }
 
     pub(super) fn evaluate(&self, test: &Test, facts: &Facts<'_>, reading: &str, path: &PathReadings<'_>) -> Truth {
-        let Test::Interpreted(written) = test else { return Truth::Unknown };
-        let truth = self.on_each_spelling(written, facts, reading, path);
+        let Test::Interpreted(original) = test else { return Truth::Unknown };
+        let truth = self.on_each_spelling(original, facts, reading, path);
         let sent = path.as_sent();
-        let holds_as_written = |unslashed: &Program| {
+        let holds_as_sent = |unslashed: &Program| {
             reading != sent
                 && escapes::has_escaped_slash(sent)
-                && self.on_each_spelling(written, facts, sent, path) == Truth::True
+                && self.on_each_spelling(original, facts, sent, path) == Truth::True
                 && self.on_each_spelling(unslashed, facts, reading, path) == Truth::True
         };
-        if truth != Truth::True && self.unslashed.as_ref().is_some_and(holds_as_written) { Truth::True } else { truth }
+        if truth != Truth::True && self.unslashed.as_ref().is_some_and(holds_as_sent) { Truth::True } else { truth }
     }
 
     fn on_each_spelling(&self, program: &Program, facts: &Facts<'_>, reading: &str, path: &PathReadings<'_>) -> Truth {
@@ -73,23 +73,23 @@ impl Twins {
         let mut truth =
             if facts.path == Some(reading) { program.run(facts).ok().into() } else { run(program, reading) };
         let Some(prevailing) = self.prevailing else { return truth };
-        let mut ask = |program: &Program, path: &str| {
+        let mut try_spelling = |program: &Program, path: &str| {
             if truth != prevailing {
                 truth = Some(run(program, path)).filter(|other| *other != !prevailing).unwrap_or(truth);
             }
         };
         let decoded = self.decoded.as_ref().unwrap_or(program);
         if self.decoded.is_some() || reading.contains('%') {
-            ask(decoded, &escapes::decoded(reading));
+            try_spelling(decoded, &escapes::decoded(reading));
         }
         if self.has_parameter && path.raw() != reading {
-            ask(decoded, &escapes::decoded(path.raw()));
+            try_spelling(decoded, &escapes::decoded(path.raw()));
         }
         if self.needs_escapes {
             for case in [str::to_ascii_uppercase, str::to_ascii_lowercase] {
                 let escaped = escaped(reading, case);
                 if escaped != reading {
-                    ask(program, &escaped);
+                    try_spelling(program, &escaped);
                 }
             }
         }
@@ -98,41 +98,42 @@ impl Twins {
 }
 
 /// Whether the statement can hold because the path lacks something.
-fn may_exclude(tree: &IdedExpr) -> bool {
-    const TURNING: [&str; 4] = [op::LOGICAL_NOT, op::NOT_EQUALS, op::CONDITIONAL, "size"];
-    const ORDERS: [&str; 4] = [op::LESS, op::LESS_EQUALS, op::GREATER, op::GREATER_EQUALS];
+fn may_restrict(tree: &IdedExpr) -> bool {
+    const NEGATING_OPERATORS: [&str; 4] = [op::LOGICAL_NOT, op::NOT_EQUALS, op::CONDITIONAL, "size"];
+    const ORDERING_OPERATORS: [&str; 4] = [op::LESS, op::LESS_EQUALS, op::GREATER, op::GREATER_EQUALS];
     let mut found = match &tree.expr {
         // The rest of a macro is the parser's.
-        Expr::Comprehension(fold) => return may_exclude(&fold.iter_range) || may_exclude(&fold.loop_step),
-        Expr::Call(call) => [TURNING, ORDERS].as_flattened().contains(&call.func_name.as_str()),
+        Expr::Comprehension(fold) => return may_restrict(&fold.iter_range) || may_restrict(&fold.loop_step),
+        Expr::Call(call) => [NEGATING_OPERATORS, ORDERING_OPERATORS].as_flattened().contains(&call.func_name.as_str()),
         Expr::Literal(LiteralValue::Boolean(value)) => !*value.inner(),
         // `extract(…) == ''` and `[^:]` negate. `[^/]` only says "a segment".
         _ => string_literal(tree)
             .is_some_and(|text| text.is_empty() || text.split("[^").skip(1).any(|class| !class.starts_with("/]"))),
     };
-    for_each_child(tree, &mut |child| found |= may_exclude(child));
+    for_each_child(tree, &mut |child| found |= may_restrict(child));
     found
 }
 
-fn decode(text: &str, is_pattern: bool, wanted: fn(&Letter<'_>) -> bool) -> String {
+fn decode(text: &str, is_pattern: bool, wanted: fn(&Character<'_>) -> bool) -> String {
     let mut decoded = String::with_capacity(text.len());
-    for (letter, is_character) in letters_of(text) {
-        let Some(meant) = letter.meant.filter(|_| letter.is_escape() && is_character && wanted(&letter)) else {
-            decoded.push_str(letter.written);
+    for (character, is_decodable) in classify_characters(text) {
+        let Some(value) = character.value.filter(|_| character.is_escape() && is_decodable && wanted(&character))
+        else {
+            decoded.push_str(character.raw);
             continue;
         };
-        let meant = if letter.is_slash() { '/' } else { meant };
+        let value = if character.is_slash() { '/' } else { value };
         if !is_pattern || decoded.rfind("\\Q") > decoded.rfind("\\E") {
-            decoded.push(meant);
+            decoded.push(value);
         } else {
             // `\%` is a percent sign too.
             if (decoded.len() - decoded.trim_end_matches('\\').len()) % 2 == 1 {
                 decoded.pop();
             }
-            if meant.is_ascii_punctuation() && !"/;".contains(meant) {
-                decoded.push_str(&format!("\\x{:02X}", u32::from(meant)));
+            if value.is_ascii_punctuation() && !"/;".contains(value) {
+                decoded.push_str(&format!("\\x{:02X}", u32::from(value)));
             } else {
-                decoded.push(meant);
+                decoded.push(value);
             }
         }
     }
@@ -141,12 +142,12 @@ fn decode(text: &str, is_pattern: bool, wanted: fn(&Letter<'_>) -> bool) -> Stri
 
 /// With all but the plain characters escaped, and every escape in one case.
 fn escaped(path: &str, case: fn(&str) -> String) -> String {
-    let spelling = |letter: Letter<'_>| match letter.meant {
-        _ if letter.is_escape() => case(letter.written),
-        Some(meant) if !escapes::is_plain(meant) => case(&escapes::escape(meant)),
-        _ => letter.written.to_owned(),
+    let spelling = |character: Character<'_>| match character.value {
+        _ if character.is_escape() => case(character.raw),
+        Some(value) if !escapes::is_plain(value) => case(&escapes::escape(value)),
+        _ => character.raw.to_owned(),
     };
-    escapes::letters(path).map(spelling).collect()
+    escapes::characters(path).map(spelling).collect()
 }
 
 /// Lets `edit` change each string literal, and tells it whether the string is part of a pattern.

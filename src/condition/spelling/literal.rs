@@ -3,37 +3,37 @@
 use smallvec::{SmallVec, smallvec};
 use smol_str::SmolStr;
 
-use super::letters_of;
+use super::classify_characters;
 use crate::condition::TextOp;
-use crate::request::escapes::{self, Letter};
+use crate::request::escapes::{self, Character};
 
 /// Plain characters keep their one spelling: the normal reading of the path has them so.
 #[derive(Debug)]
 pub(crate) struct Literal {
-    written: TextOp,
+    op: TextOp,
     /// The spellings of each stretch, in order.
-    stretches: Vec<Vec<SmolStr>>,
+    pieces: Vec<Vec<SmolStr>>,
     has_parameter: bool,
 }
 
 impl Literal {
     pub(super) fn new(op: &TextOp, text: &str) -> Self {
-        let mut stretches: Vec<Vec<SmolStr>> = Vec::new();
+        let mut pieces: Vec<Vec<SmolStr>> = Vec::new();
         let mut after_slash = None;
-        for (letter, is_character) in letters_of(text) {
-            let mut spellings = spellings_of(letter, is_character);
-            let is_slash = is_character && letter.is_slash();
+        for (character, is_decodable) in classify_characters(text) {
+            let mut spellings = spellings_of(character, is_decodable);
+            let is_slash = is_decodable && character.is_slash();
             // The normal reading merges an escaped slash with those beside it.
-            if is_slash && after_slash.is_some_and(|was_escape| was_escape || letter.is_escape()) {
+            if is_slash && after_slash.is_some_and(|was_escape| was_escape || character.is_escape()) {
                 spellings.push(SmolStr::default());
             }
-            after_slash = is_slash.then(|| letter.is_escape());
-            match (stretches.last_mut().map(Vec::as_mut_slice), spellings.as_slice()) {
+            after_slash = is_slash.then(|| character.is_escape());
+            match (pieces.last_mut().map(Vec::as_mut_slice), spellings.as_slice()) {
                 (Some([fixed]), [only]) => *fixed = [fixed.as_str(), only].concat().into(),
-                _ => stretches.push(spellings),
+                _ => pieces.push(spellings),
             }
         }
-        Self { written: op.with(text), stretches, has_parameter: escapes::decoded(text).contains(';') }
+        Self { op: op.with(text), pieces, has_parameter: escapes::decoded(text).contains(';') }
     }
 
     /// Whether it has a `;`, which only the path with its parameters can match.
@@ -42,36 +42,36 @@ impl Literal {
     }
 
     pub(super) fn matches(&self, path: &str) -> bool {
-        match self.written {
-            TextOp::OneOf(_) => rests(path, self.stretches.iter(), |rest, part| rest.strip_prefix(part)).contains(&""),
-            TextOp::Prefix(_) => !rests(path, self.stretches.iter(), |rest, part| rest.strip_prefix(part)).is_empty(),
+        match self.op {
+            TextOp::OneOf(_) => rests(path, self.pieces.iter(), |rest, part| rest.strip_prefix(part)).contains(&""),
+            TextOp::Prefix(_) => !rests(path, self.pieces.iter(), |rest, part| rest.strip_prefix(part)).is_empty(),
             TextOp::Suffix(_) => {
-                !rests(path, self.stretches.iter().rev(), |rest, part| rest.strip_suffix(part)).is_empty()
+                !rests(path, self.pieces.iter().rev(), |rest, part| rest.strip_suffix(part)).is_empty()
             }
         }
     }
 
     /// A test for each spelling, unless there are more than `most`.
-    pub(crate) fn listed(&self, most: usize) -> Option<Vec<TextOp>> {
+    pub(crate) fn listed(&self, max_spellings: usize) -> Option<Vec<TextOp>> {
         let mut texts = vec![String::new()];
-        for stretch in &self.stretches {
-            if texts.len() * stretch.len() > most {
+        for piece in &self.pieces {
+            if texts.len() * piece.len() > max_spellings {
                 return None;
             }
-            texts = texts.iter().flat_map(|text| stretch.iter().map(move |part| format!("{text}{part}"))).collect();
+            texts = texts.iter().flat_map(|text| piece.iter().map(move |part| format!("{text}{part}"))).collect();
         }
-        Some(texts.iter().map(|text| self.written.with(text)).collect())
+        Some(texts.iter().map(|text| self.op.with(text)).collect())
     }
 
     /// A test that every spelling passes.
     pub(crate) fn outline(&self) -> TextOp {
-        let fixed = |stretch: Option<&Vec<SmolStr>>| match stretch.map(Vec::as_slice) {
+        let fixed = |piece: Option<&Vec<SmolStr>>| match piece.map(Vec::as_slice) {
             Some([only]) => only.clone(),
             _ => SmolStr::default(),
         };
-        match self.written {
-            TextOp::Suffix(_) => TextOp::Suffix(fixed(self.stretches.last())),
-            _ => TextOp::Prefix(fixed(self.stretches.first())),
+        match self.op {
+            TextOp::Suffix(_) => TextOp::Suffix(fixed(self.pieces.last())),
+            _ => TextOp::Prefix(fixed(self.pieces.first())),
         }
     }
 }
@@ -79,13 +79,13 @@ impl Literal {
 /// What can be left of the path once a spelling of each stretch is stripped.
 fn rests<'a, 'b>(
     path: &'a str,
-    stretches: impl Iterator<Item = &'b Vec<SmolStr>>,
+    pieces: impl Iterator<Item = &'b Vec<SmolStr>>,
     strip: impl Fn(&'a str, &str) -> Option<&'a str>,
 ) -> SmallVec<[&'a str; 4]> {
     let mut rests: SmallVec<[&str; 4]> = smallvec![path];
-    for stretch in stretches {
+    for piece in pieces {
         let strip = &strip;
-        rests = rests.iter().flat_map(|rest| stretch.iter().filter_map(move |part| strip(rest, part))).collect();
+        rests = rests.iter().flat_map(|rest| piece.iter().filter_map(move |part| strip(rest, part))).collect();
         if rests.is_empty() {
             break;
         }
@@ -95,15 +95,15 @@ fn rests<'a, 'b>(
     rests
 }
 
-fn spellings_of(letter: Letter<'_>, is_character: bool) -> Vec<SmolStr> {
-    let mut spellings = vec![SmolStr::new(letter.written)];
-    if !letter.is_escape() && letter.meant.is_some_and(escapes::is_plain) {
+fn spellings_of(character: Character<'_>, is_decodable: bool) -> Vec<SmolStr> {
+    let mut spellings = vec![SmolStr::new(character.raw)];
+    if !character.is_escape() && character.value.is_some_and(escapes::is_plain) {
         return spellings;
     }
     // A raw `%` always begins an escape.
-    let raw = letter.meant.filter(|meant| is_character && *meant != '%').map(String::from);
-    let slash = (is_character && letter.is_slash()).then(|| "/".to_owned());
-    let escaped = letter.meant.map_or_else(|| letter.written.to_ascii_uppercase(), escapes::escape);
+    let raw = character.value.filter(|value| is_decodable && *value != '%').map(String::from);
+    let slash = (is_decodable && character.is_slash()).then(|| "/".to_owned());
+    let escaped = character.value.map_or_else(|| character.raw.to_ascii_uppercase(), escapes::escape);
     for spelling in raw.into_iter().chain(slash).chain(in_each_case(&escaped)) {
         if spellings.iter().all(|known| *known != spelling) {
             spellings.push(spelling.into());

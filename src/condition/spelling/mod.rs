@@ -10,9 +10,9 @@ mod tests;
 
 use cel::common::ast::IdedExpr;
 
-use super::{Attribute, Facts, Input, Place, Test, TextOp, Truth};
+use super::{Attribute, Facts, Input, Scope, Test, TextOp, Truth};
 use crate::request::{PathReadings, escapes};
-use interpreted::Twins;
+use interpreted::InterpretedSpellings;
 pub(crate) use literal::Literal;
 
 #[derive(Debug)]
@@ -22,16 +22,16 @@ pub(crate) enum Spellings {
     /// Each literal with an escaped slash, and its normal form, of a typed test that counts for the caller.
     /// The normal reading of a path that was sent with the first has the second.
     Slashed(Vec<[TextOp; 2]>),
-    Interpreted(Box<Twins>),
+    Interpreted(Box<InterpretedSpellings>),
 }
 
 impl Spellings {
     /// `None` where the test alone is enough. `excludes` tells that its being true counts against the caller.
-    pub(super) fn of(test: &Test, tree: &IdedExpr, place: Place<'_>, budget: i64, excludes: bool) -> Option<Self> {
+    pub(super) fn of(test: &Test, tree: &IdedExpr, scope: Scope<'_>, budget: i64, restricts: bool) -> Option<Self> {
         match test {
-            Test::Text(Attribute::Path, op) if excludes => {
-                let odd = op.literals().iter().filter(|text| !text.chars().all(escapes::is_plain));
-                let literals: Vec<_> = odd.map(|text| Literal::new(op, text)).collect();
+            Test::Text(Attribute::Path, op) if restricts => {
+                let escapable = op.literals().iter().filter(|text| !text.chars().all(escapes::is_plain));
+                let literals: Vec<_> = escapable.map(|text| Literal::new(op, text)).collect();
                 (!literals.is_empty()).then_some(Self::Every(literals))
             }
             Test::Text(Attribute::Path, op) => {
@@ -41,7 +41,7 @@ impl Spellings {
                 (!pairs.is_empty()).then_some(Self::Slashed(pairs))
             }
             Test::Interpreted(_) if reads_path(test) => {
-                Twins::of(tree, place, budget, excludes).map(Box::new).map(Self::Interpreted)
+                InterpretedSpellings::of(tree, scope, budget, restricts).map(Box::new).map(Self::Interpreted)
             }
             _ => None,
         }
@@ -55,9 +55,9 @@ impl Spellings {
                 literal.matches(reading) || (literal.has_parameter() && literal.matches(web.path.raw()))
             }),
             Self::Slashed(pairs) => {
-                pairs.iter().any(|[written, normal]| written.matches(web.path.as_sent()) && normal.matches(reading))
+                pairs.iter().any(|[original, normal]| original.matches(web.path.as_sent()) && normal.matches(reading))
             }
-            Self::Interpreted(twins) => return twins.evaluate(test, facts, reading, &web.path),
+            Self::Interpreted(spellings) => return spellings.evaluate(test, facts, reading, &web.path),
         };
         if matches_otherwise { Truth::True } else { test.evaluate(facts) }
     }
@@ -87,16 +87,22 @@ pub(crate) fn normal_form(op: &TextOp, text: &str) -> Option<String> {
 
 /// The letters of a literal, each with whether it stands for its character however that is spelt. An escaped dot
 /// or slash that touches no name does not: `contains('%2F')` looks for the escape, and not for every slash.
-fn letters_of(text: &str) -> Vec<(escapes::Letter<'_>, bool)> {
-    let letters: Vec<_> = escapes::letters(text).collect();
-    let is_mark = |letter: &escapes::Letter<'_>| letter.is_escape() && (letter.is_slash() || letter.meant == Some('.'));
-    let is_name =
-        |run: Option<&escapes::Letter<'_>>| run.and_then(|letter| letter.meant).is_some_and(char::is_alphanumeric);
-    let mut judged = Vec::with_capacity(letters.len());
-    for run in letters.chunk_by(|one, next| is_mark(one) && is_mark(next)) {
-        let before = judged.len().checked_sub(1).and_then(|index| letters.get(index));
-        let touches_name = is_name(before) || is_name(letters.get(judged.len() + run.len()));
-        judged.extend(run.iter().map(|letter| (*letter, letter.meant.is_some() && (touches_name || !is_mark(letter)))));
+fn classify_characters(text: &str) -> Vec<(escapes::Character<'_>, bool)> {
+    let characters: Vec<_> = escapes::characters(text).collect();
+    let is_separator = |character: &escapes::Character<'_>| {
+        character.is_escape() && (character.is_slash() || character.value == Some('.'))
+    };
+    let is_name = |run: Option<&escapes::Character<'_>>| {
+        run.and_then(|character| character.value).is_some_and(char::is_alphanumeric)
+    };
+    let mut classified = Vec::with_capacity(characters.len());
+    for run in characters.chunk_by(|one, next| is_separator(one) && is_separator(next)) {
+        let before = classified.len().checked_sub(1).and_then(|index| characters.get(index));
+        let touches_name = is_name(before) || is_name(characters.get(classified.len() + run.len()));
+        classified
+            .extend(run.iter().map(|character| {
+                (*character, character.value.is_some() && (touches_name || !is_separator(character)))
+            }));
     }
-    judged
+    classified
 }

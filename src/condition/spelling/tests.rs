@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::engine::Snapshot;
 use crate::request::{RequestFields, escapes};
-use crate::testing::{Dice, load_config};
+use crate::testing::{Rng, load_config};
 
 /// `@` stands for a whole path.
 const TESTS: [&str; 10] = [
@@ -61,12 +61,12 @@ fn restrictions(test: &str) -> [Snapshot; 4] {
 }
 
 /// The first slash stays, as a path must begin with it.
-fn respelt(path: &str, dice: &mut Dice) -> String {
+fn random_spelling(path: &str, rng: &mut Rng) -> String {
     let mut spelling = String::from("/");
     for character in path.chars().skip(1) {
-        if character == '%' || dice.one_in(if escapes::is_plain(character) { 5 } else { 2 }) {
+        if character == '%' || rng.one_in(if escapes::is_plain(character) { 5 } else { 2 }) {
             let escape = escapes::escape(character);
-            spelling.extend(escape.chars().map(|digit| dice.pick(&[digit, digit.to_ascii_lowercase()])));
+            spelling.extend(escape.chars().map(|digit| rng.pick(&[digit, digit.to_ascii_lowercase()])));
         } else {
             spelling.push(character);
         }
@@ -75,15 +75,15 @@ fn respelt(path: &str, dice: &mut Dice) -> String {
 }
 
 #[test]
-fn respelling_a_path_gets_past_no_restriction() {
+fn no_path_encoding_bypasses_a_restriction() {
     let pieces = ["a", "B", ":", "@", " z", "é", "日", ",", "=", "~", "%", "%41", "c/d"];
     for seed in 0..300 {
-        let dice = &mut Dice(seed);
-        let path = format!("/w{}", dice.several(1..=4, |dice| dice.pick(&pieces)).concat());
-        let test = TESTS[seed as usize % TESTS.len()].replace('@', &respelt(&path, dice));
+        let rng = &mut Rng(seed);
+        let path = format!("/w{}", rng.several(1..=4, |rng| rng.pick(&pieces)).concat());
+        let test = TESTS[seed as usize % TESTS.len()].replace('@', &random_spelling(&path, rng));
         for (form, snapshot) in restrictions(&test).iter().enumerate() {
             assert!(allows(snapshot, "/Main:Page%20x"), "seed {seed}, form {form}: {test}");
-            for sent in dice.several(8..=8, |dice| respelt(&path, dice)) {
+            for sent in rng.several(8..=8, |rng| random_spelling(&path, rng)) {
                 assert!(!allows(snapshot, &sent), "seed {seed}, form {form}: {sent} gets past {test}");
             }
         }
@@ -113,10 +113,10 @@ fn restrictions_refuse_what_they_name_and_no_more() {
 #[test]
 fn a_grant_holds_for_its_own_spelling_alone() {
     for test in TESTS {
-        for (written, other) in [("/a:b", "/a%3Ab"), ("/caf%C3%A9", "/café"), ("/team%2Fapp", "/team/app")] {
-            let test = test.replace('@', written);
+        for (granted, other) in [("/a:b", "/a%3Ab"), ("/caf%C3%A9", "/café"), ("/team%2Fapp", "/team/app")] {
+            let test = test.replace('@', granted);
             let snapshot = policy(&[&test, "request.path.startsWith('/open/')"], None);
-            assert!(allows(&snapshot, written), "{test}");
+            assert!(allows(&snapshot, granted), "{test}");
             assert!(!allows(&snapshot, other) && !allows(&snapshot, &format!("/open/..{other}")), "{test}");
         }
     }

@@ -54,7 +54,7 @@ impl Compiler<'_> {
         let (spellings, left_out) = names.spellings();
         for Spelling { text, node, .. } in spellings {
             if let Some(&id) = names.0[node].resources.first() {
-                self.built.resource_ids.entry(text).or_insert(id);
+                self.snapshot.resource_ids.entry(text).or_insert(id);
             }
         }
         if let Some(name) = left_out {
@@ -63,14 +63,14 @@ impl Compiler<'_> {
             self.diagnostics.warning("alias-spellings", first_alias.span, message).hint(hint);
         }
         for node in names.0.iter().filter(|node| node.resources.len() > 1) {
-            self.note_twins(&node.resources);
+            self.record_duplicates(&node.resources);
         }
     }
 
-    fn note_twins(&mut self, twins: &[ResourceId]) {
-        let first = &self.config.resources[twins[0]].name;
-        for &id in twins {
-            self.twins.insert(id, twins.iter().copied().filter(|twin| *twin != id).collect());
+    fn record_duplicates(&mut self, duplicates: &[ResourceId]) {
+        let first = &self.config.resources[duplicates[0]].name;
+        for &id in duplicates {
+            self.duplicates.insert(id, duplicates.iter().copied().filter(|duplicate| *duplicate != id).collect());
             let name = &self.config.resources[id].name;
             if name.value != first.value {
                 let message = format!("{} is another spelling of {}", name.value, first.value);
@@ -81,22 +81,22 @@ impl Compiler<'_> {
     }
 
     /// The other resources that are declared under a spelling of this one's name.
-    pub(super) fn twins_of(&self, id: ResourceId) -> &[ResourceId] {
-        self.twins.get(&id).map_or(&[], Vec::as_slice)
+    pub(super) fn duplicates_of(&self, id: ResourceId) -> &[ResourceId] {
+        self.duplicates.get(&id).map_or(&[], Vec::as_slice)
     }
 
     /// Gives each twin the deny rules that reach the others, so that no spelling gets past one.
     pub(super) fn share_deny_rules(&mut self) {
-        let lineage = |id: ResourceId| self.built.lineage(&self.built.resources[id]).map(|resource| resource.id);
-        let shared = self.twins.iter().map(|(&id, twins)| {
-            let mut sources: Vec<_> = twins.iter().flat_map(|twin| lineage(*twin)).collect();
+        let lineage = |id: ResourceId| self.snapshot.lineage(&self.snapshot.resources[id]).map(|resource| resource.id);
+        let shared = self.duplicates.iter().map(|(&id, duplicates)| {
+            let mut sources: Vec<_> = duplicates.iter().flat_map(|duplicate| lineage(*duplicate)).collect();
             sources.retain(|source| !lineage(id).any(|own| own == *source));
             sources.sort_unstable();
             sources.dedup();
-            (id, sources.iter().flat_map(|source| self.built.resources[*source].deny_rules.clone()).collect())
+            (id, sources.iter().flat_map(|source| self.snapshot.resources[*source].deny_rules.clone()).collect())
         });
         for (id, rules) in shared.collect::<Vec<(_, Vec<_>)>>() {
-            self.built.resources[id].deny_rules.extend(rules);
+            self.snapshot.resources[id].deny_rules.extend(rules);
         }
     }
 }

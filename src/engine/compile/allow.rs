@@ -5,13 +5,13 @@ use std::sync::Arc;
 use super::Compiler;
 use super::conditions::Purpose;
 use super::member_forms::{self, Form};
-use super::principals::Listed;
-use crate::condition::Place;
+use super::principals::MemberUse;
+use crate::condition::Scope;
 use crate::engine::model::{Binding, Permission};
 use crate::policy::{self, AllowPolicy};
 
 const LEGACY_BASIC_ROLES: [&str; 3] = ["roles/owner", "roles/editor", "roles/viewer"];
-const ADVISED_CONDITIONAL_BINDINGS: usize = 100;
+const MAX_ADVISED_CONDITIONAL_BINDINGS: usize = 100;
 
 impl Compiler<'_> {
     pub(super) fn allow_policies(&mut self) {
@@ -20,7 +20,7 @@ impl Compiler<'_> {
             self.check_policy(policy);
             let mut bindings = Vec::with_capacity(policy.bindings.len());
             bindings.extend(policy.bindings.iter().filter_map(|binding| self.binding(binding)));
-            self.built.resources[id].bindings = bindings;
+            self.snapshot.resources[id].bindings = bindings;
         }
     }
 
@@ -38,7 +38,7 @@ impl Compiler<'_> {
                 .warning("policy-version", start, "this policy has conditions but not `version: 3`")
                 .hint(hint);
         }
-        if conditional > ADVISED_CONDITIONAL_BINDINGS {
+        if conditional > MAX_ADVISED_CONDITIONAL_BINDINGS {
             let message = format!("this policy has {conditional} conditional bindings; Google advises at most 100");
             self.diagnostics
                 .warning("many-conditions", start, message)
@@ -46,20 +46,20 @@ impl Compiler<'_> {
         }
     }
 
-    fn binding(&mut self, written: &Arc<policy::Binding>) -> Option<Binding> {
-        let role = self.role(&written.role);
-        let members = self.members(&written.members, Listed::ToAdmit);
-        if !written.members.is_written {
-            self.report_missing_members(written);
-        } else if written.members.is_empty() {
+    fn binding(&mut self, parsed: &Arc<policy::Binding>) -> Option<Binding> {
+        let role = self.role(&parsed.role);
+        let members = self.members(&parsed.members, MemberUse::Grant);
+        if !parsed.members.is_present {
+            self.report_missing_members(parsed);
+        } else if parsed.members.is_empty() {
             self.diagnostics
-                .error(written.members.span, "a binding needs at least one member")
+                .error(parsed.members.span, "a binding needs at least one member")
                 .hint("add one, or remove the binding");
         }
-        if self.built.roles[role].has(Permission::WEB) && self.identity.gateways.is_empty() {
-            self.warn_of_relayed_requests(written);
+        if self.snapshot.roles[role].has(Permission::WEB) && self.identity.gateways.is_empty() {
+            self.warn_of_relayed_requests(parsed);
         }
-        let condition = match &written.condition {
+        let condition = match &parsed.condition {
             None => None,
             Some(condition) => {
                 if condition.title.0.trim().is_empty() {
@@ -67,30 +67,30 @@ impl Compiler<'_> {
                         .error(condition.span, "a role binding's condition needs a title")
                         .hint("add `title`, saying what it is for");
                 }
-                if LEGACY_BASIC_ROLES.contains(&written.role.as_str()) {
-                    let message = format!("{} cannot be granted with a condition", written.role.value);
-                    self.diagnostics.error(written.role.span, message).hint("grant a narrower role");
+                if LEGACY_BASIC_ROLES.contains(&parsed.role.as_str()) {
+                    let message = format!("{} cannot be granted with a condition", parsed.role.value);
+                    self.diagnostics.error(parsed.role.span, message).hint("grant a narrower role");
                 }
-                Some(self.condition(condition, Place::RoleBinding, Purpose::Grant)?)
+                Some(self.condition(condition, Scope::RoleBinding, Purpose::Grant)?)
             }
         };
-        Some(Binding { role, members, condition, written: Arc::clone(written), grant: None })
+        Some(Binding { role, members, condition, written: Arc::clone(parsed), grant: None })
     }
 
     /// In YAML, the file may have been cut short.
-    fn report_missing_members(&mut self, written: &policy::Binding) {
-        let keys = self.sources.text(written.span).strip_prefix('{');
+    fn report_missing_members(&mut self, parsed: &policy::Binding) {
+        let keys = self.sources.text(parsed.span).strip_prefix('{');
         if keys.is_some_and(|keys| keys.trim_start().starts_with('"')) {
             self.diagnostics
-                .warning("no-members", written.span, "this binding has no members, so it grants nothing")
+                .warning("no-members", parsed.span, "this binding has no members, so it grants nothing")
                 .hint("remove it");
         } else {
-            self.diagnostics.error(written.span, "a binding needs the key \"members\"").hint("add `members`");
+            self.diagnostics.error(parsed.span, "a binding needs the key \"members\"").hint("add `members`");
         }
     }
 
-    fn warn_of_relayed_requests(&mut self, written: &policy::Binding) {
-        for member in written.members.iter().filter(|member| member.ends_with("/*")) {
+    fn warn_of_relayed_requests(&mut self, parsed: &policy::Binding) {
+        for member in parsed.members.iter().filter(|member| member.ends_with("/*")) {
             if matches!(member_forms::parse(member), Some(Form::TrustDomain(_))) {
                 let message =
                     format!("{} includes the mesh's ingress gateway, and so everyone that it relays for", member.value);

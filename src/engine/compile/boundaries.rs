@@ -7,8 +7,8 @@ use foldhash::HashMap;
 use super::Compiler;
 use super::conditions::Purpose;
 use super::member_forms::customer_key;
-use super::principals::SetOf;
-use crate::condition::{Attribute, Condition, Logic, Place, Statement, Test, TextOp};
+use super::principals::SetKind;
+use crate::condition::{Attribute, Condition, Logic, Scope, Statement, Test, TextOp};
 use crate::engine::members::MemberId;
 use crate::engine::model::{BoundaryBinding, ResourceId};
 use crate::policy::{BoundaryPolicy, Expr, Spanned, did_you_mean};
@@ -21,30 +21,30 @@ impl Compiler<'_> {
     pub(super) fn boundaries(&mut self) {
         let mut policies = HashMap::default();
         for policy in &self.config.boundary_policies {
-            if policies.insert(policy.name.as_str(), self.covered(policy)).is_some() {
+            if policies.insert(policy.name.as_str(), self.covered_resources(policy)).is_some() {
                 self.diagnostics
                     .error(policy.name.span, format!("the boundary policy {} is declared twice", policy.name.value))
                     .hint("keep one");
             }
         }
-        for written in &self.config.boundary_bindings {
-            let target = self.principal_set(&written.target.principal_set);
-            let condition = written.condition.as_ref().and_then(|condition| self.boundary_condition(condition));
-            match policies.get(written.policy.as_str()) {
-                Some(Some(resources)) => self.built.boundaries.bindings.push(BoundaryBinding {
+        for parsed in &self.config.boundary_bindings {
+            let target = self.principal_set(&parsed.target.principal_set);
+            let condition = parsed.condition.as_ref().and_then(|condition| self.boundary_condition(condition));
+            match policies.get(parsed.policy.as_str()) {
+                Some(Some(resources)) => self.snapshot.boundaries.bindings.push(BoundaryBinding {
                     target: target.into_iter().collect(),
                     resources: Arc::clone(resources),
                     condition,
-                    written: written.value.clone(),
+                    written: parsed.value.clone(),
                 }),
                 Some(None) => {}
                 None => {
-                    let hint = did_you_mean(&written.policy, policies.keys())
+                    let hint = did_you_mean(&parsed.policy, policies.keys())
                         .unwrap_or("add it under `boundaryPolicies:`".to_owned());
                     self.diagnostics
                         .error(
-                            written.policy.span,
-                            format!("the boundary policy {} is not declared", written.policy.value),
+                            parsed.policy.span,
+                            format!("the boundary policy {} is not declared", parsed.policy.value),
                         )
                         .hint(hint);
                 }
@@ -53,8 +53,8 @@ impl Compiler<'_> {
     }
 
     /// `principal.subject` is an address in lower case, so a literal that is spelt otherwise would silently miss.
-    fn boundary_condition(&mut self, written: &Expr) -> Option<Condition> {
-        let condition = self.condition(written, Place::BoundaryBinding, Purpose::Restrict)?;
+    fn boundary_condition(&mut self, parsed: &Expr) -> Option<Condition> {
+        let condition = self.condition(parsed, Scope::BoundaryBinding, Purpose::Restrict)?;
         let mut literals = Vec::new();
         condition.visit(&mut |statement, _| match &statement.test {
             Test::Text(Attribute::PrincipalSubject, op) => {
@@ -63,10 +63,10 @@ impl Compiler<'_> {
             Test::Interpreted(program) => literals.extend(program.string_literals()),
             _ => {}
         });
-        let meant =
+        let normalised =
             |text: &str| fold_address(text.trim().trim_start_matches("user:").trim_start_matches("serviceAccount:"));
-        if let Some(text) = literals.into_iter().find(|text| text.contains('@') && meant(text) != *text) {
-            let span = self.span_of(text, written);
+        if let Some(text) = literals.into_iter().find(|text| text.contains('@') && normalised(text) != *text) {
+            let span = self.span_of(text, parsed);
             let message = format!("no person or service account has the subject {text:?}");
             // A pool's subject keeps its case.
             let has_pool = self.identity.issuers.iter().any(|issuer| issuer.pool.is_some());
@@ -75,7 +75,7 @@ impl Compiler<'_> {
             } else {
                 self.diagnostics.error(span, message)
             };
-            diagnostic.hint(format!("write '{}'", meant(text)));
+            diagnostic.hint(format!("write '{}'", normalised(text)));
         }
         let has_pods =
             self.identity.issuers.iter().any(|issuer| issuer.pool.as_deref().is_some_and(kubernetes::is_pool));
@@ -87,7 +87,7 @@ impl Compiler<'_> {
     }
 
     /// `None` for a policy without rules, which Google does not enforce.
-    fn covered(&mut self, policy: &BoundaryPolicy) -> Option<Arc<[ResourceId]>> {
+    fn covered_resources(&mut self, policy: &BoundaryPolicy) -> Option<Arc<[ResourceId]>> {
         let Some(details) = policy.details.as_ref().filter(|details| !details.rules.is_empty()) else {
             let message = "this boundary policy has no rules, so it is not enforced";
             self.diagnostics
@@ -101,10 +101,10 @@ impl Compiler<'_> {
                 .warning("enforcement-version", version.span, message)
                 .hint("write `latest` to have the same in both");
         }
-        let mut covered = Vec::new();
+        let mut covered_resources = Vec::new();
         for name in details.rules.iter().flat_map(|rule| rule.resources.iter()) {
-            match self.built.resource(name.strip_prefix(RESOURCE_MANAGER).unwrap_or(name)) {
-                Some(resource) => covered.push(resource.id),
+            match self.snapshot.resource(name.strip_prefix(RESOURCE_MANAGER).unwrap_or(name)) {
+                Some(resource) => covered_resources.push(resource.id),
                 None => {
                     let message = format!("{} is not declared, so the boundary admits nothing through it", name.value);
                     self.diagnostics
@@ -113,20 +113,23 @@ impl Compiler<'_> {
                 }
             }
         }
-        covered.sort_unstable();
-        Some(covered.into())
+        covered_resources.sort_unstable();
+        Some(covered_resources.into())
     }
 
-    fn principal_set(&mut self, written: &Spanned<String>) -> Option<MemberId> {
-        let pool = written.strip_prefix("//").and_then(split_pool).filter(|(_, rest)| rest.is_empty());
-        let (set, hint) = if let Some(name) = written.strip_prefix(RESOURCE_MANAGER) {
-            (self.set_of(name, SetOf::Principals), "add its resource under `resources:`, or to a resource's `aliases`")
-        } else if let Some(key) = written.strip_prefix(WORKSPACE).map(customer_key) {
-            let set = self.declared_members.contains(&key).then(|| self.built.members.intern(&key));
+    fn principal_set(&mut self, parsed: &Spanned<String>) -> Option<MemberId> {
+        let pool = parsed.strip_prefix("//").and_then(split_pool).filter(|(_, rest)| rest.is_empty());
+        let (set, hint) = if let Some(name) = parsed.strip_prefix(RESOURCE_MANAGER) {
+            (
+                self.set_of(name, SetKind::Principals),
+                "add its resource under `resources:`, or to a resource's `aliases`",
+            )
+        } else if let Some(key) = parsed.strip_prefix(WORKSPACE).map(customer_key) {
+            let set = self.declared_members.contains(&key).then(|| self.snapshot.members.intern(&key));
             (set, "set `customerId` and `domains` on the organization")
         } else if let Some((pool, _)) = pool {
             (
-                self.has_pool(pool).then(|| self.built.members.intern(&keys::everyone_in(pool))),
+                self.has_pool(pool).then(|| self.snapshot.members.intern(&keys::everyone_in(pool))),
                 "give an issuer this `pool`",
             )
         } else {
@@ -134,7 +137,7 @@ impl Compiler<'_> {
         };
         if set.is_none() {
             self.diagnostics
-                .error(written.span, format!("the principal set {} is not declared", written.value))
+                .error(parsed.span, format!("the principal set {} is not declared", parsed.value))
                 .hint(hint);
         }
         set

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Compiler;
-use crate::condition::{Attribute, Condition, Input, Keys, Place, Statement, Test};
+use crate::condition::{Attribute, Condition, Input, Keys, Scope, Statement, Test};
 use crate::engine::model::Reads;
 use crate::policy::{Expr, Span, did_you_mean};
 
@@ -16,7 +16,7 @@ pub(super) enum Purpose {
 }
 
 /// Finding each one's place costs a pass over the expression.
-const MAX_NAMES_REPORTED: usize = 10;
+const MAX_REPORTED_NAMES: usize = 10;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Kind {
@@ -30,34 +30,34 @@ enum Kind {
 type Name<'a> = (Kind, &'a str);
 
 impl Compiler<'_> {
-    pub(super) fn condition(&mut self, written: &Expr, place: Place<'_>, purpose: Purpose) -> Option<Condition> {
-        let expression = &written.expression;
-        let known = self.compiled.get(expression.text.as_str()).filter(|_| place == Place::RoleBinding).cloned();
+    pub(super) fn condition(&mut self, parsed: &Expr, scope: Scope<'_>, purpose: Purpose) -> Option<Condition> {
+        let expression = &parsed.expression;
+        let known = self.compiled.get(expression.text.as_str()).filter(|_| scope == Scope::RoleBinding).cloned();
         match known
-            .map_or_else(|| Condition::compile_with_warnings(&expression.text, place), |known| Ok((known, Vec::new())))
+            .map_or_else(|| Condition::compile_with_warnings(&expression.text, scope), |known| Ok((known, Vec::new())))
         {
             Ok((condition, warnings)) => {
-                if place == Place::RoleBinding && warnings.is_empty() {
+                if scope == Scope::RoleBinding && warnings.is_empty() {
                     self.compiled.entry(condition.shared_text()).or_insert_with(|| condition.clone());
                 }
                 for warning in warnings {
                     let span = self.sources.within(expression, warning.span);
                     self.diagnostics.warning("cannot-be-evaluated", span, warning.message).hint = warning.hint;
                 }
-                self.check_names(&condition, written, purpose);
-                Some(if purpose == Purpose::Restrict { condition.restricting(place) } else { condition })
+                self.check_names(&condition, parsed, purpose);
+                Some(if purpose == Purpose::Restrict { condition.restricting(scope) } else { condition })
             }
-            Err(mistakes) => {
-                for mistake in mistakes {
-                    self.diagnostics.error(self.sources.within(expression, mistake.span), mistake.message).hint =
-                        mistake.hint;
+            Err(errors) => {
+                for error in errors {
+                    self.diagnostics.error(self.sources.within(expression, error.span), error.message).hint =
+                        error.hint;
                 }
                 None
             }
         }
     }
 
-    fn check_names(&mut self, condition: &Condition, written: &Expr, purpose: Purpose) {
+    fn check_names(&mut self, condition: &Condition, parsed: &Expr, purpose: Purpose) {
         let mut missing = BTreeSet::new();
         condition.visit(&mut |statement, is_negated| {
             for name @ (kind, _) in names(statement).into_iter().filter(|name| !self.is_declared(*name)) {
@@ -67,8 +67,8 @@ impl Compiler<'_> {
             }
         });
         // Errors sort first.
-        for (is_warning, (kind, text)) in missing.into_iter().take(MAX_NAMES_REPORTED) {
-            let span = self.span_of(text, written);
+        for (is_warning, (kind, text)) in missing.into_iter().take(MAX_REPORTED_NAMES) {
+            let span = self.span_of(text, parsed);
             let message = match kind {
                 Kind::Level if !is_warning && purpose == Purpose::Grant => {
                     format!("the access level {text} is not declared, so negating its test would always grant")
@@ -101,8 +101,8 @@ impl Compiler<'_> {
     }
 
     /// Where some text first stands in a condition; the whole expression if it is spelt with escapes.
-    pub(super) fn span_of(&self, text: &str, written: &Expr) -> Span {
-        let expression = &written.expression;
+    pub(super) fn span_of(&self, text: &str, parsed: &Expr) -> Span {
+        let expression = &parsed.expression;
         let bytes = expression.text.find(text).map_or(0..expression.text.len(), |at| at..at + text.len());
         self.sources.within(expression, bytes)
     }
@@ -170,15 +170,15 @@ fn names(statement: &Statement) -> Vec<Name<'_>> {
 pub(super) fn reads<'a>(conditions: impl Iterator<Item = &'a Condition>) -> Reads {
     let mut reads = Reads::default();
     for condition in conditions {
-        condition.visit(&mut |statement, _| note_test(&statement.test, &mut reads));
+        condition.visit(&mut |statement, _| add_test_reads(&statement.test, &mut reads));
     }
     reads
 }
 
-fn note_test(test: &Test, reads: &mut Reads) {
+fn add_test_reads(test: &Test, reads: &mut Reads) {
     match test {
         Test::Header(header) => reads.headers.add(&Keys::one(&header.0)),
-        Test::Present(attribute) | Test::Text(attribute, _) => note_attribute(*attribute, &Keys::default(), reads),
+        Test::Present(attribute) | Test::Text(attribute, _) => add_attribute_reads(*attribute, &Keys::default(), reads),
         Test::Interpreted(program) => {
             for input in program.inputs() {
                 match input {
@@ -186,8 +186,8 @@ fn note_test(test: &Test, reads: &mut Reads) {
                         reads.every_header = true;
                         program.string_literals().into_iter().for_each(|name| reads.headers.add(&Keys::one(name)));
                     }
-                    Input::Attribute(attribute, keys) => note_attribute(*attribute, keys, reads),
-                    Input::Test(test) => note_test(test, reads),
+                    Input::Attribute(attribute, keys) => add_attribute_reads(*attribute, keys, reads),
+                    Input::Test(test) => add_test_reads(test, reads),
                     Input::Level(_) | Input::Api => {}
                 }
             }
@@ -196,7 +196,7 @@ fn note_test(test: &Test, reads: &mut Reads) {
     }
 }
 
-fn note_attribute(attribute: Attribute, keys: &Keys, reads: &mut Reads) {
+fn add_attribute_reads(attribute: Attribute, keys: &Keys, reads: &mut Reads) {
     match attribute {
         Attribute::Headers => reads.headers.add(keys),
         Attribute::Claims => reads.claims.add(keys),

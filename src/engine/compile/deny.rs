@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::Compiler;
 use super::conditions::Purpose;
-use super::principals::Listed;
-use crate::condition::Place;
+use super::principals::MemberUse;
+use crate::condition::Scope;
 use crate::engine::members::{MemberId, MemberList};
 use crate::engine::model::{DeniedPermissions, DenyRule};
 use crate::policy::{self, DenyConditions, Note, PolicyRule, Revocations, Spanned};
@@ -21,10 +21,10 @@ impl Compiler<'_> {
         let late: Vec<_> = revocations.suspended.iter().map(|member| here(member)).collect();
         // These come from a file that does not load. A mistake among them must not undo the others.
         let kept = std::mem::take(self.diagnostics);
-        let late_members = self.members(&late, Listed::ToRestrict);
+        let late_members = self.members(&late, MemberUse::Restrict);
         *self.diagnostics = kept;
-        self.built.suspended = self.members(listed, Listed::ToRestrict).iter().chain(late_members.iter()).collect();
-        if self.built.suspended.iter().len() == 0 {
+        self.snapshot.suspended = self.members(listed, MemberUse::Restrict).iter().chain(late_members.iter()).collect();
+        if self.snapshot.suspended.iter().len() == 0 {
             return;
         }
         let deny_rule = policy::DenyRule {
@@ -33,14 +33,14 @@ impl Compiler<'_> {
             denied_permissions: Spanned { value: vec![here(permission::EVERY)], span },
             ..policy::DenyRule::default()
         };
-        let written = Arc::new(PolicyRule { span, deny_rule, description: Note("Suspended".to_owned()) });
-        for root in self.built.resources.iter_mut().filter(|resource| resource.parent.is_none()) {
+        let parsed = Arc::new(PolicyRule { span, deny_rule, description: Note("Suspended".to_owned()) });
+        for root in self.snapshot.resources.iter_mut().filter(|resource| resource.parent.is_none()) {
             root.deny_rules.push(DenyRule {
-                denied: self.built.suspended.clone(),
+                denied: self.snapshot.suspended.clone(),
                 excepted: MemberList::default(),
                 permissions: DeniedPermissions::new(vec![permission::EVERY.to_owned()], Vec::new()),
                 condition: None,
-                written: Arc::clone(&written),
+                written: Arc::clone(&parsed),
             });
         }
     }
@@ -53,14 +53,14 @@ impl Compiler<'_> {
                     self.diagnostics.warning("no-rules", policy.span, "this deny policy has no rules").hint(hint);
                 }
                 let rules: Vec<_> = policy.rules.iter().filter_map(|rule| self.deny_rule(rule)).collect();
-                self.built.resources[id].deny_rules.extend(rules);
+                self.snapshot.resources[id].deny_rules.extend(rules);
             }
         }
         self.check_denied_groups();
     }
 
-    fn deny_rule(&mut self, written: &Arc<PolicyRule>) -> Option<DenyRule> {
-        let rule = &written.deny_rule;
+    fn deny_rule(&mut self, parsed: &Arc<PolicyRule>) -> Option<DenyRule> {
+        let rule = &parsed.deny_rule;
         for (list, name) in
             [(&rule.denied_principals, "deniedPrincipals"), (&rule.denied_permissions, "deniedPermissions")]
         {
@@ -70,41 +70,41 @@ impl Compiler<'_> {
                     .hint("fill it, or remove the rule");
             }
         }
-        let denied = self.members(&rule.denied_principals, Listed::ToRestrict);
-        let excepted = self.members(&rule.exception_principals, Listed::ToAdmit);
+        let denied = self.members(&rule.denied_principals, MemberUse::Restrict);
+        let excepted = self.members(&rule.exception_principals, MemberUse::Grant);
         if excepted.contains(MemberId::EVERYONE) {
             let hint = "remove principalSet://goog/public:all from exceptionPrincipals";
             self.diagnostics.error(rule.span, "everyone is excepted, so the rule denies nothing").hint(hint);
         }
         let permissions =
             DeniedPermissions::new(self.patterns(&rule.denied_permissions), self.patterns(&rule.exception_permissions));
-        rule.denied_permissions.iter().for_each(|written| self.warn_of_near_miss(written));
-        let place =
-            if self.config.deny_conditions == Some(DenyConditions::Any) { Place::RoleBinding } else { Place::DenyRule };
+        rule.denied_permissions.iter().for_each(|parsed| self.warn_of_permission_typo(parsed));
+        let scope =
+            if self.config.deny_conditions == Some(DenyConditions::Any) { Scope::RoleBinding } else { Scope::DenyRule };
         let condition = match &rule.denial_condition {
-            Some(condition) => Some(self.condition(condition, place, Purpose::Restrict)?),
+            Some(condition) => Some(self.condition(condition, scope, Purpose::Restrict)?),
             None => None,
         };
-        Some(DenyRule { denied, excepted, permissions, condition, written: Arc::clone(written) })
+        Some(DenyRule { denied, excepted, permissions, condition, written: Arc::clone(parsed) })
     }
 
-    fn patterns(&mut self, written: &[Spanned<String>]) -> Vec<String> {
+    fn patterns(&mut self, parsed: &[Spanned<String>]) -> Vec<String> {
         let expected = "SERVICE.googleapis.com/RESOURCE.VERB, where RESOURCE and VERB may each be *";
-        policy::each(written, expected, self.diagnostics, |text| permission::pattern(text).map(Into::into))
+        policy::each(parsed, expected, self.diagnostics, |text| permission::pattern(text).map(Into::into))
     }
 
     /// A rule on `accessViaIap` or `iap.googleapi.com` would deny nothing that is ever asked for.
-    fn warn_of_near_miss(&mut self, written: &Spanned<String>) {
-        let Some(pattern) = permission::pattern(written) else { return };
+    fn warn_of_permission_typo(&mut self, parsed: &Spanned<String>) {
+        let Some(pattern) = permission::pattern(parsed) else { return };
         let Some((service, rest)) = pattern.split_once('/') else { return };
         let is_like_iap =
             service != "iam.googleapis.com" && strsim::osa_distance(&service.to_lowercase(), IAP_SERVICE) <= 1;
         let is_suspect = rest.to_lowercase().contains("acces") || rest.contains('*') || service != IAP_SERVICE;
-        let mut known = self.built.roles.iter().flat_map(|role| &role.permissions);
+        let mut known = self.snapshot.roles.iter().flat_map(|role| &role.permissions);
         if is_like_iap && is_suspect && !known.any(|known| permission::covers(&pattern, known)) {
             let hint = format!("requests through Envoy need {} or {}", permission::WEB, permission::TUNNEL);
             self.diagnostics
-                .warning("unknown-permission", written.span, format!("no role has {}", written.value))
+                .warning("unknown-permission", parsed.span, format!("no role has {}", parsed.value))
                 .hint(hint);
         }
     }

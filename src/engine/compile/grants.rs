@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::Compiler;
 use super::conditions::Purpose;
-use super::principals::Listed;
-use crate::condition::{Condition, Logic, Place, literal};
+use super::principals::MemberUse;
+use crate::condition::{Condition, Logic, Scope, literal};
 use crate::engine::model::{Binding, EntitledRole, Entitlement, Snapshot};
 use crate::policy::{self, Expr, Expression, Grant, GrantState, Note, Spanned, Verbatim, did_you_mean};
 use crate::request::format_time;
@@ -30,8 +30,8 @@ impl Snapshot {
 impl Compiler<'_> {
     pub(super) fn entitlements(&mut self) {
         let mut names = foldhash::HashSet::default();
-        for written in &self.config.entitlements {
-            let name = &written.name;
+        for parsed in &self.config.entitlements {
+            let name = &parsed.name;
             let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
             if name.len() > MAX_NAME_BYTES || name.starts_with('-') || !name.bytes().all(is_name_byte) {
                 self.diagnostics
@@ -42,26 +42,26 @@ impl Compiler<'_> {
                     .error(name.span, format!("two entitlements are named {}", name.value))
                     .hint("rename one");
             }
-            let entitlement = self.entitlement(written);
-            self.built.entitlements.extend(entitlement);
+            let entitlement = self.entitlement(parsed);
+            self.snapshot.entitlements.extend(entitlement);
         }
     }
 
     /// A grant that has run out is compiled too: the engine has no clock, and its condition is simply false.
     pub(super) fn grants(&mut self, grants: &[Arc<Grant>]) {
         for grant in grants.iter().filter(|grant| grant.state == GrantState::Active) {
-            let Some(entitlement) = self.built.entitlement_behind(grant).cloned() else { continue };
+            let Some(entitlement) = self.snapshot.entitlement_behind(grant).cloned() else { continue };
             let mut grant = Grant::clone(grant);
             grant.limit(entitlement.max_seconds);
             let Some(window) = window(&grant) else { continue };
             let grant = Arc::new(grant);
-            let member = self.built.members.intern(&grant.requester);
+            let member = self.snapshot.members.intern(&grant.requester);
             for role in entitlement.roles.iter().filter(|role| grant.roles.contains(&role.terms)) {
-                let condition = role.condition.as_ref().map_or_else(|| window.clone(), |own| both(&window, own));
-                self.built.resources[entitlement.resource].bindings.push(Binding {
+                let condition = role.condition.as_ref().map_or_else(|| window.clone(), |own| conjunction(&window, own));
+                self.snapshot.resources[entitlement.resource].bindings.push(Binding {
                     role: role.id,
                     members: [member].into_iter().collect(),
-                    written: Arc::new(as_written(&grant, &role.terms.role, &condition)),
+                    written: Arc::new(synthetic_binding(&grant, &role.terms.role, &condition)),
                     condition: Some(condition),
                     grant: Some(Arc::clone(&grant)),
                 });
@@ -69,23 +69,23 @@ impl Compiler<'_> {
         }
     }
 
-    fn entitlement(&mut self, written: &Arc<policy::Entitlement>) -> Option<Entitlement> {
+    fn entitlement(&mut self, parsed: &Arc<policy::Entitlement>) -> Option<Entitlement> {
         for (list, span, is_empty) in [
-            ("eligible", written.eligible.span, written.eligible.is_empty()),
-            ("roles", written.roles.span, written.roles.is_empty()),
+            ("eligible", parsed.eligible.span, parsed.eligible.is_empty()),
+            ("roles", parsed.roles.span, parsed.roles.is_empty()),
         ] {
             if is_empty {
                 self.diagnostics.error(span, format!("{list} is empty")).hint("add one, or remove the entitlement");
             }
         }
-        let eligible = self.members(&written.eligible, Listed::ToAdmit);
-        let approvers = (!written.approvers.0.is_empty()).then(|| self.members(&written.approvers.0, Listed::ToAdmit));
-        let roles = written.roles.iter().filter_map(|role| self.entitled_role(role)).collect();
-        let max_seconds = self.max_seconds(&written.max_duration);
-        let Some(&resource) = self.built.resource_ids.get(&written.resource.value) else {
-            let hint = did_you_mean(&written.resource, self.built.resource_ids.keys());
+        let eligible = self.members(&parsed.eligible, MemberUse::Grant);
+        let approvers = (!parsed.approvers.0.is_empty()).then(|| self.members(&parsed.approvers.0, MemberUse::Grant));
+        let roles = parsed.roles.iter().filter_map(|role| self.entitled_role(role)).collect();
+        let max_seconds = self.max_seconds(&parsed.max_duration);
+        let Some(&resource) = self.snapshot.resource_ids.get(&parsed.resource.value) else {
+            let hint = did_you_mean(&parsed.resource, self.snapshot.resource_ids.keys());
             self.diagnostics
-                .error(written.resource.span, format!("the resource {:?} is not declared", written.resource.value))
+                .error(parsed.resource.span, format!("the resource {:?} is not declared", parsed.resource.value))
                 .hint(hint.unwrap_or("add it under `resources:`".to_owned()));
             return None;
         };
@@ -95,26 +95,26 @@ impl Compiler<'_> {
             approvers,
             roles,
             max_seconds: max_seconds?,
-            written: Arc::clone(written),
+            written: Arc::clone(parsed),
         })
     }
 
-    fn entitled_role(&mut self, written: &policy::EntitledRole) -> Option<EntitledRole> {
-        let id = self.role(&written.role);
-        let condition = match &written.condition {
-            Some(condition) => Some(self.condition(condition, Place::RoleBinding, Purpose::Grant)?),
+    fn entitled_role(&mut self, parsed: &policy::EntitledRole) -> Option<EntitledRole> {
+        let id = self.role(&parsed.role);
+        let condition = match &parsed.condition {
+            Some(condition) => Some(self.condition(condition, Scope::RoleBinding, Purpose::Grant)?),
             None => None,
         };
-        Some(EntitledRole { id, condition, terms: written.terms() })
+        Some(EntitledRole { id, condition, terms: parsed.terms() })
     }
 
-    fn max_seconds(&mut self, written: &Spanned<String>) -> Option<u32> {
-        let whole = literal::duration(written).filter(|duration| duration.subsec_nanos() == 0);
+    fn max_seconds(&mut self, parsed: &Spanned<String>) -> Option<u32> {
+        let whole = literal::duration(parsed).filter(|duration| duration.subsec_nanos() == 0);
         let seconds = whole.and_then(|duration| u32::try_from(duration.num_seconds()).ok());
         let seconds = seconds.filter(|seconds| (1..=MAX_DURATION_SECONDS).contains(seconds));
         if seconds.is_none() {
             self.diagnostics
-                .error(written.span, format!("{:?} is not a duration from 1s to 720h", written.value))
+                .error(parsed.span, format!("{:?} is not a duration from 1s to 720h", parsed.value))
                 .hint("write whole seconds, minutes or hours, such as 90s, 30m or 1h30m");
         }
         seconds
@@ -124,17 +124,17 @@ impl Compiler<'_> {
 fn window(grant: &Grant) -> Option<Condition> {
     let [start, end] = [grant.start_time?, grant.end_time].map(|time| format_time(time.0));
     let text = format!("request.time >= timestamp('{start}') && request.time < timestamp('{end}')");
-    Condition::compile(&text, Place::RoleBinding).ok()
+    Condition::compile(&text, Scope::RoleBinding).ok()
 }
 
 /// Joined as logic, so nothing in `own` can reach the window. The text is for display.
-fn both(window: &Condition, own: &Condition) -> Condition {
+fn conjunction(window: &Condition, own: &Condition) -> Condition {
     let text = format!("{} && (\n{}\n)", window.text(), own.text());
     Condition::assemble(text, Logic::All([window.conjuncts(), own.conjuncts()].concat().into()))
 }
 
 /// The binding that someone would have written, placed at the grant.
-fn as_written(grant: &Grant, role: &str, condition: &Condition) -> policy::Binding {
+fn synthetic_binding(grant: &Grant, role: &str, condition: &Condition) -> policy::Binding {
     let span = grant.span;
     let here = |text: &str| Spanned { value: text.to_owned(), span };
     let approval = grant.approver.as_ref().map(|approver| format!(", approved by {approver}")).unwrap_or_default();

@@ -12,30 +12,32 @@ use crate::request::permission;
 impl Compiler<'_> {
     /// Gives the resources in an order that has each parent before its children.
     pub(super) fn hierarchy(&mut self) -> Vec<ResourceId> {
-        self.built.selectors.by = self.config.select_by;
-        self.built.resources.reserve_exact(self.config.resources.len());
-        for (id, written) in self.config.resources.iter().enumerate() {
-            self.declare(id, written);
+        self.snapshot.selectors.by = self.config.select_by;
+        self.snapshot.resources.reserve_exact(self.config.resources.len());
+        for (id, parsed) in self.config.resources.iter().enumerate() {
+            self.declare(id, parsed);
         }
-        for (id, written) in self.config.resources.iter().enumerate() {
-            self.built.resources[id].parent = self.nearest_prefix(id).filter(|_| written.parent.is_none());
+        for (id, parsed) in self.config.resources.iter().enumerate() {
+            self.snapshot.resources[id].parent = self.nearest_prefix(id).filter(|_| parsed.parent.is_none());
         }
         self.expand_aliases();
-        for (id, written) in self.config.resources.iter().enumerate() {
-            if let Some(parent) = &written.parent {
-                self.built.resources[id].parent = self.named_parent(parent);
+        for (id, parsed) in self.config.resources.iter().enumerate() {
+            if let Some(parent) = &parsed.parent {
+                self.snapshot.resources[id].parent = self.named_parent(parent);
             }
-            self.selectors(id, written);
+            self.selectors(id, parsed);
         }
-        self.adopt_across_spellings();
+        self.link_parents_through_aliases();
         let top_down = self.top_down();
         for &id in &top_down {
-            let resource = &self.built.resources[id];
-            let of_twin = || self.twins_of(id).iter().find_map(|twin| self.config.resources[*twin].audiences.as_ref());
-            let own = resource.written.audiences.as_ref().or_else(of_twin);
-            self.built.resources[id].audiences = match (own, resource.parent) {
+            let resource = &self.snapshot.resources[id];
+            let of_duplicate = || {
+                self.duplicates_of(id).iter().find_map(|duplicate| self.config.resources[*duplicate].audiences.as_ref())
+            };
+            let own = resource.written.audiences.as_ref().or_else(of_duplicate);
+            self.snapshot.resources[id].audiences = match (own, resource.parent) {
                 (Some(own), _) => own.as_slice().into(),
-                (None, Some(parent)) => Arc::clone(&self.built.resources[parent].audiences),
+                (None, Some(parent)) => Arc::clone(&self.snapshot.resources[parent].audiences),
                 (None, None) => Arc::default(),
             };
         }
@@ -43,54 +45,54 @@ impl Compiler<'_> {
         top_down
     }
 
-    fn declare(&mut self, id: ResourceId, written: &Arc<policy::Resource>) {
-        for name in std::iter::once(&written.name).chain(&written.aliases).filter(|_| !self.is_bare) {
+    fn declare(&mut self, id: ResourceId, parsed: &Arc<policy::Resource>) {
+        for name in std::iter::once(&parsed.name).chain(&parsed.aliases).filter(|_| !self.is_bare) {
             if name.split('/').any(str::is_empty) || name.contains(char::is_control) || name.len() > MAX_NAME_BYTES {
                 let hint = "write a relative name such as projects/shop, of at most 4,096 bytes and with no slash at either end";
                 self.diagnostics.error(name.span, format!("{:?} is not a resource name", name.value)).hint(hint);
             }
-            if *self.built.resource_ids.entry(name.value.clone()).or_insert(id) != id {
+            if *self.snapshot.resource_ids.entry(name.value.clone()).or_insert(id) != id {
                 self.diagnostics
                     .error(name.span, format!("two resources are named {:?}", name.value))
                     .hint("merge them into one");
             }
         }
-        if let Some(audiences) = written.audiences.as_ref().filter(|audiences| audiences.is_empty()) {
+        if let Some(audiences) = parsed.audiences.as_ref().filter(|audiences| audiences.is_empty()) {
             self.diagnostics
                 .error(audiences.span, "audiences is empty")
                 .hint("list this app's client ids, or remove the key to inherit");
         }
-        let permission = written.permission.as_ref().and_then(|written| self.permission(written));
-        self.built.resources.push(Resource {
+        let permission = parsed.permission.as_ref().and_then(|parsed| self.permission(parsed));
+        self.snapshot.resources.push(Resource {
             id,
-            name: written.name.value.clone(),
-            kind: written.r#type.clone(),
-            service: written.service.clone(),
+            name: parsed.name.value.clone(),
+            kind: parsed.r#type.clone(),
+            service: parsed.service.clone(),
             permission,
-            is_destination_group: is_destination_group(&written.name),
-            assertion_audience: written.assertion_audience.clone(),
-            written: Arc::clone(written),
+            is_destination_group: is_destination_group(&parsed.name),
+            assertion_audience: parsed.assertion_audience.clone(),
+            written: Arc::clone(parsed),
             ..Resource::default()
         });
     }
 
-    pub(super) fn permission(&mut self, written: &Spanned<String>) -> Option<String> {
-        let canonical = permission::canonical(written).map(Into::into);
+    pub(super) fn permission(&mut self, parsed: &Spanned<String>) -> Option<String> {
+        let canonical = permission::canonical(parsed).map(Into::into);
         if canonical.is_none() {
             let hint = "write service.resource.verb; only a deny rule takes wildcards";
-            self.diagnostics.error(written.span, format!("{:?} is not a permission", written.value)).hint(hint);
+            self.diagnostics.error(parsed.span, format!("{:?} is not a permission", parsed.value)).hint(hint);
         }
         canonical
     }
 
     /// The other resource with the longest name that is a prefix of this one's.
     fn nearest_prefix(&self, id: ResourceId) -> Option<ResourceId> {
-        let prefixes = name_and_prefixes(&self.built.resources[id].name).skip(1);
-        prefixes.filter_map(|name| self.built.resource_ids.get(name).copied()).find(|found| *found != id)
+        let prefixes = name_and_prefixes(&self.snapshot.resources[id].name).skip(1);
+        prefixes.filter_map(|name| self.snapshot.resource_ids.get(name).copied()).find(|found| *found != id)
     }
 
     fn named_parent(&mut self, parent: &Spanned<String>) -> Option<ResourceId> {
-        let ids = &self.built.resource_ids;
+        let ids = &self.snapshot.resource_ids;
         let found = ids.get(&parent.value).copied();
         if found.is_none() && !self.diagnostics.is_full() {
             let hint = did_you_mean(parent, ids.keys()).unwrap_or("add it under `resources:`".to_owned());
@@ -101,37 +103,37 @@ impl Compiler<'_> {
 
     /// Hangs `projects/7/iap_web/app` below `projects/shop/iap_web`, where 7 is `shop`'s number. A `parent` that
     /// says the opposite wins, so that no cycle comes of it.
-    fn adopt_across_spellings(&mut self) {
-        if self.built.resource_ids.len() == self.built.resources.len() {
+    fn link_parents_through_aliases(&mut self) {
+        if self.snapshot.resource_ids.len() == self.snapshot.resources.len() {
             return;
         }
-        for (id, _) in self.config.resources.iter().enumerate().filter(|(_, written)| written.parent.is_none()) {
-            let resources = &self.built.resources;
+        for (id, _) in self.config.resources.iter().enumerate().filter(|(_, parsed)| parsed.parent.is_none()) {
+            let resources = &self.snapshot.resources;
             let Some(nearest) = self.nearest_prefix(id).filter(|found| Some(*found) != resources[id].parent) else {
                 continue;
             };
             // Cycles in the file are not cut yet.
-            if !self.built.lineage(&resources[nearest]).take(resources.len()).any(|above| above.id == id) {
-                self.built.resources[id].parent = Some(nearest);
+            if !self.snapshot.lineage(&resources[nearest]).take(resources.len()).any(|above| above.id == id) {
+                self.snapshot.resources[id].parent = Some(nearest);
             }
         }
     }
 
-    fn selectors(&mut self, id: ResourceId, written: &policy::Resource) {
-        let selectors = &mut self.built.selectors;
+    fn selectors(&mut self, id: ResourceId, parsed: &policy::Resource) {
+        let selectors = &mut self.snapshot.selectors;
         let mut outcomes = Vec::new();
-        for host in &written.hosts {
+        for host in &parsed.hosts {
             outcomes.push((host, "host", "a name, *.SUFFIX or \"*\"", selectors.add_host(host, id)));
         }
-        for place in &written.destinations {
+        for endpoint in &parsed.destinations {
             outcomes.push((
-                place,
+                endpoint,
                 "destination",
                 "a name, address, CIDR or *, with an optional :PORT",
-                selectors.add_destination(place, id),
+                selectors.add_destination(endpoint, id),
             ));
         }
-        for workload in &written.workloads {
+        for workload in &parsed.workloads {
             let added = policy::spiffe_id(workload).map(|workload| selectors.workloads.insert(workload, id));
             outcomes.push((
                 workload,
@@ -144,7 +146,7 @@ impl Compiler<'_> {
             match outcome {
                 Ok(Some(other)) if other != id => {
                     let message =
-                        format!("the {noun} {:?} is also on {}", text.value, self.built.resources[other].name);
+                        format!("the {noun} {:?} is also on {}", text.value, self.snapshot.resources[other].name);
                     self.diagnostics
                         .error(text.span, message)
                         .hint("keep it on one resource, and tell requests apart with conditions");
@@ -160,7 +162,7 @@ impl Compiler<'_> {
 
     /// Cuts each cycle that it reports, so that later steps can walk upwards.
     fn top_down(&mut self) -> Vec<ResourceId> {
-        let resources = &mut self.built.resources;
+        let resources = &mut self.snapshot.resources;
         let mut walk_that_reached = vec![None; resources.len()];
         let mut order = Vec::with_capacity(resources.len());
         for start in 0..resources.len() {
@@ -174,10 +176,10 @@ impl Compiler<'_> {
             if let Some(&last) =
                 order[walked..].last().filter(|_| next.is_some_and(|id| walk_that_reached[id] == Some(start)))
             {
-                let written = &resources[last].written;
-                let message = format!("the parents of {} form a cycle", written.name.value);
+                let parsed = &resources[last].written;
+                let message = format!("the parents of {} form a cycle", parsed.name.value);
                 self.diagnostics
-                    .error(written.parent.as_ref().unwrap_or(&written.name).span, message)
+                    .error(parsed.parent.as_ref().unwrap_or(&parsed.name).span, message)
                     .hint("one of them must be the root");
                 resources[last].parent = None;
             }
@@ -188,7 +190,7 @@ impl Compiler<'_> {
 
     fn warn_of_second_roots(&mut self) {
         let mut roots = self
-            .built
+            .snapshot
             .resources
             .iter()
             .filter(|resource| resource.parent.is_none() && resource.written.parent.is_none());

@@ -4,12 +4,12 @@ use foldhash::{HashMap, HashSet};
 
 use super::Compiler;
 use super::conditions::{Purpose, levels_tested};
-use crate::condition::{Attribute, Condition, DeviceTest, Logic, Place, Test, TextOp, Truth, literal, version_of};
+use crate::condition::{Attribute, Condition, DeviceTest, Logic, Scope, Test, TextOp, Truth, literal, version_of};
 use crate::policy::{self, AccessLevel, BasicLevel, Combining, DevicePolicy, LevelCondition, Spanned};
 use crate::request::{Principal, region_code};
 
 /// Evaluating a level recurses into those that it requires.
-const MAX_CHAIN_LENGTH: usize = 64;
+const MAX_LEVEL_CHAIN_DEPTH: usize = 64;
 
 /// Logic with the text that explains it, statement for statement.
 struct Clause(String, Logic);
@@ -20,14 +20,14 @@ impl Compiler<'_> {
             let condition = self
                 .level(level)
                 .unwrap_or_else(|| Condition::assemble(String::new(), Test::Constant(Truth::Unknown).into()));
-            if self.built.levels.get(&level.name).is_some() {
+            if self.snapshot.levels.get(&level.name).is_some() {
                 self.diagnostics
                     .error(level.name.span, format!("the access level {} is declared twice", level.name.value))
                     .hint("keep one");
             }
-            self.built.levels.declare(level.name.value.clone(), condition);
+            self.snapshot.levels.declare(level.name.value.clone(), condition);
         }
-        self.refuse_cycles();
+        self.reject_cycles();
     }
 
     fn level(&mut self, level: &AccessLevel) -> Option<Condition> {
@@ -48,7 +48,7 @@ impl Compiler<'_> {
                 Some(Condition::assemble(text, logic))
             }
             (None, Some(custom)) if beside.is_none() => {
-                self.condition(&custom.expr, Place::AccessLevel { prefix }, Purpose::Restrict)
+                self.condition(&custom.expr, Scope::AccessLevel { prefix }, Purpose::Restrict)
             }
             _ => {
                 let message =
@@ -74,10 +74,10 @@ impl Compiler<'_> {
         let texts = |list: &[Spanned<String>]| quoted(list.iter().map(|item| item.as_str()));
         let mut clauses = Vec::new();
         if let Some(list) = filled(&condition.ip_subnetworks) {
-            let networks = list.iter().filter_map(|written| {
+            let networks = list.iter().filter_map(|parsed| {
                 let report =
-                    |cause| self.diagnostics.error(written.span, cause).hint("write a network such as 192.0.2.0/24");
-                literal::network(written).map_err(report).ok()
+                    |cause| self.diagnostics.error(parsed.span, cause).hint("write a network such as 192.0.2.0/24");
+                literal::network(parsed).map_err(report).ok()
             });
             clauses.push(Clause::of(
                 format!("inIpRange(origin.ip, {})", texts(&list)),
@@ -175,20 +175,20 @@ impl Compiler<'_> {
     }
 
     /// Settles the levels whose requirements are settled, round by round. What is left is in or behind a cycle.
-    fn refuse_cycles(&mut self) {
-        let levels = &self.built.levels;
-        let mut unsettled: HashMap<_, _> =
+    fn reject_cycles(&mut self) {
+        let levels = &self.snapshot.levels;
+        let mut unresolved: HashMap<_, _> =
             levels.iter().map(|(name, condition)| (name, levels_tested(condition))).collect();
-        for _ in 0..MAX_CHAIN_LENGTH {
+        for _ in 0..MAX_LEVEL_CHAIN_DEPTH {
             let ready =
-                unsettled.iter().filter(|(_, required)| required.iter().all(|name| !unsettled.contains_key(name)));
+                unresolved.iter().filter(|(_, required)| required.iter().all(|name| !unresolved.contains_key(name)));
             let ready: HashSet<_> = ready.map(|(name, _)| *name).collect();
             if ready.is_empty() {
                 break;
             }
-            unsettled.retain(|name, _| !ready.contains(name));
+            unresolved.retain(|name, _| !ready.contains(name));
         }
-        for level in self.config.access_levels.iter().filter(|level| unsettled.contains_key(level.name.as_str())) {
+        for level in self.config.access_levels.iter().filter(|level| unresolved.contains_key(level.name.as_str())) {
             let message =
                 format!("the levels that {} requires form a cycle, or a chain of more than 64", level.name.value);
             self.diagnostics.error(level.name.span, message).hint("a level cannot depend on itself");

@@ -57,25 +57,28 @@ pub(super) fn parse(text: &str) -> Option<Form<'_>> {
 }
 
 fn person(text: &str) -> Option<Form<'static>> {
-    Principal::parse(text).filter(|principal| !principal.email().is_some_and(is_slip)).map(Form::Person)
+    Principal::parse(text).filter(|principal| !principal.email().is_some_and(has_paste_artifact)).map(Form::Person)
 }
 
 /// What pasting leaves in an address. A token may hold such an address; no author means one.
-fn is_slip(address: &str) -> bool {
+fn has_paste_artifact(address: &str) -> bool {
     let lower_case = address.to_lowercase();
     ["mailto:", "user:", "group:", "serviceaccount:"].iter().any(|prefix| lower_case.starts_with(prefix))
         || address.contains(['*', '"', '[', ']', '(', ')', '\\'])
         || address.ends_with(|last: char| !last.is_alphanumeric())
 }
 
-fn is_invisible(letter: char) -> bool {
-    letter.is_control()
-        || matches!(letter, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}')
+fn is_invisible(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}')
 }
 
 pub(super) fn group(name: &str) -> Option<Form<'static>> {
-    let is_name =
-        if name.contains('@') { Principal::of_email(name).is_some() && !is_slip(name) } else { !name.is_empty() };
+    let is_name = if name.contains('@') {
+        Principal::of_email(name).is_some() && !has_paste_artifact(name)
+    } else {
+        !name.is_empty()
+    };
     is_name.then(|| Form::Group(keys::group(name)))
 }
 

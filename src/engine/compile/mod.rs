@@ -29,7 +29,7 @@ struct Compiler<'a> {
     sources: &'a Sources,
     is_bare: bool,
     diagnostics: &'a mut Diagnostics,
-    built: Snapshot,
+    snapshot: Snapshot,
     role_ids: HashMap<String, RoleId>,
     /// Role bindings' conditions by their text, so that those alike share their memory.
     compiled: HashMap<Arc<str>, Condition>,
@@ -39,9 +39,9 @@ struct Compiler<'a> {
     /// The keys of groups and customers.
     declared_members: HashSet<String>,
     /// Each resource's sets that some document names.
-    named_sets: HashMap<ResourceId, Vec<(principals::SetOf, MemberId)>>,
+    named_sets: HashMap<ResourceId, Vec<(principals::SetKind, MemberId)>>,
     /// For a resource that is declared again under another spelling, those other declarations.
-    twins: HashMap<ResourceId, Vec<ResourceId>>,
+    duplicates: HashMap<ResourceId, Vec<ResourceId>>,
 }
 
 impl Snapshot {
@@ -53,14 +53,14 @@ impl Snapshot {
             sources: &policy.sources,
             is_bare: policy.is_bare,
             diagnostics: &mut diagnostics,
-            built: Self::default(),
+            snapshot: Self::default(),
             role_ids: HashMap::default(),
             compiled: HashMap::default(),
             declared_tags: HashSet::default(),
             declared_levels: policy.config.access_levels.iter().map(|level| level.name.as_str()).collect(),
             declared_members: HashSet::default(),
             named_sets: HashMap::default(),
-            twins: HashMap::default(),
+            duplicates: HashMap::default(),
         };
         let top_down = compiler.hierarchy();
         compiler.tags(&top_down);
@@ -75,12 +75,12 @@ impl Snapshot {
         compiler.share_deny_rules();
         compiler.boundaries();
         compiler.link_principal_sets();
-        let mut built = compiler.built;
+        let mut snapshot = compiler.snapshot;
         if diagnostics.has_errors() {
             return Err(diagnostics.into_report(policy.sources));
         }
-        built.index(&top_down);
-        Ok(Self { version: policy.version(), policy, diagnostics, ..built })
+        snapshot.index(&top_down);
+        Ok(Self { version: policy.version(), policy, diagnostics, ..snapshot })
     }
 
     /// This snapshot with more access taken away. It keeps its warnings.
@@ -89,7 +89,7 @@ impl Snapshot {
     }
 
     fn index(&mut self, top_down: &[ResourceId]) {
-        self.members.seal();
+        self.members.finish();
         self.reads = conditions::reads(self.conditions());
         self.boundaries.index = ByMember::new(self.boundaries.bindings.iter().map(|binding| &binding.target));
         for resource in &mut self.resources {

@@ -11,16 +11,16 @@ use crate::request::{Principal, keys, split_pool};
 
 /// What becomes of a member that matches nobody.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Listed {
+pub(super) enum MemberUse {
     /// Someone lacks access, and will say so.
-    ToAdmit,
+    Grant,
     /// A restriction silently misses.
-    ToRestrict,
+    Restrict,
 }
 
 /// The sets of callers that a resource stands for.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum SetOf {
+pub(super) enum SetKind {
     /// All who belong to it, for boundaries.
     Principals,
     ServiceAccounts,
@@ -43,7 +43,7 @@ impl Compiler<'_> {
         for (name, listed) in &self.config.groups.0 {
             match member_forms::group(bare_group_name(name)) {
                 Some(Form::Group(key)) if self.declared_members.insert(key.clone()) => {
-                    groups.push((self.built.members.intern(&key), listed))
+                    groups.push((self.snapshot.members.intern(&key), listed))
                 }
                 Some(_) => self
                     .diagnostics
@@ -56,26 +56,28 @@ impl Compiler<'_> {
             }
         }
         for (group, listed) in groups {
-            self.members(listed, Listed::ToAdmit).iter().for_each(|member| self.built.members.put(member, group));
+            self.members(listed, MemberUse::Grant)
+                .iter()
+                .for_each(|member| self.snapshot.members.add_to(member, group));
         }
     }
 
     /// A member of a denied group can silently miss just as one in the rule itself can.
     pub(super) fn check_denied_groups(&mut self) {
-        let rules = self.built.resources.iter().flat_map(|resource| &resource.deny_rules);
+        let rules = self.snapshot.resources.iter().flat_map(|resource| &resource.deny_rules);
         let mut pending: Vec<_> = rules.flat_map(|rule| rule.denied.iter()).collect();
-        let id_of = |name: &str| self.built.members.id(&keys::group(bare_group_name(name)));
+        let id_of = |name: &str| self.snapshot.members.id(&keys::group(bare_group_name(name)));
         let groups = self.config.groups.0.iter().filter(|_| !pending.is_empty());
         let mut unchecked: HashMap<_, _> = groups.filter_map(|(name, listed)| Some((id_of(name)?, listed))).collect();
         while let Some(member) = pending.pop() {
             if let Some(listed) = unchecked.remove(&member) {
-                pending.extend(self.members(listed, Listed::ToRestrict).iter());
+                pending.extend(self.members(listed, MemberUse::Restrict).iter());
             }
         }
     }
 
-    pub(super) fn members(&mut self, written: &[Spanned<String>], listed: Listed) -> MemberList {
-        written.iter().filter_map(|member| self.member(member, listed)).collect()
+    pub(super) fn members(&mut self, parsed: &[Spanned<String>], usage: MemberUse) -> MemberList {
+        parsed.iter().filter_map(|member| self.member(member, usage)).collect()
     }
 
     /// Fills the sets that the documents named. A set that nothing names would only slow each check.
@@ -83,50 +85,50 @@ impl Compiler<'_> {
         // Read first, since they may name sets too.
         let resources = &self.config.resources;
         let listed: Vec<_> =
-            resources.iter().map(|written| self.members(&written.principals, Listed::ToRestrict)).collect();
-        for (id, (written, listed)) in resources.iter().zip(listed).enumerate() {
-            let people: Vec<_> = listed.iter().chain(self.domains(written)).collect();
-            let names = std::iter::once(&written.name).chain(&written.aliases);
+            resources.iter().map(|parsed| self.members(&parsed.principals, MemberUse::Restrict)).collect();
+        for (id, (parsed, listed)) in resources.iter().zip(listed).enumerate() {
+            let people: Vec<_> = listed.iter().chain(self.domains(parsed)).collect();
+            let names = std::iter::once(&parsed.name).chain(&parsed.aliases);
             let projects: Vec<_> =
                 names.filter_map(|name| name.strip_prefix("projects/")).filter(|id| !id.contains('/')).collect();
             if people.is_empty() && projects.is_empty() {
                 continue;
             }
-            let lineage = self.built.lineage(&self.built.resources[id]);
+            let lineage = self.snapshot.lineage(&self.snapshot.resources[id]);
             let above: Vec<_> = lineage.filter_map(|resource| self.named_sets.get(&resource.id)).flatten().collect();
             for &(kind, set) in above {
                 let (key_of, people): (fn(&str) -> String, &[_]) = match kind {
-                    SetOf::Principals => (keys::home, &people),
-                    SetOf::ServiceAccounts => (keys::account_of, &[]),
-                    SetOf::ServiceAgents => (keys::agent_of, &[]),
+                    SetKind::Principals => (keys::home, &people),
+                    SetKind::ServiceAccounts => (keys::account_of, &[]),
+                    SetKind::ServiceAgents => (keys::agent_of, &[]),
                 };
-                let members = &mut self.built.members;
+                let members = &mut self.snapshot.members;
                 let of_projects: Vec<_> = projects.iter().map(|project| members.intern(&key_of(project))).collect();
-                of_projects.iter().chain(people).for_each(|member| members.put(*member, set));
+                of_projects.iter().chain(people).for_each(|member| members.add_to(*member, set));
             }
         }
     }
 
     /// A resource's domains, which are also put in its customer.
-    fn domains(&mut self, written: &policy::Resource) -> Vec<MemberId> {
-        let names = policy::each(&written.domains, "a domain such as example.com", self.diagnostics, policy::domain);
-        let members = &mut self.built.members;
+    fn domains(&mut self, parsed: &policy::Resource) -> Vec<MemberId> {
+        let names = policy::each(&parsed.domains, "a domain such as example.com", self.diagnostics, policy::domain);
+        let members = &mut self.snapshot.members;
         let domains: Vec<_> = names.iter().map(|name| members.intern(&keys::domain(name))).collect();
-        if let Some(customer) = written.customer_id.as_ref().and_then(|id| members.id(&customer_key(id))) {
-            domains.iter().for_each(|domain| members.put(*domain, customer));
+        if let Some(customer) = parsed.customer_id.as_ref().and_then(|id| members.id(&customer_key(id))) {
+            domains.iter().for_each(|domain| members.add_to(*domain, customer));
         }
         domains
     }
 
     /// `None` if the resource is not declared.
-    pub(super) fn set_of(&mut self, resource: &str, kind: SetOf) -> Option<MemberId> {
-        let Resource { id, name, .. } = self.built.resource(resource)?;
+    pub(super) fn set_of(&mut self, resource: &str, kind: SetKind) -> Option<MemberId> {
+        let Resource { id, name, .. } = self.snapshot.resource(resource)?;
         let key = match kind {
-            SetOf::Principals => format!("within:{name}"),
-            SetOf::ServiceAccounts => format!("principalSet://{ACCOUNT_SETS}{name}/type/ServiceAccount"),
-            SetOf::ServiceAgents => format!("principalSet://{ACCOUNT_SETS}{name}/type/ServiceAgent"),
+            SetKind::Principals => format!("within:{name}"),
+            SetKind::ServiceAccounts => format!("principalSet://{ACCOUNT_SETS}{name}/type/ServiceAccount"),
+            SetKind::ServiceAgents => format!("principalSet://{ACCOUNT_SETS}{name}/type/ServiceAgent"),
         };
-        let (named, set) = (self.named_sets.entry(*id).or_default(), self.built.members.intern(&key));
+        let (named, set) = (self.named_sets.entry(*id).or_default(), self.snapshot.members.intern(&key));
         if !named.contains(&(kind, set)) {
             named.push((kind, set));
         }
@@ -137,32 +139,32 @@ impl Compiler<'_> {
         self.identity.issuers.iter().any(|issuer| issuer.pool.as_deref() == Some(pool))
     }
 
-    fn member(&mut self, written: &Spanned<String>, listed: Listed) -> Option<MemberId> {
-        let Some(form) = member_forms::parse(written) else {
+    fn member(&mut self, parsed: &Spanned<String>, usage: MemberUse) -> Option<MemberId> {
+        let Some(form) = member_forms::parse(parsed) else {
             self.diagnostics
-                .error(written.span, format!("{:?} is not a member", written.value))
-                .hint(member_forms::hint(written));
+                .error(parsed.span, format!("{:?} is not a member", parsed.value))
+                .hint(member_forms::hint(parsed));
             return None;
         };
-        if let Some((problem, hint)) = self.why_nobody_is(&form) {
-            let message = format!("{} can never match here: {problem}", written.value);
+        if let Some((problem, hint)) = self.unmatchable_reason(&form) {
+            let message = format!("{} can never match here: {problem}", parsed.value);
             let is_set =
                 !matches!(form, Form::Deleted | Form::Person(Principal::Federated { .. } | Principal::Peer { .. }));
-            if listed == Listed::ToRestrict && is_set {
-                self.diagnostics.error(written.span, message).hint(hint);
+            if usage == MemberUse::Restrict && is_set {
+                self.diagnostics.error(parsed.span, message).hint(hint);
             } else {
-                self.diagnostics.warning("unmatchable-member", written.span, message).hint(hint);
+                self.diagnostics.warning("unmatchable-member", parsed.span, message).hint(hint);
             }
         }
         let key = match form {
             Form::Group(key) => {
-                if listed == Listed::ToRestrict && !self.declared_members.contains(&key) {
+                if usage == MemberUse::Restrict && !self.declared_members.contains(&key) {
                     let hint = did_you_mean(&key, &self.declared_members);
                     let hint = hint.unwrap_or(
                         "only a token that claims it will match; list it, even empty, if that is meant".to_owned(),
                     );
                     self.diagnostics
-                        .warning("undeclared-group", written.span, format!("{key} is not in `groups:`"))
+                        .warning("undeclared-group", parsed.span, format!("{key} is not in `groups:`"))
                         .hint(hint);
                 }
                 key
@@ -170,15 +172,16 @@ impl Compiler<'_> {
             Form::Plain(key) | Form::Customer(key) | Form::PoolSet { key, .. } => key,
             Form::Person(principal) => principal.to_string(),
             Form::Accounts { resource, are_agents } => {
-                return self.set_of(resource, if are_agents { SetOf::ServiceAgents } else { SetOf::ServiceAccounts });
+                return self
+                    .set_of(resource, if are_agents { SetKind::ServiceAgents } else { SetKind::ServiceAccounts });
             }
             Form::TrustDomain(trust_domain) => keys::everyone_in(&trust_domain),
             Form::Deleted | Form::Unsupported => return None,
         };
-        Some(self.built.members.intern(&key))
+        Some(self.snapshot.members.intern(&key))
     }
 
-    fn why_nobody_is(&self, form: &Form<'_>) -> Option<(&'static str, &'static str)> {
+    fn unmatchable_reason(&self, form: &Form<'_>) -> Option<(&'static str, &'static str)> {
         let no_pool =
             |pool| (!self.has_pool(pool)).then_some(("its pool is not declared", "give an issuer this `pool`"));
         let no_trust = |domain| {
@@ -193,7 +196,7 @@ impl Compiler<'_> {
             Form::Customer(key) if !self.declared_members.contains(key) => {
                 Some(("the customer is not declared", "set `customerId` and `domains` on the organization"))
             }
-            Form::Accounts { resource, .. } if self.built.resource(resource).is_none() => {
+            Form::Accounts { resource, .. } if self.snapshot.resource(resource).is_none() => {
                 Some(("its resource is not declared", "add it under `resources:`, or to a resource's `aliases`"))
             }
             // A bare policy declares nobody, and is meant to be tried with any principal.

@@ -41,7 +41,7 @@ impl Compiler<'_> {
                     .error(role.name.span, format!("the role {} is declared twice", role.name.value))
                     .hint("keep one");
             }
-            let permissions = role.included_permissions.iter().filter_map(|written| self.permission(written)).collect();
+            let permissions = role.included_permissions.iter().filter_map(|parsed| self.permission(parsed)).collect();
             let is_live = !role.deleted && role.stage != Some(Stage::Disabled);
             self.define(&role.name, if is_live { permissions } else { BTreeSet::new() }, true);
         }
@@ -50,8 +50,8 @@ impl Compiler<'_> {
     /// The role that a binding names. An unknown one grants nothing.
     pub(super) fn role(&mut self, name: &Spanned<String>) -> RoleId {
         let id = self.role_ids.get(&name.value).copied().unwrap_or_else(|| self.define(name, BTreeSet::new(), false));
-        if !self.built.roles[id].is_known && self.check_role_name(name) {
-            let known = self.built.roles.iter().map_while(|role| role.is_known.then_some(&role.name));
+        if !self.snapshot.roles[id].is_known && self.check_role_name(name) {
+            let known = self.snapshot.roles.iter().map_while(|role| role.is_known.then_some(&role.name));
             let message = format!("the role {} is unknown, so it grants nothing", name.value);
             let warning = self.diagnostics.warning("unknown-role", name.span, message);
             if warning.is_kept() {
@@ -65,7 +65,7 @@ impl Compiler<'_> {
     }
 
     fn define(&mut self, name: &str, permissions: BTreeSet<String>, is_known: bool) -> RoleId {
-        let roles = &mut self.built.roles;
+        let roles = &mut self.snapshot.roles;
         let id = *self.role_ids.entry(name.to_owned()).or_insert(roles.len());
         let role = Role::new(name.to_owned(), permissions, is_known);
         match roles.get_mut(id) {

@@ -30,8 +30,8 @@ impl Compiler<'_> {
                         .error(key.span, format!("the tag key {:?} is repeated", key.value))
                         .hint("a key has one value");
                 }
-                ids.note((key, None), tag.0.key_id.as_ref(), "tagKeys/", self.diagnostics);
-                ids.note((key, Some(&tag.0.value)), tag.0.value_id.as_ref(), "tagValues/", self.diagnostics);
+                ids.record((key, None), tag.0.key_id.as_ref(), "tagKeys/", self.diagnostics);
+                ids.record((key, Some(&tag.0.value)), tag.0.value_id.as_ref(), "tagValues/", self.diagnostics);
                 if tag.0.value_id.is_some() && tag.0.key_id.is_none() {
                     self.diagnostics.error(tag.0.span, "a valueId needs its keyId").hint("matchTagId reads both");
                 }
@@ -43,11 +43,11 @@ impl Compiler<'_> {
         self.declared_tags.extend(self.config.tag_keys.iter().map(|key| key.value.clone()));
 
         for &id in top_down {
-            let resource = &self.built.resources[id];
+            let resource = &self.snapshot.resources[id];
             let inherited =
-                resource.parent.map(|parent| Arc::clone(&self.built.resources[parent].tags)).unwrap_or_default();
+                resource.parent.map(|parent| Arc::clone(&self.snapshot.resources[parent].tags)).unwrap_or_default();
             let mut own: Vec<_> = resource.written.tags.0.iter().collect();
-            for tag in self.twins_of(id).iter().flat_map(|twin| &self.config.resources[*twin].tags.0) {
+            for tag in self.duplicates_of(id).iter().flat_map(|duplicate| &self.config.resources[*duplicate].tags.0) {
                 if own.iter().all(|(key, _)| key.value != tag.0.value) {
                     own.push(tag);
                 }
@@ -70,13 +70,13 @@ impl Compiler<'_> {
                     .error(resource.written.name.span, "a resource has at most 1,000 tags, inherited ones included");
                 continue;
             }
-            self.built.resources[id].tags = tags;
+            self.snapshot.resources[id].tags = tags;
         }
     }
 }
 
 impl<'a> Ids<'a> {
-    fn note(
+    fn record(
         &mut self,
         name: (&'a str, Option<&'a str>),
         id: Option<&'a Spanned<String>>,

@@ -6,7 +6,7 @@ mod text;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-pub(crate) use report::{ConditionReport, Explanation, Part, Reading, RuleReport, Stage, StatementReport, Step};
+pub(crate) use report::{ConditionReport, Explanation, InputValue, Part, RuleReport, Stage, StatementReport, Step};
 
 use super::members::MemberId;
 use super::{Decision, Evaluation, Reason, Resource, RuleKind, Snapshot};
@@ -31,17 +31,18 @@ impl Snapshot {
     pub(crate) fn explain(&self, access: &Access<'_>) -> Explanation {
         let decision = self.decide(access);
         let mut explanation =
-            Explanation { principal: access.caller.name().map(str::to_owned), ..self.outline(decision) };
+            Explanation { principal: access.caller.name().map(str::to_owned), ..self.without_steps(decision) };
         let Some(resource) = decision.resource else {
-            return Explanation { summary: self.why_no_resource(access), ..explanation };
+            return Explanation { summary: self.no_resource_summary(access), ..explanation };
         };
         let membership = self.members.of(&access.caller);
         let mut evaluation = self.evaluation(resource, access, &membership);
         explanation.resource = evaluation.facts.text(Attribute::ResourceName).map(str::to_owned);
         explanation.permission = evaluation.permission.map(|wanted| permission::display(wanted.name));
         let sets = evaluation.membership.certain().iter().map(|id| &*self.members.get(*id).key);
-        let is_telling = |key: &&str| ["group:", "domain:", "principalSet:"].iter().any(|kind| key.starts_with(kind));
-        explanation.memberships = sets.filter(is_telling).map(str::to_owned).collect();
+        let is_group_or_set =
+            |key: &&str| ["group:", "domain:", "principalSet:"].iter().any(|kind| key.starts_with(kind));
+        explanation.memberships = sets.filter(is_group_or_set).map(str::to_owned).collect();
         explanation.steps.push(evaluation.boundary_step());
         for step in [Evaluation::deny_step, Evaluation::allow_step] {
             for path in evaluation.facts.paths() {
@@ -59,11 +60,11 @@ impl Snapshot {
     pub(crate) fn explain_read(&self, read: &Result<Access<'_>, Malformed>) -> Explanation {
         match read {
             Ok(access) => self.explain(access),
-            Err(cause) => Explanation { summary: cause.to_string(), ..self.outline(Decision::malformed()) },
+            Err(cause) => Explanation { summary: cause.to_string(), ..self.without_steps(Decision::malformed()) },
         }
     }
 
-    fn outline(&self, decision: Decision<'_>) -> Explanation {
+    fn without_steps(&self, decision: Decision<'_>) -> Explanation {
         Explanation {
             allowed: decision.reason == Reason::Granted,
             status: decision.status,
@@ -78,7 +79,7 @@ impl Snapshot {
         }
     }
 
-    fn why_no_resource(&self, access: &Access<'_>) -> String {
+    fn no_resource_summary(&self, access: &Access<'_>) -> String {
         match (&access.route.resource, &access.workload, &access.web, &access.destination) {
             (Some(name), ..) => format!("neither {name} nor a prefix of it is a declared resource"),
             (_, Some(workload), ..) if self.selectors.by == Some(SelectBy::Workload) => {
@@ -116,7 +117,7 @@ impl<'s> Evaluation<'s, '_> {
         let deciding = excluding
             .or_else(|| enforced.find(|rule| matches!(rule, RuleKind::Boundary(binding) if self.is_inside(binding))));
         let summary = match (excluding, deciding) {
-            (Some(rule), _) => format!("the resource is outside the boundary bound at {}", self.place(rule)),
+            (Some(rule), _) => format!("the resource is outside the boundary bound at {}", self.location(rule)),
             (None, Some(_)) => "the resource is inside a boundary of the caller's".to_owned(),
             (None, None) => "no boundary applies to the caller".to_owned(),
         };
@@ -139,8 +140,9 @@ impl<'s> Evaluation<'s, '_> {
             Candidate { rule: RuleKind::Deny(rule), resource: Some(resource), member: excepted.or(denied), failed }
         });
         let deciding = self.denying_rule().map(RuleKind::Deny);
-        let summary = deciding
-            .map_or("no deny rule applies".to_owned(), |rule| format!("the deny rule at {} applies", self.place(rule)));
+        let summary = deciding.map_or("no deny rule applies".to_owned(), |rule| {
+            format!("the deny rule at {} applies", self.location(rule))
+        });
         self.step(Stage::Deny, deciding.is_none(), summary, deciding, candidates.collect())
     }
 
@@ -153,7 +155,7 @@ impl<'s> Evaluation<'s, '_> {
             let member = self.membership.certainly_in(&binding.members);
             let failed = failing([
                 (Part::Condition, self.truth(&binding.condition) != Truth::True),
-                (Part::Role, !self.role_fits(binding.role)),
+                (Part::Role, !self.role_has_permission(binding.role)),
                 (Part::Member, member.is_none()),
             ]);
             Candidate { rule: RuleKind::Binding(binding), resource: Some(resource), member, failed }
@@ -161,7 +163,7 @@ impl<'s> Evaluation<'s, '_> {
         let deciding = self.granting_binding().map(RuleKind::Binding);
         let caller = self.facts.access.caller.name().unwrap_or("an anonymous caller");
         let summary = match (deciding, self.permission) {
-            (Some(rule), _) => format!("the binding at {} grants it", self.place(rule)),
+            (Some(rule), _) => format!("the binding at {} grants it", self.location(rule)),
             (None, Some(wanted)) => format!("no binding grants {} to {caller}", permission::display(wanted.name)),
             (None, None) => {
                 "the request names no permission, and has no URL or destination that would imply one".to_owned()
@@ -191,9 +193,9 @@ impl<'s> Evaluation<'s, '_> {
             candidates.retain(is_near);
         }
         candidates.sort_by_cached_key(|candidate| {
-            let (is_elsewhere, support) = self.closeness(candidate.rule);
+            let (is_elsewhere, matching_statements) = self.closeness(candidate.rule);
             let first = candidate.failed.first().copied();
-            (candidate.failed.len(), is_elsewhere, first > Some(Part::Exception), Reverse(support), first)
+            (candidate.failed.len(), is_elsewhere, first > Some(Part::Exception), Reverse(matching_statements), first)
         });
         candidates.truncate(if passed { MAX_NEAR_MISSES_WHEN_PASSED } else { MAX_NEAR_MISSES });
         let flagged = decided
@@ -207,19 +209,19 @@ impl<'s> Evaluation<'s, '_> {
     /// Whether the rule is about another host, path or destination, and how many of its statements went its way.
     fn closeness(&self, rule: RuleKind<'_>) -> (bool, usize) {
         let Some((condition, _)) = rule.condition() else { return (false, 0) };
-        let (mut places, mut support) = (BTreeMap::<Attribute, bool>::new(), 0);
+        let (mut targets, mut matching_statements) = (BTreeMap::<Attribute, bool>::new(), 0);
         condition.visit(&mut |statement, is_negated| {
             let helps = statement.test.evaluate(&self.facts).as_bool() == Some(!is_negated);
-            support += usize::from(helps);
-            let place = match statement.test {
-                Test::Text(place @ (Attribute::Host | Attribute::Path | Attribute::DestinationHost), _)
-                | Test::Address(place @ Attribute::DestinationIp, _) => place,
+            matching_statements += usize::from(helps);
+            let target = match statement.test {
+                Test::Text(target @ (Attribute::Host | Attribute::Path | Attribute::DestinationHost), _)
+                | Test::Address(target @ Attribute::DestinationIp, _) => target,
                 Test::Number(Number::Port, _) => Attribute::DestinationPort,
                 _ => return,
             };
-            *places.entry(place).or_default() |= helps;
+            *targets.entry(target).or_default() |= helps;
         });
-        (condition.evaluate(&self.facts) != Truth::True && places.values().any(|is_met| !is_met), support)
+        (condition.evaluate(&self.facts) != Truth::True && targets.values().any(|is_met| !is_met), matching_statements)
     }
 
     fn report(&self, candidate: &Candidate<'_>, decided: bool) -> RuleReport {
@@ -240,14 +242,18 @@ impl<'s> Evaluation<'s, '_> {
             } else {
                 None
             },
-            summary: self.sentence(candidate, member.as_deref(), condition.as_ref().map(|condition| condition.value)),
+            summary: self.rule_summary(
+                candidate,
+                member.as_deref(),
+                condition.as_ref().map(|condition| condition.value),
+            ),
             member,
             failed: candidate.failed.clone(),
             condition,
         }
     }
 
-    fn sentence(&self, candidate: &Candidate<'_>, member: Option<&str>, condition: Option<Truth>) -> String {
+    fn rule_summary(&self, candidate: &Candidate<'_>, member: Option<&str>, condition: Option<Truth>) -> String {
         let is_certain = candidate.member.is_some_and(|id| self.membership.certain().contains(&id));
         let mut clauses = vec![match (member, candidate.rule) {
             (Some(member), _) if candidate.failed.contains(&Part::Exception) => {
@@ -281,12 +287,12 @@ impl<'s> Evaluation<'s, '_> {
                 "the condition cannot be evaluated, so it grants nothing".to_owned()
             }
             (Truth::Unknown, _) => "the condition cannot be evaluated, which counts as true here".to_owned(),
-            (value, _) => format!("the condition is {}", value.word()),
+            (value, _) => format!("the condition is {}", value.as_str()),
         }));
         clauses.join("; ")
     }
 
-    fn place(&self, rule: RuleKind<'_>) -> String {
+    fn location(&self, rule: RuleKind<'_>) -> String {
         let (file, line) = self.snapshot.sources().file_and_line(rule.span());
         format!("{file}:{line}")
     }
@@ -297,7 +303,7 @@ impl ConditionReport {
         let mut negations = Vec::new();
         condition.visit(&mut |statement, is_negated| negations.push(is_negated != statement.negated));
         let statements = condition.statements().into_iter().zip(negations).map(|((statement, bytes), negated)| {
-            let reads = statement.readings(facts).into_iter();
+            let reads = statement.input_values(facts).into_iter();
             let level = match &statement.test {
                 Test::Level(name) if depth < MAX_LEVEL_DEPTH => facts.declared_level(name),
                 _ => None,
@@ -307,7 +313,7 @@ impl ConditionReport {
                 value: statement.evaluate(facts),
                 negated,
                 reads: reads
-                    .map(|(name, value)| Reading { name, absent: value.is_none(), value: value.unwrap_or_default() })
+                    .map(|(name, value)| InputValue { name, absent: value.is_none(), value: value.unwrap_or_default() })
                     .collect(),
                 error: statement.failure(facts),
                 level: level.map(|level| Self::of(level, facts, depth + 1)),

@@ -84,7 +84,7 @@ pub(crate) struct StatementReport {
     pub value: Truth,
     /// It stands under a `!`, so being false is what helps the condition.
     pub negated: bool,
-    pub reads: Vec<Reading>,
+    pub reads: Vec<InputValue>,
     /// Why it cannot be evaluated.
     pub error: Option<String>,
     /// The access level that it tests.
@@ -92,7 +92,7 @@ pub(crate) struct StatementReport {
 }
 
 #[derive(Clone, Debug, Serialize)]
-pub(crate) struct Reading {
+pub(crate) struct InputValue {
     pub name: String,
     pub absent: bool,
     pub value: Value,

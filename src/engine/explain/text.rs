@@ -2,11 +2,11 @@
 
 use std::fmt::{self, Formatter};
 
-use super::{ConditionReport, Explanation, Reading, RuleReport, Stage, Step};
+use super::{ConditionReport, Explanation, InputValue, RuleReport, Stage, Step};
 use crate::policy::printable;
 
-const MAX_MEMBERSHIPS: usize = 8;
-const MAX_VALUE_LENGTH: usize = 120;
+const MAX_DISPLAYED_MEMBERSHIPS: usize = 8;
+const MAX_VALUE_BYTES: usize = 120;
 
 impl Explanation {
     /// `deny (403, no_binding): …`
@@ -32,8 +32,9 @@ impl fmt::Display for Explanation {
             return Ok(());
         }
         f.write_str("\n")?;
-        let mut memberships: Vec<_> = self.memberships.iter().map(String::as_str).take(MAX_MEMBERSHIPS).collect();
-        memberships.extend((self.memberships.len() > MAX_MEMBERSHIPS).then_some("…"));
+        let mut memberships: Vec<_> =
+            self.memberships.iter().map(String::as_str).take(MAX_DISPLAYED_MEMBERSHIPS).collect();
+        memberships.extend((self.memberships.len() > MAX_DISPLAYED_MEMBERSHIPS).then_some("…"));
         let facts = [
             ("caller", Some(self.principal.clone().unwrap_or("anonymous".to_owned()))),
             ("member of", Some(memberships.join(", ")).filter(|text| !text.is_empty())),
@@ -82,19 +83,19 @@ fn write_condition(f: &mut Formatter<'_>, condition: &ConditionReport, indent: u
         let mut notes: Vec<_> = statement.reads.iter().filter(|_| statement.level.is_none()).map(describe).collect();
         notes.extend(statement.error.clone().filter(|error| statement.level.is_none() && !notes.contains(error)));
         let notes = if notes.is_empty() { String::new() } else { format!("   [{}]", notes.join(", ")) };
-        line(f, indent, &format!("{:<8}{text}{notes}", value.word()))?;
+        line(f, indent, &format!("{:<8}{text}{notes}", value.as_str()))?;
         statement.level.as_ref().map_or(Ok(()), |level| write_condition(f, level, indent + 4))?;
     }
     Ok(())
 }
 
-fn describe(reading: &Reading) -> String {
-    if reading.absent {
-        return format!("{} is absent", reading.name);
+fn describe(input_value: &InputValue) -> String {
+    if input_value.absent {
+        return format!("{} is absent", input_value.name);
     }
-    let value = reading.value.to_string();
-    let shown = &value[..value.floor_char_boundary(MAX_VALUE_LENGTH)];
-    format!("{} = {shown}{}", reading.name, if shown.len() < value.len() { "…" } else { "" })
+    let value = input_value.value.to_string();
+    let shown = &value[..value.floor_char_boundary(MAX_VALUE_BYTES)];
+    format!("{} = {shown}{}", input_value.name, if shown.len() < value.len() { "…" } else { "" })
 }
 
 fn line(f: &mut Formatter<'_>, indent: usize, text: &str) -> fmt::Result {

@@ -13,10 +13,10 @@ use crate::condition::Facts;
 use guard::{Guard, KeyHash, Probe};
 
 /// A list this short is scanned. Tests index nearly everything, so that small policies exercise it.
-const SCANNED: usize = if cfg!(test) { 1 } else { 3 };
+const MAX_SCANNED_RULES: usize = if cfg!(test) { 1 } else { 3 };
 const MAX_DEPTH: usize = 4;
 /// Entries that one binding may occupy through its guards.
-const MAX_COPIES: usize = if cfg!(test) { 4 } else { 256 };
+const MAX_ENTRIES_PER_BINDING: usize = if cfg!(test) { 4 } else { 256 };
 
 /// Positions in a list of deny rules or boundary bindings, by the members that they name.
 #[derive(Debug, Default)]
@@ -61,7 +61,7 @@ struct Entry<'a> {
 
 impl ByMember {
     pub(super) fn new<'a>(lists: impl ExactSizeIterator<Item = &'a MemberList>) -> Self {
-        if lists.len() <= SCANNED {
+        if lists.len() <= MAX_SCANNED_RULES {
             return Self(None);
         }
         let mut map = MemberMap::<Positions>::default();
@@ -88,7 +88,7 @@ impl ByMember {
 
 impl BindingIndex {
     pub(super) fn new(bindings: &[Binding]) -> Self {
-        if bindings.len() <= SCANNED {
+        if bindings.len() <= MAX_SCANNED_RULES {
             return Self(None);
         }
         let guards: Vec<_> =
@@ -97,8 +97,9 @@ impl BindingIndex {
         for ((position, binding), guards) in (0..).zip(bindings).zip(&guards) {
             // Under each member, it would take members times literals. Its guards must find it instead.
             let members = binding.members.iter().len();
-            let is_wide =
-                guards.iter().any(|guard| guard.len() > 1 && members > 1 && guard.len() * members > MAX_COPIES);
+            let is_wide = guards
+                .iter()
+                .any(|guard| guard.len() > 1 && members > 1 && guard.len() * members > MAX_ENTRIES_PER_BINDING);
             let entry = Entry { position, unused: guards.iter().collect(), copies: if is_wide { 1 } else { members } };
             for member in binding.members.iter().filter(|_| !is_wide).chain(is_wide.then_some(MemberId::EVERYONE)) {
                 grouped.entry((member, binding.role)).or_default().push(entry.clone());
@@ -106,7 +107,7 @@ impl BindingIndex {
         }
         let mut forest = Forest::default();
         for ((member, role), entries) in grouped {
-            let tree = forest.grow(entries, 0);
+            let tree = forest.build_tree(entries, 0);
             forest.roots.entry(member).or_default().push((role, tree));
         }
         // Every replica should name the same deciding binding.
@@ -120,25 +121,26 @@ impl BindingIndex {
         bindings: &'a [Binding],
         membership: &Membership,
         facts: &Facts<'_>,
-        role_fits: impl Fn(RoleId) -> bool,
+        role_has_permission: impl Fn(RoleId) -> bool,
         accept: impl Fn(&Binding) -> bool,
     ) -> Option<&'a Binding> {
         let Some(forest) = &self.0 else { return bindings.iter().find(|binding| accept(binding)) };
         let accepted_at = |position: u32| bindings.get(position as usize).filter(|binding| accept(binding));
         membership.certain().iter().find_map(|member| {
-            let mut trees = forest.roots.get(member)?.iter().filter(|(role, _)| role_fits(*role));
+            let mut trees = forest.roots.get(member)?.iter().filter(|(role, _)| role_has_permission(*role));
             trees.find_map(|(_, tree)| forest.find(*tree, facts, &accepted_at))
         })
     }
 }
 
 impl Forest {
-    fn grow(&mut self, entries: Vec<Entry<'_>>, depth: usize) -> Tree {
+    fn build_tree(&mut self, entries: Vec<Entry<'_>>, depth: usize) -> Tree {
         if let [only] = entries.as_slice() {
             return Tree::One(only.position);
         }
-        let is_leaf =
-            entries.len() <= SCANNED || depth == MAX_DEPTH || entries.iter().all(|entry| entry.unused.is_empty());
+        let is_leaf = entries.len() <= MAX_SCANNED_RULES
+            || depth == MAX_DEPTH
+            || entries.iter().all(|entry| entry.unused.is_empty());
         let branch = if is_leaf {
             Branch { unguarded: entries.iter().map(|entry| entry.position).collect(), ..Branch::default() }
         } else {
@@ -154,16 +156,15 @@ impl Forest {
             *sharing.entry(key.hash).or_default() += 1;
         }
         // Each binding goes under the guard that the fewest others share.
-        let crowding =
+        let max_sharing =
             |guard: &Guard| guard.iter().map(|key| sharing.get(&key.hash).copied().unwrap_or_default()).max();
         let (mut probes, mut unguarded) = (std::collections::BTreeSet::new(), Positions::new());
         let mut children = HashMap::<KeyHash, Vec<Entry<'_>>>::default();
         for mut entry in entries {
-            let affordable =
-                entry.unused.iter().enumerate().filter(|(_, guard)| {
-                    guard.len().min(entry.copies) <= 1 || guard.len() * entry.copies <= MAX_COPIES
-                });
-            let Some((best, _)) = affordable.min_by_key(|(_, guard)| crowding(guard)) else {
+            let affordable = entry.unused.iter().enumerate().filter(|(_, guard)| {
+                guard.len().min(entry.copies) <= 1 || guard.len() * entry.copies <= MAX_ENTRIES_PER_BINDING
+            });
+            let Some((best, _)) = affordable.min_by_key(|(_, guard)| max_sharing(guard)) else {
                 unguarded.push(entry.position);
                 continue;
             };
@@ -174,7 +175,8 @@ impl Forest {
                 children.entry(key.hash).or_default().push(entry.clone());
             }
         }
-        let children = children.into_iter().map(|(hash, entries)| (hash, self.grow(entries, depth + 1))).collect();
+        let children =
+            children.into_iter().map(|(hash, entries)| (hash, self.build_tree(entries, depth + 1))).collect();
         Branch { probes: probes.into_iter().collect(), children, unguarded }
     }
 

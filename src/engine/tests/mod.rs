@@ -8,28 +8,28 @@ use std::collections::HashMap;
 
 use super::{Reason, Snapshot};
 use crate::request::{Access, RequestFields};
-use crate::testing::{Dice, load_config};
-use organization::{Boundary, DenyRule, Organization, Visit};
+use crate::testing::{Rng, load_config};
+use organization::{Boundary, DenyRule, Organization, TestRequest};
 
 fn snapshot(organization: &Organization) -> Snapshot {
     load_config(organization.to_config().to_string()).unwrap_or_else(|report| panic!("{report}"))
 }
 
-fn access(visit: &Visit) -> Access<'static> {
-    RequestFields::from_json(&visit.to_request()).unwrap().to_access(0).unwrap().unwrap()
+fn access(request: &TestRequest) -> Access<'static> {
+    RequestFields::from_json(&request.to_request()).unwrap().to_access(0).unwrap().unwrap()
 }
 
 /// Holds a law between the reasons before and after a change, over many organizations.
-fn for_each_change(change: impl Fn(&mut Organization, &mut Dice), law: impl Fn(Reason, Reason) -> bool) {
+fn for_each_change(change: impl Fn(&mut Organization, &mut Rng), property: impl Fn(Reason, Reason) -> bool) {
     for seed in 0..60 {
-        let dice = &mut Dice(seed);
-        let mut organization = Organization { boundaries: Vec::new(), ..Organization::random(dice) };
+        let rng = &mut Rng(seed);
+        let mut organization = Organization { boundaries: Vec::new(), ..Organization::random(rng) };
         let before = snapshot(&organization);
-        change(&mut organization, dice);
+        change(&mut organization, rng);
         let after = snapshot(&organization);
-        for visit in dice.several(100..=100, Visit::random) {
-            let access = access(&visit);
-            assert!(law(before.decide(&access).reason, after.decide(&access).reason), "seed {seed}: {visit:?}");
+        for request in rng.several(100..=100, TestRequest::random) {
+            let access = access(&request);
+            assert!(property(before.decide(&access).reason, after.decide(&access).reason), "seed {seed}: {request:?}");
         }
     }
 }
@@ -38,12 +38,12 @@ fn for_each_change(change: impl Fn(&mut Organization, &mut Dice), law: impl Fn(R
 fn the_engine_equals_the_reference() {
     let mut counts = HashMap::<Reason, usize>::new();
     for seed in 0..300 {
-        let dice = &mut Dice(seed);
-        let organization = Organization::random(dice);
+        let rng = &mut Rng(seed);
+        let organization = Organization::random(rng);
         let snapshot = snapshot(&organization);
-        for visit in dice.several(150..=150, Visit::random) {
-            let reason = snapshot.decide(&access(&visit)).reason;
-            assert_eq!(reason, reference::decide(&organization, &visit), "seed {seed}: {visit:?}");
+        for request in rng.several(150..=150, TestRequest::random) {
+            let reason = snapshot.decide(&access(&request)).reason;
+            assert_eq!(reason, reference::decide(&organization, &request), "seed {seed}: {request:?}");
             *counts.entry(reason).or_default() += 1;
         }
     }
@@ -53,10 +53,10 @@ fn the_engine_equals_the_reference() {
 #[test]
 fn an_explanation_and_a_logged_request_give_the_same_verdict() {
     for seed in 0..60 {
-        let dice = &mut Dice(seed);
-        let snapshot = snapshot(&Organization::random(dice));
-        for visit in dice.several(30..=30, Visit::random) {
-            let access = access(&visit);
+        let rng = &mut Rng(seed);
+        let snapshot = snapshot(&Organization::random(rng));
+        for request in rng.several(30..=30, TestRequest::random) {
+            let access = access(&request);
             let explanation = snapshot.explain(&access);
             assert_eq!(
                 explanation.allowed,
@@ -71,7 +71,7 @@ fn an_explanation_and_a_logged_request_give_the_same_verdict() {
                     .all(|rule| !rule.decided || rule.failed.is_empty())
             );
             let replayed = snapshot.loggable(&access).to_access(0).unwrap().unwrap();
-            assert_eq!(snapshot.decide(&replayed).reason, explanation.reason, "seed {seed}: {visit:?}");
+            assert_eq!(snapshot.decide(&replayed).reason, explanation.reason, "seed {seed}: {request:?}");
         }
     }
 }
@@ -87,7 +87,7 @@ fn no_binding_means_no_access() {
 #[test]
 fn a_deny_rule_never_adds_access() {
     for_each_change(
-        |organization, dice| organization.resources[dice.below(4)].deny_rules.push(DenyRule::random(dice)),
+        |organization, rng| organization.resources[rng.below(4)].deny_rules.push(DenyRule::random(rng)),
         |before, after| after == before || after == Reason::DeniedByRule,
     );
 }
@@ -95,18 +95,18 @@ fn a_deny_rule_never_adds_access() {
 #[test]
 fn a_first_boundary_never_adds_access() {
     for_each_change(
-        |organization, dice| organization.boundaries.push(Boundary::random(dice)),
+        |organization, rng| organization.boundaries.push(Boundary::random(rng)),
         |before, after| after == before || after == Reason::OutsideBoundary,
     );
 }
 
 #[test]
 fn the_order_of_bindings_and_documents_changes_nothing() {
-    let shuffle = |organization: &mut Organization, dice: &mut Dice| {
-        dice.shuffle(&mut organization.resources);
+    let shuffle = |organization: &mut Organization, rng: &mut Rng| {
+        rng.shuffle(&mut organization.resources);
         for resource in &mut organization.resources {
-            dice.shuffle(&mut resource.bindings);
-            dice.shuffle(&mut resource.deny_rules);
+            rng.shuffle(&mut resource.bindings);
+            rng.shuffle(&mut resource.deny_rules);
         }
     };
     for_each_change(shuffle, |before, after| after == before);

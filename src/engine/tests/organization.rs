@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::testing::Dice;
+use crate::testing::Rng;
 
 pub(super) const NAMES: [&str; 6] =
     ["organizations/1", "folders/2", "projects/red", "projects/blue", "projects/red/app", "projects/blue/app"];
@@ -88,7 +88,7 @@ pub(super) enum Formula {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Visit {
+pub(super) struct TestRequest {
     pub principal: Option<&'static str>,
     pub claimed_groups: Vec<&'static str>,
     pub groups_unknown: bool,
@@ -107,23 +107,22 @@ const PATHS: [&str; 5] = ["/", "/a", "/a/", "/a/b", "/b/"];
 const PORTS: [u16; 7] = [0, 22, 23, 40, 443, 5432, 65535];
 
 impl Organization {
-    pub(super) fn random(dice: &mut Dice) -> Self {
+    pub(super) fn random(rng: &mut Rng) -> Self {
         let resource = |(index, name): (usize, &&'static str)| Resource {
             name,
-            parent: (index > 0).then(|| dice.pick(&NAMES[..index])),
-            environment: dice.one_in(2).then(|| dice.pick(&["dev", "prod"])),
-            bindings: dice.several(0..=if index == 0 { 40 } else { 5 }, |dice| Binding {
-                role: dice.pick(&ROLES),
-                members: dice.several(1..=2, member),
-                condition: (!dice.one_in(12)).then(|| Formula::random(dice, 2)),
+            parent: (index > 0).then(|| rng.pick(&NAMES[..index])),
+            environment: rng.one_in(2).then(|| rng.pick(&["dev", "prod"])),
+            bindings: rng.several(0..=if index == 0 { 40 } else { 5 }, |rng| Binding {
+                role: rng.pick(&ROLES),
+                members: rng.several(1..=2, member),
+                condition: (!rng.one_in(12)).then(|| Formula::random(rng, 2)),
             }),
-            deny_rules: if dice.one_in(4) { dice.several(1..=3, DenyRule::random) } else { Vec::new() },
+            deny_rules: if rng.one_in(4) { rng.several(1..=3, DenyRule::random) } else { Vec::new() },
         };
         Self {
             resources: NAMES.iter().enumerate().map(resource).collect(),
-            groups: dice
-                .several(3..=3, |dice| dice.several(0..=2, |dice| dice.pick(&[&PEOPLE[..], &GROUPS[..]].concat()))),
-            boundaries: if dice.one_in(2) { dice.several(1..=3, Boundary::random) } else { Vec::new() },
+            groups: rng.several(3..=3, |rng| rng.several(0..=2, |rng| rng.pick(&[&PEOPLE[..], &GROUPS[..]].concat()))),
+            boundaries: if rng.one_in(2) { rng.several(1..=3, Boundary::random) } else { Vec::new() },
         }
     }
 
@@ -176,52 +175,52 @@ impl Resource {
     }
 }
 
-fn member(dice: &mut Dice) -> &'static str {
-    dice.pick(&[&PEOPLE[..], &GROUPS[..], &["domain:example.com", "allAuthenticatedUsers", "allUsers"]].concat())
+fn member(rng: &mut Rng) -> &'static str {
+    rng.pick(&[&PEOPLE[..], &GROUPS[..], &["domain:example.com", "allAuthenticatedUsers", "allUsers"]].concat())
 }
 
 impl DenyRule {
-    pub(super) fn random(dice: &mut Dice) -> Self {
+    pub(super) fn random(rng: &mut Rng) -> Self {
         Self {
-            denied: dice.several(1..=2, member),
-            excepted: dice.several(0..=1, |dice| dice.pick(&[PEOPLE[0], GROUPS[0]])),
-            permission: dice.pick(&PERMISSIONS),
-            excepted_permission: dice.one_in(4).then(|| dice.pick(&PERMISSIONS)),
-            condition: (!dice.one_in(4)).then(|| Formula::random(dice, 1)),
+            denied: rng.several(1..=2, member),
+            excepted: rng.several(0..=1, |rng| rng.pick(&[PEOPLE[0], GROUPS[0]])),
+            permission: rng.pick(&PERMISSIONS),
+            excepted_permission: rng.one_in(4).then(|| rng.pick(&PERMISSIONS)),
+            condition: (!rng.one_in(4)).then(|| Formula::random(rng, 1)),
         }
     }
 }
 
 impl Boundary {
-    pub(super) fn random(dice: &mut Dice) -> Self {
+    pub(super) fn random(rng: &mut Rng) -> Self {
         Self {
-            target: dice.pick(&NAMES[..4]),
-            admitted: dice.several(1..=2, |dice| dice.pick(&NAMES[..4])),
-            only_service_accounts: dice.one_in(2),
+            target: rng.pick(&NAMES[..4]),
+            admitted: rng.several(1..=2, |rng| rng.pick(&NAMES[..4])),
+            only_service_accounts: rng.one_in(2),
         }
     }
 }
 
 impl Formula {
-    fn random(dice: &mut Dice, depth: usize) -> Self {
-        match dice.below(if depth == 0 { 13 } else { 30 }) {
-            0 => Self::HostIs(dice.pick(&HOSTS)),
-            1 => Self::HostEnds(dice.pick(&[".example.com", "example.org", ""])),
-            2 => Self::PathIn(dice.several(0..=2, |dice| dice.pick(&PATHS))),
-            3 => Self::PathIsNot(dice.pick(&PATHS)),
-            4 => Self::PathStarts(dice.pick(&[&PATHS[..], &["/a/:", "/a%2F"]].concat())),
-            5 => Self::PathContains(dice.pick(&["a", "b/"])),
-            6 => Self::PortAtLeast(dice.pick(&PORTS)),
-            7 => Self::PortBelow(dice.pick(&PORTS)),
-            8 => Self::PortIs(dice.pick(&PORTS)),
-            9 => Self::Network(dice.pick(&[1, 2])),
-            10 => Self::HourBelow(dice.pick(&[9, 17])),
-            11 => Self::Environment(dice.pick(&["dev", "prod"])),
+    fn random(rng: &mut Rng, depth: usize) -> Self {
+        match rng.below(if depth == 0 { 13 } else { 30 }) {
+            0 => Self::HostIs(rng.pick(&HOSTS)),
+            1 => Self::HostEnds(rng.pick(&[".example.com", "example.org", ""])),
+            2 => Self::PathIn(rng.several(0..=2, |rng| rng.pick(&PATHS))),
+            3 => Self::PathIsNot(rng.pick(&PATHS)),
+            4 => Self::PathStarts(rng.pick(&[&PATHS[..], &["/a/:", "/a%2F"]].concat())),
+            5 => Self::PathContains(rng.pick(&["a", "b/"])),
+            6 => Self::PortAtLeast(rng.pick(&PORTS)),
+            7 => Self::PortBelow(rng.pick(&PORTS)),
+            8 => Self::PortIs(rng.pick(&PORTS)),
+            9 => Self::Network(rng.pick(&[1, 2])),
+            10 => Self::HourBelow(rng.pick(&[9, 17])),
+            11 => Self::Environment(rng.pick(&["dev", "prod"])),
             12 => Self::InOffice,
-            13..=16 => Self::Not(Box::new(Self::random(dice, depth - 1))),
-            17 | 18 => Self::All(vec![Self::PortAtLeast(dice.pick(&PORTS)), Self::PortBelow(dice.pick(&PORTS))]),
-            19..=25 => Self::All(dice.several(2..=3, |dice| Self::random(dice, depth - 1))),
-            _ => Self::Any(dice.several(2..=3, |dice| Self::random(dice, depth - 1))),
+            13..=16 => Self::Not(Box::new(Self::random(rng, depth - 1))),
+            17 | 18 => Self::All(vec![Self::PortAtLeast(rng.pick(&PORTS)), Self::PortBelow(rng.pick(&PORTS))]),
+            19..=25 => Self::All(rng.several(2..=3, |rng| Self::random(rng, depth - 1))),
+            _ => Self::Any(rng.several(2..=3, |rng| Self::random(rng, depth - 1))),
         }
     }
 
@@ -250,11 +249,11 @@ impl Formula {
     }
 }
 
-impl Visit {
-    pub(super) fn random(dice: &mut Dice) -> Self {
-        let path = dice.pick(&PATHS);
-        let (as_sent, normal) = if dice.one_in(4) {
-            dice.pick(&[
+impl TestRequest {
+    pub(super) fn random(rng: &mut Rng) -> Self {
+        let path = rng.pick(&PATHS);
+        let (as_sent, normal) = if rng.one_in(4) {
+            rng.pick(&[
                 ("/a/../b/", "/b/"),
                 ("//a", "/a"),
                 ("/%61/b", "/a/b"),
@@ -264,18 +263,18 @@ impl Visit {
         } else {
             (path, path)
         };
-        let web = (!dice.one_in(3)).then(|| (dice.pick(&HOSTS), as_sent, normal));
+        let web = (!rng.one_in(3)).then(|| (rng.pick(&HOSTS), as_sent, normal));
         Self {
-            principal: (!dice.one_in(8)).then(|| dice.pick(&PEOPLE)),
-            claimed_groups: dice.several(0..=1, |dice| dice.pick(&GROUPS)),
-            groups_unknown: dice.one_in(6),
-            resource: dice.pick(&NAMES),
-            destination: (web.is_none() || dice.one_in(2))
-                .then(|| (dice.pick(&[1, 2, 3]), dice.pick(&PORTS).saturating_sub(dice.pick(&[0, 0, 1])))),
+            principal: (!rng.one_in(8)).then(|| rng.pick(&PEOPLE)),
+            claimed_groups: rng.several(0..=1, |rng| rng.pick(&GROUPS)),
+            groups_unknown: rng.one_in(6),
+            resource: rng.pick(&NAMES),
+            destination: (web.is_none() || rng.one_in(2))
+                .then(|| (rng.pick(&[1, 2, 3]), rng.pick(&PORTS).saturating_sub(rng.pick(&[0, 0, 1])))),
             web,
-            reads_object: dice.one_in(6),
-            in_office: dice.perhaps(&[true, false]),
-            hour: dice.pick(&[8, 9, 17]),
+            reads_object: rng.one_in(6),
+            in_office: rng.perhaps(&[true, false]),
+            hour: rng.pick(&[8, 9, 17]),
         }
     }
 

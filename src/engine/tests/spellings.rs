@@ -4,32 +4,32 @@ use serde_json::{Value, json};
 
 use crate::engine::{Reason, Snapshot};
 use crate::request::{Access, RequestFields};
-use crate::testing::{Dice, load_config};
+use crate::testing::{Rng, load_config};
 
 const POOL: &str = "iam.googleapis.com/projects/7/locations/global/workloadIdentityPools/shop.svc.id.goog";
 const ROLES: [&str; 2] = ["roles/iap.httpsResourceAccessor", "roles/iap.tunnelResourceAccessor"];
 
 /// The spellings of one thing.
-type Thing = &'static [&'static str];
+type Equivalents = &'static [&'static str];
 
-const PROJECT: Thing = &["projects/shop", "projects/7", "shop"];
+const PROJECT: Equivalents = &["projects/shop", "projects/7", "shop"];
 /// Each is declared, and the second app has an alias of its own.
-const APPS: [Thing; 3] = [
+const APPS: [Equivalents; 3] = [
     &["projects/shop/web", "projects/7/web", "shop/web"],
     &["projects/shop/web/hr", "projects/7/web/hr", "shop/web/9", "projects/7/web/9"],
     &["projects/shop/web/hr/pay", "projects/7/web/9/pay", "shop/web/hr/pay"],
 ];
-const HOSTS: [Thing; 3] = [
+const HOSTS: [Equivalents; 3] = [
     &["web.example.com", "WEB.example.com.", "web.example.com:8443"],
     &["müller.example", "xn--mller-kva.example", "MÜLLER.example.:1"],
     &["[2001:db8::1]", "[2001:DB8:0::1]:443"],
 ];
-const DESTINATIONS: [Thing; 3] = [
+const DESTINATIONS: [Equivalents; 3] = [
     &["10.0.0.1:22", "[::ffff:10.0.0.1]:22", "10.0.0.1.:022"],
     &["db.internal:22", "DB.internal.:22"],
     &["[2001:db8::2]:22", "[2001:DB8:0:0::2]:22"],
 ];
-const CALLERS: [Thing; 3] = [
+const CALLERS: [Equivalents; 3] = [
     &["user:ana@example.com", "user:Ana@EXAMPLE.com", "principal://goog/subject/ana@example.com"],
     &[
         "serviceAccount:bot@shop.iam.gserviceaccount.com",
@@ -37,19 +37,19 @@ const CALLERS: [Thing; 3] = [
     ],
     &["principal://POOL/subject/ns/hr/sa/job", "principal://POOL/subject/system:serviceaccount:hr:job"],
 ];
-const GROUP: Thing = &["eng@example.com", "group:Eng@example.com", "principalSet://goog/group/eng@example.com"];
-const SETS: Thing = &[
+const GROUP: Equivalents = &["eng@example.com", "group:Eng@example.com", "principalSet://goog/group/eng@example.com"];
+const SETS: Equivalents = &[
     "group:ENG@example.com",
     "domain:Example.com",
     "principalSet://POOL/namespace/hr",
     "serviceAccount:shop.svc.id.goog[hr/job]",
     "principalSet://cloudresourcemanager.googleapis.com/projects/7/type/ServiceAccount",
 ];
-const PERMISSION: Thing =
+const PERMISSION: Equivalents =
     &["iap.webServiceVersions.accessViaIAP", "iap.googleapis.com/webServiceVersions.accessViaIAP"];
-const ORIGIN: Thing = &["192.0.2.1", "::ffff:192.0.2.1", "::FFFF:c000:201"];
-const PATH: Thing = &["/admin/a", "/%61dmin/a", "/x/../admin/a", "//admin/a", "/admin;v=1/a", "/admin/a?b"];
-const CONDITIONS: Thing = &[
+const ORIGIN: Equivalents = &["192.0.2.1", "::ffff:192.0.2.1", "::FFFF:c000:201"];
+const PATH: Equivalents = &["/admin/a", "/%61dmin/a", "/x/../admin/a", "//admin/a", "/admin;v=1/a", "/admin/a?b"];
+const CONDITIONS: Equivalents = &[
     "true",
     "request.path.startsWith('/admin/')",
     "inIpRange(origin.ip, '192.0.2.0/24')",
@@ -91,25 +91,25 @@ fn has_warning(snapshot: &Snapshot, code: &str) -> bool {
     format!("{:?}", snapshot.warnings()).contains(code)
 }
 
-fn random_policy(dice: &mut Dice) -> Snapshot {
+fn random_policy(rng: &mut Rng) -> Snapshot {
     let mut resources = vec![open_project()];
     for index in 0..APPS.len() {
-        let members = if dice.one_in(2) { SETS } else { dice.pick(&CALLERS) };
+        let members = if rng.one_in(2) { SETS } else { rng.pick(&CALLERS) };
         resources.push(json!({
-            "name": dice.pick(if index == 1 { &APPS[1][..2] } else { APPS[index] }),
-            "aliases": Vec::from_iter((index == 1).then(|| dice.pick(&APPS[1][2..]))),
+            "name": rng.pick(if index == 1 { &APPS[1][..2] } else { APPS[index] }),
+            "aliases": Vec::from_iter((index == 1).then(|| rng.pick(&APPS[1][2..]))),
             "hosts": [HOSTS[index][0]],
-            "destinations": [dice.pick(DESTINATIONS[index])],
-            "tags": {"1/env": dice.pick(&["prod", "dev"])},
-            "denyPolicies": deny(dice.pick(members), dice.pick(CONDITIONS)),
+            "destinations": [rng.pick(DESTINATIONS[index])],
+            "tags": {"1/env": rng.pick(&["prod", "dev"])},
+            "denyPolicies": deny(rng.pick(members), rng.pick(CONDITIONS)),
         }));
     }
-    dice.shuffle(&mut resources);
+    rng.shuffle(&mut resources);
     load(json!({"resources": resources}))
 }
 
 /// `meaning` chooses what is asked for, and `spelling` how it is written.
-fn random_request(meaning: &mut Dice, spelling: &mut Dice) -> Value {
+fn random_request(meaning: &mut Rng, spelling: &mut Rng) -> Value {
     let mut request = json!({"principal": spelling.pick(meaning.pick(&CALLERS))});
     let mut sometimes = |name: &str, value: Value| {
         if meaning.one_in(2) {
@@ -135,10 +135,10 @@ fn random_request(meaning: &mut Dice, spelling: &mut Dice) -> Value {
 fn respelling_a_request_never_gets_past_a_deny_rule() {
     let mut denials = 0;
     for seed in 0..60 {
-        let dice = &mut Dice(seed);
-        let snapshot = random_policy(dice);
+        let rng = &mut Rng(seed);
+        let snapshot = random_policy(rng);
         for meaning in 0..50 {
-            let [one, other] = [(); 2].map(|()| random_request(&mut Dice(seed * 100 + meaning), dice));
+            let [one, other] = [(); 2].map(|()| random_request(&mut Rng(seed * 100 + meaning), rng));
             let [first, second] = [&one, &other].map(|request| snapshot.decide(&access(request)).reason);
             assert_eq!(first, second, "seed {seed}: {one} and {other}");
             denials += usize::from(first == Reason::DeniedByRule);

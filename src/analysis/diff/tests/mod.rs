@@ -7,7 +7,7 @@ use std::ops::Range;
 use super::{Comparison, Direction, GapKind, compare};
 use crate::engine::Snapshot;
 use crate::request::{Access, Millis, RequestFields};
-use crate::testing::{Dice, load_config};
+use crate::testing::{Rng, load_config};
 use pairs::PolicyGenerator;
 
 /// 2030-01-01T00:00:00Z.
@@ -24,18 +24,18 @@ fn access(request: &RequestFields) -> Access<'static> {
 
 /// Returns how many directions had a change that brute force saw too, and how many were proved to have none.
 fn compare_with_brute_force(seeds: Range<u64>, interprets: bool) -> (usize, usize) {
-    let requests = Dice(1).several(1500..=1500, |dice| RequestFields::from_json(&pairs::request(dice)).unwrap());
+    let requests = Rng(1).several(1500..=1500, |rng| RequestFields::from_json(&pairs::request(rng)).unwrap());
     let mut requests: Vec<_> = requests.into_iter().map(|request| (access(&request), request)).collect();
     let (mut seen, mut proved, mut at_limit) = (0, 0, 0);
     for seed in seeds {
-        let (mut generator, dice) = (PolicyGenerator::new(seed, interprets), &mut Dice(seed));
+        let (mut generator, rng) = (PolicyGenerator::new(seed, interprets), &mut Rng(seed));
         let mut text = generator.write();
         let mut old = snapshot(&text);
         let mut decisions: Vec<bool> = Vec::new();
         for edit in 0..8 {
             let before = text.clone();
             while text == before {
-                dice.several(1..=if edit < 6 { 1 } else { 4 }, |dice| generator.mutate(dice));
+                rng.several(1..=if edit < 6 { 1 } else { 4 }, |rng| generator.mutate(rng));
                 text = generator.write();
             }
             let new = snapshot(&text);

@@ -4,7 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use serde_json::{Value, json};
 
-use crate::testing::Dice;
+use crate::testing::Rng;
 
 const POOL: &str = "iam.googleapis.com/projects/7/locations/global/workloadIdentityPools/red.svc.id.goog";
 const RESOURCES: [&str; 5] =
@@ -108,18 +108,18 @@ impl PolicyGenerator {
     }
 
     /// Redoes one choice. Its kind is picked first, or bindings would get nearly all the edits.
-    pub(super) fn mutate(&mut self, dice: &mut Dice) {
+    pub(super) fn mutate(&mut self, rng: &mut Rng) {
         let kind = |name: &String| name.split(' ').next().unwrap().to_owned();
         let mut kinds: Vec<_> = self.made.iter().map(kind).collect();
         kinds.sort();
         kinds.dedup();
-        let chosen = dice.pick(&kinds);
+        let chosen = rng.pick(&kinds);
         let alike: Vec<_> = self.made.iter().filter(|name| kind(name) == chosen).cloned().collect();
-        self.remade.push(dice.pick(&alike));
+        self.remade.push(rng.pick(&alike));
     }
 
     pub(super) fn write(&mut self) -> String {
-        let boundaries: Vec<_> = (0..2).filter(|index| self.dice(format!("boundary {index}")).one_in(3)).collect();
+        let boundaries: Vec<_> = (0..2).filter(|index| self.rng(format!("boundary {index}")).one_in(3)).collect();
         let boundary_name =
             |index| format!("organizations/1/locations/global/principalAccessBoundaryPolicies/b{index}");
         let full = |name: &str| format!("//cloudresourcemanager.googleapis.com/{name}");
@@ -130,21 +130,21 @@ impl PolicyGenerator {
                 "trustDomains": ["mesh.local"],
             },
             "denyConditions": "any",
-            "selectBy": match self.dice("selection".to_owned()).below(8) { 0 => "workload", 1 => "destination", _ => "host" },
+            "selectBy": match self.rng("selection".to_owned()).below(8) { 0 => "workload", 1 => "destination", _ => "host" },
             "tagKeys": ["1/env"],
             "groups": GROUPS.iter().map(|name| (*name, json!(self.members(format!("group {name}"), 0)))).collect::<Value>(),
             "resources": (0..RESOURCES.len()).map(|index| self.resource(index)).collect::<Value>(),
-            "roles": [{"name": "roles/shop", "includedPermissions": self.dice("role".to_owned()).several(1..=4, |dice| dice.pick(&PERMISSIONS))}],
+            "roles": [{"name": "roles/shop", "includedPermissions": self.rng("role".to_owned()).several(1..=4, |rng| rng.pick(&PERMISSIONS))}],
             "accessLevels": (["A", "B", "C"].map(|name| self.level(name))),
             "boundaryPolicies": boundaries.iter().map(|index| {
-                let admitted = self.dice(format!("admitted {index}")).several(1..=2, |dice| full(dice.pick(&RESOURCES[..3])));
+                let admitted = self.rng(format!("admitted {index}")).several(1..=2, |rng| full(rng.pick(&RESOURCES[..3])));
                 json!({"name": boundary_name(index), "details": {"rules": [{"effect": "ALLOW", "resources": admitted}]}})
             }).collect::<Value>(),
             "boundaryBindings": boundaries.iter().map(|index| {
-                let target = self.dice(format!("target {index}")).pick(&[full(RESOURCES[0]), full(RESOURCES[1]), "//POOL".to_owned()]);
-                let dice = &mut self.dice(format!("bounded {index}"));
+                let target = self.rng(format!("target {index}")).pick(&[full(RESOURCES[0]), full(RESOURCES[1]), "//POOL".to_owned()]);
+                let rng = &mut self.rng(format!("bounded {index}"));
                 let tests = ["principal.type {==|!=} 'iam.googleapis.com/{ServiceAccount|WorkloadPoolIdentity}'", "principal.subject.{startsWith('b')|startsWith('ns/shop/')|endsWith('.com')}"];
-                let condition = dice.perhaps(&tests).map(|test| json!({"expression": filled(test, dice)}));
+                let condition = rng.perhaps(&tests).map(|test| json!({"expression": filled(test, rng)}));
                 json!({"policy": boundary_name(index), "target": {"principalSet": target}, "condition": condition})
             }).collect::<Value>(),
         });
@@ -156,7 +156,7 @@ impl PolicyGenerator {
             selectors
                 .iter()
                 .copied()
-                .filter(|selector| self.dice(format!("{kind} {selector}")).below(RESOURCES.len() + 1) == index)
+                .filter(|selector| self.rng(format!("{kind} {selector}")).below(RESOURCES.len() + 1) == index)
                 .collect()
         };
         let (hosts, destinations, workloads) =
@@ -164,10 +164,10 @@ impl PolicyGenerator {
         let aliases = own("alias", &["projects/7", "projects/red/destGroups/old"]);
         let bindings = (0..if index == 0 { 3 } else { 2 }).map(|number| format!("{index}.{number}"));
         let bindings: Vec<_> = bindings.filter_map(|name| self.binding(&name)).collect();
-        let deny_rule = self.dice(format!("deny {index}")).one_in(3).then(|| self.deny_rule(index));
+        let deny_rule = self.rng(format!("deny {index}")).one_in(3).then(|| self.deny_rule(index));
         let mut sometimes = |kind: &str, times: usize, values: &[&'static str]| {
-            let dice = &mut self.dice(format!("{kind} {index}"));
-            dice.one_in(times).then(|| dice.pick(values))
+            let rng = &mut self.rng(format!("{kind} {index}"));
+            rng.one_in(times).then(|| rng.pick(values))
         };
         json!({
             "name": RESOURCES[index],
@@ -190,7 +190,7 @@ impl PolicyGenerator {
 
     fn binding(&mut self, name: &str) -> Option<Value> {
         let roles = ["roles/iap.httpsResourceAccessor", "roles/iap.tunnelResourceAccessor", "roles/shop"];
-        let role = self.dice(format!("binding {name}")).perhaps(&roles)?;
+        let role = self.rng(format!("binding {name}")).perhaps(&roles)?;
         Some(
             json!({"role": role, "members": self.members(format!("members {name}"), 1), "condition": self.condition(name)}),
         )
@@ -198,78 +198,78 @@ impl PolicyGenerator {
 
     fn deny_rule(&mut self, index: usize) -> Value {
         let excepted = self.members(format!("excepted {index}"), 0).into_iter().filter(|member| *member != "allUsers");
-        let dice = &mut self.dice(format!("patterns {index}"));
+        let rng = &mut self.rng(format!("patterns {index}"));
         json!({"denyRule": {
             "deniedPrincipals": self.members(format!("denied {index}"), 1),
             "exceptionPrincipals": excepted.collect::<Value>(),
-            "deniedPermissions": dice.several(1..=2, |dice| dice.pick(&PATTERNS)),
-            "exceptionPermissions": dice.several(0..=1, |dice| dice.pick(&PATTERNS)),
+            "deniedPermissions": rng.several(1..=2, |rng| rng.pick(&PATTERNS)),
+            "exceptionPermissions": rng.several(0..=1, |rng| rng.pick(&PATTERNS)),
             "denialCondition": self.condition(&format!("deny.{index}")),
         }})
     }
 
     fn level(&mut self, name: &str) -> Value {
-        let dice = &mut self.dice(format!("level {name}"));
+        let rng = &mut self.rng(format!("level {name}"));
         let full = format!("accessPolicies/1/accessLevels/{name}");
         if name == "C" {
             let expression = "{|!}levels.{A|B} {&&|or} {request.time.getHours() < 9|device.is_corp_owned_device|device.versionAtLeast('14.2')}";
-            return json!({"name": full, "custom": {"expr": {"expression": filled(expression, dice).replace(" or ", " || ")}}});
+            return json!({"name": full, "custom": {"expr": {"expression": filled(expression, rng).replace(" or ", " || ")}}});
         }
         let fields = [
-            json!({"ipSubnetworks": [dice.pick(&["10.1.0.0/16", "10.1.1.0/24"])]}),
-            json!({"regions": [dice.pick(&["DE", "US"])]}),
-            json!({"members": [dice.pick(&CALLERS[..4])]}),
-            json!({"devicePolicy": {"osConstraints": [{"osType": "DESKTOP_MAC", "minimumVersion": dice.pick(&["14.0.0", "15.0.0"])}]}}),
+            json!({"ipSubnetworks": [rng.pick(&["10.1.0.0/16", "10.1.1.0/24"])]}),
+            json!({"regions": [rng.pick(&["DE", "US"])]}),
+            json!({"members": [rng.pick(&CALLERS[..4])]}),
+            json!({"devicePolicy": {"osConstraints": [{"osType": "DESKTOP_MAC", "minimumVersion": rng.pick(&["14.0.0", "15.0.0"])}]}}),
         ];
-        let conditions = dice.several(1..=2, |dice| {
-            let mut condition = dice.pick(&fields);
-            condition["negate"] = dice.one_in(4).into();
+        let conditions = rng.several(1..=2, |rng| {
+            let mut condition = rng.pick(&fields);
+            condition["negate"] = rng.one_in(4).into();
             condition
         });
-        json!({"name": full, "basic": {"conditions": conditions, "combiningFunction": dice.pick(&["AND", "OR"])}})
+        json!({"name": full, "basic": {"conditions": conditions, "combiningFunction": rng.pick(&["AND", "OR"])}})
     }
 
     fn members(&mut self, name: String, least: usize) -> Vec<&'static str> {
-        self.dice(name).several(least..=2, |dice| dice.pick(&[&CALLERS[..], &SETS].concat()))
+        self.rng(name).several(least..=2, |rng| rng.pick(&[&CALLERS[..], &SETS].concat()))
     }
 
     fn condition(&mut self, name: &str) -> Option<Value> {
         let shapes = ["0", "0", "!(0)", "0 && 1", "0 || 1", "!(0 && 1) && 2", "0 && !(1) || 2"];
-        let shape = self.dice(format!("shape {name}")).perhaps(&shapes)?;
+        let shape = self.rng(format!("shape {name}")).perhaps(&shapes)?;
         let statements =
             if self.interprets { [&STATEMENTS[..], &INTERPRETED, &INTERPRETED].concat() } else { STATEMENTS.to_vec() };
         let expression = shape.chars().map(|character| match character {
             '0'..='2' => {
-                let statement = self.dice(format!("statement {name}.{character}")).pick(&statements);
-                filled(statement, &mut self.dice(format!("constant {name}.{character}")))
+                let statement = self.rng(format!("statement {name}.{character}")).pick(&statements);
+                filled(statement, &mut self.rng(format!("constant {name}.{character}")))
             }
             other => other.to_string(),
         });
         Some(json!({"title": "test", "expression": expression.collect::<String>()}))
     }
 
-    fn dice(&mut self, name: String) -> Dice {
+    fn rng(&mut self, name: String) -> Rng {
         let mut hasher = DefaultHasher::new();
         (self.seed, &name, self.remade.iter().filter(|remade| **remade == name).count()).hash(&mut hasher);
         self.made.push(name);
-        Dice(hasher.finish())
+        Rng(hasher.finish())
     }
 }
 
-fn filled(template: &str, dice: &mut Dice) -> String {
+fn filled(template: &str, rng: &mut Rng) -> String {
     let pieces = template.split(['{', '}']).enumerate();
     pieces
-        .map(|(index, piece)| if index % 2 == 0 { piece } else { dice.pick(&Vec::from_iter(piece.split('|'))) })
+        .map(|(index, piece)| if index % 2 == 0 { piece } else { rng.pick(&Vec::from_iter(piece.split('|'))) })
         .collect()
 }
 
 /// Generates a request. Some values are outside the vocabulary, to cover those that no policy names.
-pub(super) fn request(dice: &mut Dice) -> Value {
-    fn rarely<T: Clone>(dice: &mut Dice, times: usize, values: &[T]) -> Option<T> {
-        dice.one_in(times).then(|| dice.pick(values))
+pub(super) fn request(rng: &mut Rng) -> Value {
+    fn rarely<T: Clone>(rng: &mut Rng, times: usize, values: &[T]) -> Option<T> {
+        rng.one_in(times).then(|| rng.pick(values))
     }
     let url = "https://{a|b|x.a|c|}.{example.com|example.com|org}{/|/a|/a/|/a/b|/ab|/b|/b/c.png|//a|/%61/b|/a/../b|/a%2Fb|/a%2Fc|/a:b|/a%3ab|/a;x/b|/b/..}";
-    let url = (!dice.one_in(3)).then(|| filled(url, dice).replace("/.e", "/e").replace("/.o", "/o"));
+    let url = (!rng.one_in(3)).then(|| filled(url, rng).replace("/.e", "/e").replace("/.o", "/o"));
     let destination = "{10.1.1.1|10.1.2.1|10.2.0.1|192.0.2.1|[2001:db8::1]|db.internal|x.internal}:{21|22|23|443|444}";
     let strangers =
         ["user:di@example.com", "serviceAccount:blue@appspot.gserviceaccount.com", "principal://other.local/b"];
@@ -287,25 +287,25 @@ pub(super) fn request(dice: &mut Dice) -> Value {
         json!({"os_type": "IOS", "os_version": "16", "is_corp_owned_device": false}),
     ];
     json!({
-        "principal": (!dice.one_in(12)).then(|| dice.pick(&[&CALLERS[..], &strangers].concat()).replace("POOL", POOL)),
-        "groups": rarely(dice, 3, &GROUPS).map(|group| [group]),
-        "groupsUnknown": dice.one_in(10),
-        "domainUnverified": dice.one_in(10),
-        "attributes": rarely(dice, 2, &["a", "b"]).map(|team| json!({"team": team})),
-        "claims": rarely(dice, 2, &["cli", "web"]).map(|client| json!({"azp": client})),
-        "destination": (url.is_none() || dice.one_in(2)).then(|| filled(destination, dice)),
-        "url": url.filter(|_| !dice.one_in(20)),
-        "method": rarely(dice, 2, &["HEAD", "POST", "OPTIONS"]),
-        "headers": dice.perhaps(&["a", "ab", "b"]).map(|team| json!({"x-team": team})),
-        "sourceIp": dice.perhaps(&["10.1.1.1", "10.1.2.1", "192.0.2.1", "2001:db8::1"]),
-        "regionCode": dice.perhaps(&["DE", "US", "JP"]),
-        "device": dice.perhaps(&devices),
-        "time": filled("{2028-07-01|2030-01-06|2030-03-31|2030-07-01|2031-01-04}T{00|07|08|09|15|16|17|18}:30:00Z", dice),
-        "accessLevels": dice.one_in(10).then(|| [filled("accessPolicies/1/accessLevels/{A|B|C}", dice)]),
-        "workload": dice.perhaps(&WORKLOADS),
-        "resource": rarely(dice, 2, &[&RESOURCES[..], &names].concat()),
-        "resourceType": rarely(dice, 8, &["shop/App", "other"]),
-        "resourceService": rarely(dice, 8, &["shop.googleapis.com", "other"]),
-        "permission": rarely(dice, 5, &PERMISSIONS),
+        "principal": (!rng.one_in(12)).then(|| rng.pick(&[&CALLERS[..], &strangers].concat()).replace("POOL", POOL)),
+        "groups": rarely(rng, 3, &GROUPS).map(|group| [group]),
+        "groupsUnknown": rng.one_in(10),
+        "domainUnverified": rng.one_in(10),
+        "attributes": rarely(rng, 2, &["a", "b"]).map(|team| json!({"team": team})),
+        "claims": rarely(rng, 2, &["cli", "web"]).map(|client| json!({"azp": client})),
+        "destination": (url.is_none() || rng.one_in(2)).then(|| filled(destination, rng)),
+        "url": url.filter(|_| !rng.one_in(20)),
+        "method": rarely(rng, 2, &["HEAD", "POST", "OPTIONS"]),
+        "headers": rng.perhaps(&["a", "ab", "b"]).map(|team| json!({"x-team": team})),
+        "sourceIp": rng.perhaps(&["10.1.1.1", "10.1.2.1", "192.0.2.1", "2001:db8::1"]),
+        "regionCode": rng.perhaps(&["DE", "US", "JP"]),
+        "device": rng.perhaps(&devices),
+        "time": filled("{2028-07-01|2030-01-06|2030-03-31|2030-07-01|2031-01-04}T{00|07|08|09|15|16|17|18}:30:00Z", rng),
+        "accessLevels": rng.one_in(10).then(|| [filled("accessPolicies/1/accessLevels/{A|B|C}", rng)]),
+        "workload": rng.perhaps(&WORKLOADS),
+        "resource": rarely(rng, 2, &[&RESOURCES[..], &names].concat()),
+        "resourceType": rarely(rng, 8, &["shop/App", "other"]),
+        "resourceService": rarely(rng, 8, &["shop.googleapis.com", "other"]),
+        "permission": rarely(rng, 5, &PERMISSIONS),
     })
 }
