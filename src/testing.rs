@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use crate::engine::Snapshot;
 use crate::policy::{CONFIG_FILE, Files, Report};
 
-/// SplitMix64, so that a failing seed fails again on any machine.
+/// A seeded random number generator (SplitMix64), so that a failing seed fails again on any machine.
 pub(crate) struct Rng(pub u64);
 
 impl Rng {

@@ -58,7 +58,7 @@ pub(super) fn run(options: Options) -> Outcome {
     Ok(explanation.allowed.into())
 }
 
-/// A line that is no request still gets a line, so that answers stay beside their requests.
+/// Decides each request in a file. An invalid line gets a denial, so that output lines match input lines.
 fn decide_lines(snapshot: &Snapshot, path: &Path, explain: bool) -> Outcome {
     let mut lines = RequestLines::open(path)?;
     let mut output = BufWriter::new(io::stdout().lock());

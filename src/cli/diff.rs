@@ -70,7 +70,7 @@ pub(super) fn run(options: Options) -> Outcome {
     Ok((comparison.is_complete() && comparison.changes.is_empty()).into())
 }
 
-/// Also counts the lines that are no request. One cut-off line does not cost the rest of a log.
+/// Decides each request under both policies, and counts the invalid lines. One bad line does not stop the rest.
 fn replay(old: &Snapshot, new: &Snapshot, path: &Path, progress: &mut Progress) -> Result<(Comparison, usize), String> {
     let mut lines = RequestLines::open(path)?;
     let mut replay = Replay::new(old, new, super::now());
@@ -87,7 +87,7 @@ fn replay(old: &Snapshot, new: &Snapshot, path: &Path, progress: &mut Progress) 
     Ok((replay.finish(invalid, lines.has_log_records()), invalid))
 }
 
-/// One line that a terminal sees rewritten, and a CI log gets now and then.
+/// A progress line on stderr: rewritten in place on a terminal, printed now and then in a CI log.
 struct Progress {
     next: Instant,
     is_terminal: bool,

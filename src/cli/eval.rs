@@ -47,7 +47,7 @@ pub(super) fn run(options: Options) -> Outcome {
     Ok((value == Ok(true)).into())
 }
 
-/// The readings of the path are joined as by `&&`.
+/// Evaluates the condition on each reading of the path, and joins the results as `&&` does.
 fn evaluate(condition: &Condition, access: &Access<'_>) -> Result<bool, String> {
     let levels = Levels::default();
     let mut facts = Facts::new(access, ResourceFacts::default(), &levels);

@@ -117,7 +117,7 @@ impl RequestFlags {
     }
 }
 
-/// Each value is one item, a JSON list, or addresses with commas between them.
+/// Parses a repeatable flag. Each value is one item, a JSON list, or comma-separated addresses.
 fn list(flag: &str, values: Vec<String>) -> Result<Option<Vec<String>>, String> {
     let mut items = Vec::new();
     for value in values {

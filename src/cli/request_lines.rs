@@ -19,7 +19,7 @@ pub(super) struct RequestLines {
 }
 
 impl RequestLines {
-    /// `-` is standard input.
+    /// Opens a file, or standard input for `-`.
     pub(super) fn open(path: &Path) -> Result<Self, String> {
         let name = if path == "-" { "stdin".to_owned() } else { path.display().to_string() };
         let unreadable = |error: io::Error| format!("cannot read {name}: {error}");

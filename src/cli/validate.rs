@@ -20,7 +20,7 @@ or end the expression with `// iamgate:allow CODE`.
 
 Exit status: 0 valid, 1 not valid (with --strict, also on a warning), 2 could not run.";
 
-/// From this many on, a report may have left some out.
+/// The count at which a report may have left diagnostics out.
 const MAX_REPORTED_DIAGNOSTICS: usize = 1000;
 
 #[derive(clap::Args)]
@@ -80,7 +80,7 @@ pub(super) fn wants_colour(stream: &impl IsTerminal) -> bool {
         && std::env::var_os("TERM").is_none_or(|terminal| terminal != "dumb")
 }
 
-/// `1 error`, `2 errors`.
+/// Formats a count with its noun: `1 error`, `2 errors`.
 pub(super) fn counted(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

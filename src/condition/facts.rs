@@ -13,18 +13,19 @@ use super::{Attribute, Condition, Keys, Truth};
 use crate::request::permission::IAP_SERVICE;
 use crate::request::{Access, JsonMap, Millis, PathReadings, format_time};
 
+/// The attribute values of one request, as conditions read them.
 pub(crate) struct Facts<'a> {
     pub access: &'a Access<'a>,
-    /// The reading of the path that is being judged.
+    /// The reading of the path that is being evaluated.
     pub path: Option<&'a str>,
     pub resource: ResourceFacts<'a>,
     levels: &'a Levels,
-    /// Levels are computed when first read, and once.
+    /// Cached results of access levels, each computed when first read.
     known_levels: RefCell<SmallVec<[Option<Truth>; 16]>>,
     last_offset: Cell<(Zone, Millis)>,
 }
 
-/// What the policy declares of the resource. [`Facts::text`] weighs it against what the route says.
+/// The resource's attributes as the policy declares them. [`Facts::text`] combines them with the route's.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct ResourceFacts<'a> {
     pub name: Option<&'a str>,
@@ -186,6 +187,7 @@ impl<'a> Facts<'a> {
         self.levels.get(name)
     }
 
+    /// Evaluates an access level. One that is neither declared nor given is false.
     pub(crate) fn level(&self, name: &str) -> Truth {
         if self.access.context.access_levels.iter().any(|given| given == name) {
             return Truth::True;
@@ -234,7 +236,7 @@ fn iap_type(access: &Access<'_>) -> Option<&'static str> {
     }
 }
 
-/// A fact that is null, or an enum that is no name, would differ from everything, and so pass a `!=`.
+/// False for a null fact, or an enum that is no string: it would differ from everything, and so pass a `!=`.
 fn is_usable_device_fact(name: &str, fact: &Value) -> bool {
     if ["encryption_status", "management_level", "os_type"].contains(&name) {
         fact.is_string()

@@ -25,9 +25,9 @@ use crate::request::parse_ip;
 pub(super) const OVERRIDDEN: [&str; 7] =
     ["timestamp", "date", "duration", "matches", "extract", "hasOnly", "inIpRange"];
 
-/// In values touched. Spending all of it takes tens of milliseconds.
+/// The work budget of one statement, in values touched. Spending all of it takes tens of milliseconds.
 pub(super) const MAX_STATEMENT_COST: i64 = 500_000;
-/// So many loops and patterns in one condition get a whole budget each. More of them share.
+/// How many loops and patterns in one condition get a full budget each. More of them share.
 const MAX_FULL_BUDGETS: i64 = 4;
 const REGEX_COMPILE_COST: i64 = MAX_STATEMENT_COST / 10;
 
@@ -68,7 +68,7 @@ pub(super) fn environment() -> Arc<Env> {
     Arc::clone(&ENVIRONMENT)
 }
 
-/// A fixed share, so that a statement's value never depends on what was evaluated before it.
+/// Each statement's share of the budget. It is fixed, so that no value depends on the order of evaluation.
 pub(super) fn statement_budget(condition: &IdedExpr) -> i64 {
     fn costly_parts(tree: &IdedExpr) -> i64 {
         let mut found = i64::from(matches!(&tree.expr, Expr::Call(call) if call.func_name == "matches"));
@@ -78,7 +78,7 @@ pub(super) fn statement_budget(condition: &IdedExpr) -> i64 {
     MAX_STATEMENT_COST * MAX_FULL_BUDGETS / costly_parts(condition).max(MAX_FULL_BUDGETS)
 }
 
-/// `None` when the budget ran out, even if `||` absorbed that error.
+/// Runs an evaluation under a budget. `None` when it ran out, even if `||` absorbed that error.
 pub(super) fn within_budget<T>(budget: i64, run: impl FnOnce() -> T) -> Option<T> {
     REMAINING_BUDGET.set(budget);
     let outcome = run();
@@ -228,7 +228,7 @@ fn in_ip_range<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     })
 }
 
-/// A value of another type than the default is an error, or `'true' != true` would hold.
+/// `api.getAttribute`. A value of another type than the default is an error, or `'true' != true` would hold.
 fn get_attribute<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [attributes, name, default] = take(args)?;
     text("getAttribute", name.as_ref())?;
@@ -251,7 +251,7 @@ fn version_at_least<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     boolean(version(actual.as_ref())? >= version(least.as_ref())?)
 }
 
-/// An enum's values are ordered by their numbers, not by their names.
+/// An enum value's number, by which values are ordered.
 fn rank<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [kind, value] = take(args)?;
     let (kind, value) = (text("enum", kind.as_ref())?, text("enum", value.as_ref())?);
@@ -260,7 +260,7 @@ fn rank<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     integer(count(rank.ok_or_else(|| function_error(kind, "the value has no place in an order"))?))
 }
 
-/// `cel` would add a map's keys to a list.
+/// Rejects a map as the right operand of `+`: `cel` would add its keys to a list.
 fn addend<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [value] = take(args)?;
     if value.get_type().kind() == Kind::Map { Err(function_error("+", "a map cannot be added")) } else { Ok(value) }

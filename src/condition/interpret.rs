@@ -15,11 +15,11 @@ use super::pattern::Pattern;
 use super::syntax::{for_each_child, string_literal};
 use super::{Attribute, Facts, Scope, Test, rewrite};
 
-/// Past this, a number in JSON means one integer to some readers and its neighbour to CEL.
+/// The largest integer that all JSON readers agree on. Past it, some read a neighbouring one.
 pub(super) const MAX_EXACT_INTEGER: u64 = 1 << 53;
 
-/// A tree in which each thing read from the request is a variable, `@0`, `@1` and so on.
-/// An absent one stays unbound, which is an error exactly where it is read.
+/// A statement prepared for the interpreter. Each input is a variable, `@0`, `@1` and so on. An absent one stays
+/// unbound, which is an error exactly where it is read.
 #[derive(Debug)]
 pub(crate) struct Program {
     tree: IdedExpr,
@@ -28,6 +28,7 @@ pub(crate) struct Program {
     budget: i64,
 }
 
+/// A value that a [`Program`] reads from the request.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Input {
     Attribute(Attribute, Keys),
@@ -195,7 +196,7 @@ impl Default for Keys {
     }
 }
 
-/// `None` when it holds an integer past [`MAX_EXACT_INTEGER`].
+/// Converts JSON to a CEL value. `None` when it holds an integer past [`MAX_EXACT_INTEGER`].
 fn to_cel(value: Value) -> Option<cel::Value> {
     Some(match value {
         Value::Null => cel::Value::Null,

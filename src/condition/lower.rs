@@ -1,4 +1,4 @@
-//! From a checked tree to logic over statements. What has no typed form stays with the interpreter.
+//! Lowers a checked tree to logic over statements. What has no typed form stays with the interpreter.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use super::{
 };
 use crate::request::{Access, parse_ip};
 
-/// `excludes` tells that the tree's being true counts against the caller.
+/// Lowers a checked tree to [`Logic`]. `restricts` means that its being true counts against the caller.
 pub(super) fn lower(tree: &IdedExpr, scope: Scope<'_>, budget: i64, restricts: bool) -> Logic {
     if let Expr::Call(call) = &tree.expr {
         let parts = || call.args.iter().map(|part| lower(part, scope, budget, restricts)).collect();
@@ -33,7 +33,7 @@ pub(super) fn lower(tree: &IdedExpr, scope: Scope<'_>, budget: i64, restricts: b
     Logic::Statement(Statement { test, negated, spellings })
 }
 
-/// A constant is folded, unless it fails: then the interpreter can still say why.
+/// Wraps a program as a test. A constant is folded, unless it fails: then the interpreter can still say why.
 fn interpreted(program: Program) -> Test {
     let (access, levels) = (Access::default(), Levels::default());
     let constant =
@@ -215,7 +215,7 @@ fn text_test(subject: &IdedExpr, test: TextOp) -> Option<Test> {
     attribute(subject).filter(|attribute| attribute.is_text()).map(|attribute| Test::Text(attribute, test))
 }
 
-/// `10.11.` as `10.11.0.0/16`: Google's conditions have no other way to write a network.
+/// Reads `10.11.` as `10.11.0.0/16`: Google's conditions have no other way to write a network.
 fn whole_octets(prefix: &str) -> Option<IpNetwork> {
     let count = prefix.strip_suffix('.')?.split('.').count();
     let zeros = ["0.0.0", "0.0", "0"].get(count - 1)?;

@@ -28,7 +28,7 @@ pub(crate) use interpret::{Input, Keys, Program};
 pub(crate) use spelling::{Literal, Spellings, normal_form, reads_path};
 pub(crate) use statement::{DeviceTest, Number, Ranges, Statement, TagTest, Test, TextOp, version_of};
 
-/// A longer condition is shared by the bindings that have it, not copied into each.
+/// The longest condition that is held inline. A longer one is shared by the bindings that have it.
 const MAX_INLINE_BYTES: usize = 256;
 
 /// CEL's three outcomes. `Unknown` is its error: the condition cannot be evaluated.
@@ -40,7 +40,7 @@ pub(crate) enum Truth {
     Unknown,
 }
 
-/// Where a condition stands, which settles what it may read.
+/// The kind of rule that a condition belongs to, which determines the attributes it may read.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Scope<'a> {
     RoleBinding,
@@ -53,6 +53,7 @@ pub(crate) enum Scope<'a> {
     },
 }
 
+/// A compiled CEL condition, with its source text.
 #[derive(Clone, Debug)]
 pub(crate) struct Condition {
     text: Arc<str>,
@@ -66,6 +67,7 @@ enum Storage {
     Other(Logic),
 }
 
+/// A boolean formula over statements.
 #[derive(Clone, Debug)]
 pub(crate) enum Logic {
     Statement(Statement),
@@ -88,7 +90,7 @@ impl Condition {
         Self::compile_with_warnings(text, scope).map(|(condition, _)| condition)
     }
 
-    /// Also gives the parts that load, but cannot be evaluated.
+    /// Compiles a condition, with a warning for each part that loads but cannot be evaluated.
     pub(crate) fn compile_with_warnings(
         text: &str,
         scope: Scope<'_>,
@@ -125,7 +127,7 @@ impl Condition {
         Arc::clone(&self.text)
     }
 
-    /// May allocate, which [`Self::conjuncts`] never does.
+    /// The whole formula. It may allocate, which [`Self::conjuncts`] never does.
     pub(crate) fn logic(&self) -> Cow<'_, Logic> {
         match &self.storage {
             Storage::InlinePair(parts) => Cow::Owned(Logic::All(parts.as_slice().into())),
@@ -163,14 +165,14 @@ impl Condition {
     }
 }
 
-/// The value that `cel`'s interpreter alone gives, to hold the typed statements to.
+/// Evaluates a condition on `cel`'s interpreter alone, as the oracle for typed statements.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn interpret_whole(text: &str, scope: Scope<'_>, facts: &Facts<'_>) -> Result<bool, String> {
     Program::new(&syntax::parse(text).map_err(|error| error.message)?, scope, functions::MAX_STATEMENT_COST).run(facts)
 }
 
 impl Logic {
-    /// Inlined, so that only nested logic costs a call. It therefore recurses only through [`evaluate_until`].
+    /// Evaluates the formula. It is inlined, and so recurses only through [`evaluate_until`].
     #[inline(always)]
     fn evaluate(&self, facts: &Facts<'_>) -> Truth {
         match self {

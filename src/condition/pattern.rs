@@ -2,7 +2,7 @@
 
 use regex::bytes::{Regex, RegexBuilder};
 
-/// Bytes of compiled program, for a pattern that the policy holds and for one that a request makes up.
+/// Limits on a compiled pattern's size: for a literal in the policy, and for one built from the request.
 pub(super) const MAX_LITERAL_BYTES: usize = 10 << 20;
 pub(super) const MAX_DYNAMIC_BYTES: usize = 1 << 20;
 
@@ -11,7 +11,7 @@ const MAX_REPETITIONS: usize = 1000;
 
 const POSIX_CLASSES: &str = "alnum alpha ascii blank cntrl digit graph lower print punct space upper word xdigit";
 
-/// What RE2 takes after `\p`, letter for letter. `regex` also takes other properties and spellings.
+/// What RE2 takes after `\p`, exactly. `regex` also takes other properties and spellings.
 const UNICODE_CLASSES: &str = "\
     Any Cc Cf Co L Ll Lm Lo Lt Lu M Mc Me Mn N Nd Nl No P Pc Pd Pe Pf Pi Po Ps S Sc Sk Sm So Z Zl Zp Zs Adlam Ahom \
     Anatolian_Hieroglyphs Arabic Armenian Avestan Balinese Bamum Bassa_Vah Batak Bengali Bhaiksuki Bopomofo Brahmi \
@@ -32,7 +32,7 @@ const UNICODE_CLASSES: &str = "\
 
 #[derive(Debug)]
 pub(super) struct Pattern {
-    /// Over bytes, as RE2 is: its `\B` also matches inside a character.
+    /// The compiled pattern. It matches bytes, as RE2 does: its `\B` also matches inside a character.
     pub regex: Regex,
     /// The sum of its counted repetitions, which is what makes a short pattern slow.
     pub repeats: usize,
@@ -40,7 +40,7 @@ pub(super) struct Pattern {
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum PatternError {
-    /// A mistake, which does not load.
+    /// A syntax error, which does not load.
     #[error("{0}")]
     Invalid(String),
     /// Another dialect's syntax, which loads and cannot be evaluated.
@@ -112,7 +112,7 @@ impl<'a> Translator<'a> {
         Some((self.take(end + 1), count))
     }
 
-    /// What follows a `(`. False when it only sets flags.
+    /// Translates what follows a `(`. False when it only sets flags.
     fn group_start(&mut self) -> Result<bool, PatternError> {
         if ["?=", "?!", "?<=", "?<!"].iter().any(|start| self.eat(start)) {
             return Err(invalid("RE2 cannot look ahead or behind"));
@@ -166,7 +166,7 @@ impl<'a> Translator<'a> {
         Ok(())
     }
 
-    /// What follows a `[`. Only the hyphen of a range is left unescaped.
+    /// Translates what follows a `[`. Only the hyphen of a range is left unescaped.
     fn class(&mut self) -> Result<(), PatternError> {
         let start = if self.eat("^") { "[^" } else { "[" };
         self.output.push_str(start);

@@ -72,7 +72,7 @@ impl<'a> Rewriter<'a> {
         Some(self.input(input))
     }
 
-    /// A map of which only `key` is read needs no other key bound, or logged.
+    /// Rewrites a map of which only `key` is read, so that no other key is bound or logged.
     fn keyed(&mut self, map: &'a IdedExpr, key: Option<&str>) -> IdedExpr {
         match self.attribute(map).zip(key) {
             Some((attribute, key)) => self.input(Input::Attribute(attribute, Keys::one(key))),
@@ -148,7 +148,7 @@ impl<'a> Rewriter<'a> {
         }
     }
 
-    /// The interpreter takes two operands at a time; halving keeps a long chain shallow.
+    /// Rewrites a long `&&` or `||` as a balanced tree, since the interpreter takes two operands at a time.
     fn chain(&mut self, operator: &str, parts: &'a [IdedExpr]) -> IdedExpr {
         match parts {
             [] => node(Expr::Literal(LiteralValue::Null)),
@@ -211,7 +211,7 @@ fn iteration_cost(tree: &IdedExpr) -> i64 {
     total
 }
 
-/// Ids are dropped, so that equal statements are equal trees.
+/// A tree node without an id, so that equal statements are equal trees.
 fn node(expr: Expr) -> IdedExpr {
     IdedExpr { id: 0, expr }
 }

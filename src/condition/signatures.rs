@@ -21,9 +21,9 @@ pub(super) enum Type {
     /// What `type(x)` gives.
     Kind,
     List(Box<Type>),
-    /// By the type of its values.
+    /// A map, with the type of its values.
     Map(Box<Type>),
-    /// Known only when it runs. Also what a mistake is taken for, so that it is reported once.
+    /// A type known only at run time. An ill-typed expression gets it too, so that its error is reported once.
     Dynamic,
 }
 

@@ -10,12 +10,13 @@ use smol_str::SmolStr;
 use super::time::{Part, Zone};
 use super::{Attribute, Facts, Input, Keys, Program, Spellings, Tag, Truth};
 
+/// A leaf of a condition: one test, perhaps negated.
 #[derive(Clone, Debug)]
 pub(crate) struct Statement {
     pub test: Test,
     /// Written with `!=`.
     pub negated: bool,
-    /// Only a test of the path has them.
+    /// The other percent-encodings to match. Only a test of the path has them.
     pub spellings: Option<Arc<Spellings>>,
 }
 
@@ -35,10 +36,10 @@ pub(crate) enum Test {
     Interpreted(Arc<Program>),
 }
 
-/// Short text is held inline: in a large policy, each pointer to follow is a cache miss.
+/// A comparison of a string with literals. Short ones are inline: in a large policy, each pointer is a cache miss.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum TextOp {
-    /// Sorted.
+    /// Equal to one of these, which are sorted.
     OneOf(SmallVec<[SmolStr; 1]>),
     Prefix(SmolStr),
     Suffix(SmolStr),
@@ -243,7 +244,7 @@ impl DeviceTest {
         }
     }
 
-    /// `None` when the fact has the wrong type.
+    /// Tests the device's fact. `None` when it has the wrong type.
     pub(crate) fn matches(&self, fact: &Value) -> Option<bool> {
         match self {
             Self::Flag(_) => fact.as_bool(),

@@ -9,7 +9,7 @@ use super::CompileError;
 
 const MAX_EXPRESSION_BYTES: usize = 64 * 1024;
 const MAX_DEPTH: usize = 64;
-/// An estimate from tokens overshoots the tree's depth, but keeps the parser's recursion safe.
+/// The limit on the depth estimated from tokens, which overshoots but keeps the parser's recursion safe.
 const MAX_ESTIMATED_DEPTH: usize = 8 * MAX_DEPTH;
 
 pub(super) fn parse(text: &str) -> Result<IdedExpr, CompileError> {
@@ -72,7 +72,7 @@ fn bracket_step(token: &Token) -> isize {
     }
 }
 
-/// The parser builds `a.a.a…` in a loop, but copies and drops it by recursion.
+/// Whether the text is safe to parse. The parser builds `a.a.a…` in a loop, but copies and drops it by recursion.
 fn is_shallow(text: &str) -> bool {
     #[derive(Default)]
     struct Level {
@@ -221,7 +221,7 @@ pub(crate) fn names(text: &str) -> Vec<(String, Range<usize>)> {
     names
 }
 
-/// Cuts the text at the same `&&`, `||` and `!` as lowering cuts the tree.
+/// The bytes of each statement. It cuts the text at the same `&&`, `||` and `!` as lowering cuts the tree.
 pub(crate) fn statement_spans(text: &str) -> Vec<Range<usize>> {
     let mut spans = Vec::new();
     split(&tokens(text).collect::<Vec<_>>(), &mut spans);

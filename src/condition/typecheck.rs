@@ -10,10 +10,10 @@ use super::syntax::{self, Needle, dotted_name, for_each_child, string_literal};
 use super::time::{Part, Zone};
 use super::{Attribute, CompileError, Scope, literal, version_of};
 
-/// Enough to act on; finding each one's place costs a pass over the text.
+/// The limit on errors for one condition. Locating each costs a pass over the text.
 const MAX_REPORTED_ERRORS: usize = 20;
 
-/// Gives the warnings, or else the mistakes.
+/// Type-checks a condition. Returns its warnings, or else its errors.
 pub(super) fn check(text: &str, tree: &IdedExpr, scope: Scope<'_>) -> Result<Vec<CompileError>, Vec<CompileError>> {
     let mut checker =
         Checker { text, scope, statement: 0, variables: Vec::new(), errors: Vec::new(), warnings: Vec::new() };

@@ -6,22 +6,23 @@ use super::model::{Binding, BoundaryBinding, DenyRule, Permission, Resource, Rol
 use crate::condition::{Condition, Facts, ResourceFacts, Truth};
 use crate::request::{Access, Web};
 
-/// One access to one resource, with all that its rules are judged against.
+/// One access to one resource, with everything that its rules are evaluated against.
 pub(crate) struct Evaluation<'s, 'a> {
     pub snapshot: &'s Snapshot,
     pub resource: &'s Resource,
-    /// Absent when the request is neither web nor tunnel and nothing names one. No role has it.
+    /// The permission needed. Absent when the request is neither web nor tunnel and names none; no role has that.
     pub permission: Option<Permission<'a>>,
     pub membership: &'a Membership,
     pub facts: Facts<'a>,
 }
 
 impl Snapshot {
+    /// Selects the resource and decides the access.
     pub(crate) fn decide(&self, access: &Access<'_>) -> Decision<'_> {
         self.decide_on(self.select(access), access)
     }
 
-    /// `resource` is what [`Self::select`] gave for this access.
+    /// Decides the access on `resource`, which is what [`Self::select`] gave for it.
     pub(crate) fn decide_on<'s>(&'s self, resource: Option<&'s Resource>, access: &Access<'_>) -> Decision<'s> {
         let (reason, rule) = match resource {
             Some(resource) => self.evaluation(resource, access, &self.members.of(&access.caller)).decide(),
@@ -39,7 +40,7 @@ impl Snapshot {
         Decision { reason, status, resource, permit, rule: rule.map(|kind| Rule { kind, sources: self.sources() }) }
     }
 
-    /// `membership` is that of the access's caller.
+    /// Prepares the evaluation of an access. `membership` is that of its caller.
     #[inline(always)]
     pub(crate) fn evaluation<'s: 'a, 'a>(
         &'s self,
@@ -112,7 +113,7 @@ impl<'s, 'a> Evaluation<'s, 'a> {
         self
     }
 
-    /// Boundaries are a union, so only one that the caller is certainly under can make up for the others.
+    /// The boundary that shuts the caller out, if any. They are a union: one that certainly applies and admits wins.
     pub(super) fn excluding_boundary(&self) -> Option<&'s BoundaryBinding> {
         let boundaries = &self.snapshot.boundaries;
         if boundaries.bindings.is_empty() {
@@ -158,13 +159,13 @@ impl<'s, 'a> Evaluation<'s, 'a> {
         })
     }
 
-    /// Whether only the binding's condition is left to ask.
+    /// True if the binding applies, ignoring its condition.
     #[inline(always)]
     pub(crate) fn matches_role_and_member(&self, binding: &Binding) -> bool {
         self.role_has_permission(binding.role) && self.membership.certainly_in(&binding.members).is_some()
     }
 
-    /// Whether only the rule's condition is left to ask.
+    /// True if the deny rule applies, ignoring its condition.
     pub(crate) fn matches_permission_and_principal(&self, rule: &DenyRule) -> bool {
         self.permission_denied(rule)
             && self.denied_as(rule).is_some()

@@ -24,6 +24,7 @@ pub enum Reason {
     MalformedRequest,
 }
 
+/// The result of deciding one access.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Decision<'a> {
     pub reason: Reason,
@@ -38,7 +39,7 @@ pub(crate) struct Decision<'a> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Permit(pub(super) ());
 
-/// What decided. It serialises as its kind, place and title.
+/// The rule that decided. It serialises as its kind, location and title.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rule<'a> {
     pub kind: RuleKind<'a>,
@@ -98,7 +99,7 @@ impl<'a> RuleKind<'a> {
         }
     }
 
-    /// The same compiled rule. Resources that share a file have rules alike, yet not the same.
+    /// Whether both are the same compiled rule. Resources that share a file have equal, yet distinct rules.
     pub(crate) fn is(self, other: Self) -> bool {
         match (self, other) {
             (Self::Binding(one), Self::Binding(other)) => std::ptr::eq(one, other),

@@ -6,16 +6,17 @@ use smallvec::SmallVec;
 
 use crate::request::{Caller, MemberKey, keys};
 
-/// Up to this many, searching a list is quicker than hashing.
+/// The longest list that is quicker to search than to hash.
 const MAX_SCANNED_MEMBERS: usize = if cfg!(test) { 4 } else { 16 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct MemberId(u32);
 
-/// Sorted, without repeats.
+/// A sorted set of members.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct MemberList(SmallVec<[MemberId; 4]>);
 
+/// The interned members of a policy, and the groups and sets that contain each.
 #[derive(Debug)]
 pub(crate) struct Members {
     /// By [`MemberKey::hash_of`] their keys.
@@ -35,10 +36,10 @@ pub(crate) struct Member {
     pub is_through_group: bool,
 }
 
-/// The members that one caller is.
+/// The members that one caller matches.
 #[derive(Debug, Default)]
 pub(crate) struct Membership {
-    /// The certain ones, then the doubtful ones.
+    /// The members that the caller certainly matches, then those that it possibly matches.
     found: SmallVec<[MemberId; MAX_SCANNED_MEMBERS]>,
     /// The same, once there are many.
     seen: Option<Box<HashSet<MemberId>>>,
@@ -128,7 +129,7 @@ impl Members {
         self.nodes[member.index()].containers.push(container);
     }
 
-    /// Called once, after the last [`Self::add_to`].
+    /// Marks each set that holds a group. Call it once, after the last [`Self::add_to`].
     pub(super) fn finish(&mut self) {
         let mut pending: Vec<_> = self.iter().filter(|(_, member)| member.is_through_group).map(|(id, _)| id).collect();
         let mut seen: HashSet<_> = pending.iter().copied().collect();
@@ -150,7 +151,7 @@ impl Members {
 }
 
 impl Membership {
-    /// Enough to be granted or excepted by.
+    /// The members that the caller certainly matches. Only these can grant, or except from a deny rule.
     pub(crate) fn certain(&self) -> &[MemberId] {
         &self.found[..self.certain]
     }
@@ -165,7 +166,7 @@ impl Membership {
         self.certain().iter().copied().find(|id| list.contains(*id))
     }
 
-    /// Enough to be denied or bounded by.
+    /// A member of the list that the caller may match, which is enough for a deny rule or a boundary.
     pub(crate) fn possibly_in(&self, list: &MemberList, members: &Members) -> Option<MemberId> {
         let through_group = || list.iter().find(|id| members.get(*id).is_through_group);
         self.found.iter().copied().find(|id| list.contains(*id)).or_else(|| self.groups_unknown.then(through_group)?)

@@ -16,6 +16,7 @@ use crate::request::{Access, PROTOCOL_HEADER, RequestFields, permission};
 pub(crate) type ResourceId = usize;
 pub(crate) type RoleId = usize;
 
+/// A compiled, immutable policy, on which decisions are made.
 #[derive(Debug, Default)]
 pub(crate) struct Snapshot {
     pub policy: Policy,
@@ -24,7 +25,7 @@ pub(crate) struct Snapshot {
     pub resource_ids: HashMap<String, ResourceId>,
     pub selectors: Selectors,
     pub members: Members,
-    /// Each root has a deny rule on these.
+    /// The suspended members. Each root has a deny rule on them.
     pub suspended: MemberList,
     /// Built-in and declared roles, and an empty one for each unknown name.
     pub roles: Vec<Role>,
@@ -45,15 +46,15 @@ pub(crate) struct Resource {
     pub parent: Option<ResourceId>,
     pub kind: Option<String>,
     pub service: Option<String>,
-    /// In canonical spelling.
+    /// The permission that a request to it needs, in canonical spelling.
     pub permission: Option<String>,
     pub is_destination_group: bool,
-    /// Its own and the inherited ones.
+    /// Its own and its inherited tags.
     pub tags: Arc<[Tag]>,
-    /// Its own, or else its nearest ancestor's. Empty means any that the issuer has.
+    /// Its own audiences, or else its nearest ancestor's. Empty means any that the issuer has.
     pub audiences: Arc<[String]>,
     pub assertion_audience: Option<String>,
-    /// Its own, without the inherited ones.
+    /// Its own bindings, without the inherited ones.
     pub bindings: Vec<Binding>,
     pub deny_rules: Vec<DenyRule>,
     pub written: Arc<policy::Resource>,
@@ -103,7 +104,7 @@ pub(crate) struct DenyRule {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct DeniedPermissions {
-    /// Canonical, perhaps with wildcards.
+    /// The denied permissions: canonical, perhaps with wildcards.
     pub denied: Vec<String>,
     pub excepted: Vec<String>,
     access: [bool; 3],
@@ -112,7 +113,7 @@ pub(crate) struct DeniedPermissions {
 #[derive(Debug)]
 pub(crate) struct Role {
     pub name: String,
-    /// Canonical. Empty for a role that is unknown, disabled or deleted.
+    /// Its canonical permissions. Empty for a role that is unknown, disabled or deleted.
     pub permissions: BTreeSet<String>,
     pub is_known: bool,
     access: [bool; 3],
@@ -127,7 +128,7 @@ pub(crate) struct Permission<'a> {
 
 #[derive(Debug, Default)]
 pub(crate) struct Boundaries {
-    /// Only those that are enforced: a policy without rules is not.
+    /// The enforced bindings. One whose policy has no rules is left out.
     pub bindings: Vec<BoundaryBinding>,
     pub(super) index: ByMember,
 }
@@ -136,7 +137,7 @@ pub(crate) struct Boundaries {
 pub(crate) struct BoundaryBinding {
     /// The one member that stands for the principal set.
     pub target: MemberList,
-    /// Sorted. Each covers its descendants.
+    /// The admitted resources, sorted. Each covers its descendants.
     pub resources: Arc<[ResourceId]>,
     pub condition: Option<Condition>,
     pub written: policy::BoundaryBinding,
@@ -145,7 +146,7 @@ pub(crate) struct BoundaryBinding {
 /// The headers and claims that some condition reads.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Reads {
-    /// Those that are named.
+    /// The headers that conditions name.
     pub headers: Keys,
     /// Some condition goes through all the headers.
     pub every_header: bool,

@@ -34,7 +34,7 @@ pub(crate) type Ports = HashMap<Option<u16>, ResourceId>;
 type Added = Result<Option<ResourceId>, String>;
 
 impl Snapshot {
-    /// It does not depend on the caller, whose token may have to be meant for this resource.
+    /// Finds the resource of an access. It ignores the caller, whose token may have to be meant for this resource.
     pub(crate) fn select(&self, access: &Access<'_>) -> Option<&Resource> {
         if self.policy.is_bare {
             return self.resources.first();
@@ -127,7 +127,7 @@ impl Selectors {
     }
 }
 
-/// `a/b/c`, `a/b`, `a`; but none too long to be declared, since each is hashed.
+/// A name and its prefixes: `a/b/c`, `a/b`, `a`. Those too long to be declared are skipped, since each is hashed.
 pub(crate) fn name_and_prefixes(name: &str) -> impl Iterator<Item = &str> {
     std::iter::successors(Some(name), |name| name.rsplit_once('/').map(|(prefix, _)| prefix))
         .skip_while(|name| name.len() > MAX_NAME_BYTES)

@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 
 use super::{Sources, Span};
 
-/// Of errors, and of each kind of warning. More would help nobody, and each costs a search of its line.
+/// The limit on errors, and on each kind of warning. More would help nobody, and each costs a search of its line.
 const MAX_KEPT_DIAGNOSTICS: usize = 1000;
 const MAX_DISPLAYED_ERRORS: usize = 50;
-/// Characters of a long line that are shown on each side of the fault.
+/// Characters of a long line that are shown on each side of the error.
 const MAX_CONTEXT_CHARS: usize = 100;
 const MAX_MESSAGE_BYTES: usize = 600;
 
@@ -28,7 +28,7 @@ pub(crate) struct Diagnostic {
 pub(crate) struct Diagnostics {
     errors: Vec<Diagnostic>,
     warnings: Vec<Diagnostic>,
-    /// A file that several resources share is read for each of them.
+    /// What was already reported, since a file that several resources share is read for each of them.
     seen: HashSet<(Span, Option<&'static str>, String)>,
     /// For each code, spans that do not overlap.
     silenced: HashMap<String, BTreeSet<Span>>,
@@ -121,7 +121,7 @@ impl Diagnostic {
         if self.is_error() { "error" } else { "warning" }
     }
 
-    /// `FILE:LINE:COLUMN: error: …`, the line, a caret under the fault, and the hint.
+    /// Formats `FILE:LINE:COLUMN: error: …`, the source line, a caret under the error, and the hint.
     pub(crate) fn render(&self, sources: &Sources, in_colour: bool) -> String {
         let paint =
             |colour: &str, text: &str| if in_colour { format!("\x1b[{colour}m{text}\x1b[0m") } else { text.to_owned() };
@@ -174,7 +174,7 @@ impl fmt::Display for Report {
 
 impl std::error::Error for Report {}
 
-/// Text that cannot steer a terminal or start a line of its own. Each character stays one character.
+/// Makes text safe to print: it cannot steer a terminal or start a line. Each character stays one character.
 pub(crate) fn printable(text: &str) -> String {
     let safe = |character| match character {
         '\t' | '\n' => ' ',

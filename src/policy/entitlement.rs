@@ -35,7 +35,7 @@ record! {
     }
 }
 
-/// Absent, or at least one: a list that lost its items must not do away with approval.
+/// An entitlement's approvers: absent, or at least one. A list that lost its items must not do away with approval.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Approvers(pub Vec<Spanned<String>>);
 

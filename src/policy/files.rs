@@ -35,7 +35,7 @@ impl Files for Disk {
 #[derive(Debug, thiserror::Error)]
 #[error("line {}: {cause}", before.matches('\n').count() + 1)]
 pub(crate) struct DecodeError {
-    /// The text up to the fault.
+    /// The text up to the error.
     pub before: String,
     pub cause: &'static str,
 }

@@ -56,7 +56,7 @@ pub(crate) struct Grant {
     pub reason: Option<String>,
 }
 
-/// As last written. A pending or active grant runs out at its `end_time` without anything being written.
+/// A grant's state as last written. A pending or active one runs out at its `end_time` without a write.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
 pub(crate) enum GrantState {
@@ -74,7 +74,7 @@ pub(crate) struct GrantedRole {
     pub condition_digest: Option<String>,
 }
 
-/// Written in RFC 3339.
+/// An instant, stored in RFC 3339.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Time(pub Millis);
 
@@ -84,7 +84,7 @@ impl Grant {
         config_file.with_file_name(GRANTS_FILE).components().collect()
     }
 
-    /// No file means no grants. Any other fault is an error.
+    /// Reads the grants file. No file means no grants; any other failure is an error.
     pub(super) fn read_all(file: &Path, reader: &mut Reader<'_>) -> Option<Vec<Arc<Self>>> {
         let root = match reader.try_open(file) {
             Ok(root) => root?,

@@ -1,4 +1,4 @@
-//! JSON with positions. `serde_json` judges the syntax, so the walk here can trust it.
+//! JSON with positions. `serde_json` checks the syntax, so the parser here can trust it.
 
 use std::rc::Rc;
 
@@ -34,7 +34,7 @@ pub(super) fn report(error: &serde_json::Error, source: &Source, file: u32, diag
     diagnostics.error(Span::new(file, at..at), format!("this is not valid JSON: {cause}")).hint(hint);
 }
 
-/// Takes only text in which [`syntax_error`] found none.
+/// Builds the tree of a text in which [`syntax_error`] found nothing.
 pub(super) fn parse(text: &str, file: u32, diagnostics: &mut Diagnostics) -> Option<Node> {
     Parser { text, at: 0, file, diagnostics, strings: Strings::default() }.value(0)
 }

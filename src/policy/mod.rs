@@ -63,7 +63,7 @@ impl Policy {
         if path.is_dir() { path.join(CONFIG_FILE) } else { path.to_owned() }
     }
 
-    /// Reads as much as it can, so that one run finds every mistake. With any error the result must not serve.
+    /// Reads a policy, going on after errors so that one run finds them all. With any error it must not serve.
     pub(crate) fn read(path: &Path, files: &mut dyn Files) -> (Self, Diagnostics) {
         let file = Self::config_file(path);
         let mut reader = Reader::new(files, file.parent().unwrap_or(Path::new("")));

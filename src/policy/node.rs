@@ -8,7 +8,7 @@ use super::{Diagnostics, Source, Span, Spanned, Style, json, yaml};
 
 pub(super) const MAX_DEPTH: usize = 64;
 
-/// Cheap to clone, which is all that a YAML alias does.
+/// A JSON or YAML value with its span. It is cheap to clone, which is all that a YAML alias does.
 #[derive(Clone, Debug)]
 pub(crate) struct Node {
     pub span: Span,
@@ -19,7 +19,7 @@ pub(crate) struct Node {
 pub(crate) enum Shape {
     /// JSON's `null`: the writer says that there is nothing.
     Null,
-    /// YAML's null, which is also what a file cut short or a slip of indentation leaves.
+    /// YAML's null, which is also what a truncated file or wrong indentation leaves.
     Blank,
     Scalar(Rc<str>, Style),
     List(Rc<[Node]>),
@@ -28,7 +28,7 @@ pub(crate) enum Shape {
 
 pub(crate) type Entry = (Spanned<Rc<str>>, Node);
 
-/// Keys, roles and members repeat all through a policy, and a file's whole tree is in memory at once.
+/// A string interner. Keys, roles and members repeat all through a policy, and a whole tree is in memory at once.
 #[derive(Default)]
 pub(super) struct Strings(HashSet<Rc<str>>);
 

@@ -12,11 +12,12 @@ use super::{Diagnostics, Files, Read, Sources, Span, decode};
 /// Bytes that may be read again because several resources name the same file.
 const MAX_REPEATED_BYTES: usize = 256 * 1024 * 1024;
 
+/// The state of reading one policy: its files, their text and the diagnostics so far.
 pub(crate) struct Reader<'a> {
     files: &'a mut dyn Files,
     /// What relative paths start from.
     directory: PathBuf,
-    /// A file is read once, so that all who share it see the same text. `None` is one that is broken.
+    /// The files already read, so that all who share one see the same text. `None` is one that is broken.
     opened: HashMap<PathBuf, Option<u32>>,
     repeated: usize,
     pub sources: Sources,
@@ -83,7 +84,7 @@ impl<'a> Reader<'a> {
         self.directory.join(relative).components().collect()
     }
 
-    /// The outer error is the caller's to report. `None` is a file whose faults have been reported.
+    /// Reads and parses a file. The I/O error is the caller's to report; `None` means errors that were reported.
     pub(crate) fn try_open(&mut self, path: &Path) -> io::Result<Option<Node>> {
         let file = match self.opened.get(path) {
             Some(file) => {

@@ -1,6 +1,6 @@
 //! Declares a document's keys once, for its reader and its JSON Schema alike.
 //!
-//! Unlike a `serde` derive, the reader goes on after a mistake and keeps positions.
+//! Unlike a `serde` derive, the reader goes on after an error and keeps positions.
 
 use serde_json::{Map, Value, json};
 
@@ -105,7 +105,7 @@ pub(crate) fn find_keys<'a, const N: usize>(
     for (position, (key, value)) in entries.iter().enumerate() {
         match fields.iter().position(|field| is_spelling_of(field, key)) {
             Some(index) if found[index].is_none() => found[index] = Some(value),
-            // The parser has reported a key that is repeated letter for letter.
+            // The parser has reported a key that is repeated exactly.
             Some(_) if entries[..position].iter().rev().any(|(earlier, _)| earlier.value == key.value) => {}
             Some(_) => reader
                 .diagnostics

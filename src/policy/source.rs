@@ -44,7 +44,7 @@ pub(crate) struct Verbatim {
 pub(crate) struct Source {
     pub path: PathBuf,
     pub text: String,
-    /// It may hold key material, so no message quotes it.
+    /// Whether it may hold key material, so that no message may quote it.
     pub is_secret: bool,
     line_starts: Vec<u32>,
 }
@@ -129,7 +129,7 @@ impl Sources {
         Location { file: source.path.display().to_string(), line, column: before.chars().count() + 1 }
     }
 
-    /// Without the column, which is costly to count in a file of one long line.
+    /// A span's file and line. The column is costly to count in a file of one long line.
     pub(crate) fn file_and_line(&self, span: Span) -> (Cow<'_, str>, usize) {
         self.get(span.file)
             .map(|source| (source.path.to_string_lossy(), source.line_at(span.bytes().start)))

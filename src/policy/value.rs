@@ -7,8 +7,9 @@ use serde_json::{Value, json};
 use super::node::{Node, Shape};
 use super::{Reader, Span, Spanned, Style, Verbatim};
 
+/// A type that can be read from a [`Node`], and that has a JSON Schema.
 pub(crate) trait Read: Sized {
-    /// `None` only after an error has been reported.
+    /// Reads the value. `None` only after an error has been reported.
     fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self>;
 
     /// What a missing key stands for. `None` makes the key required.
@@ -35,12 +36,12 @@ pub(crate) struct Table<T>(pub Vec<(Spanned<String>, T)>);
 #[derive(Clone, Debug)]
 pub(crate) struct OneOrMore<T>(pub Vec<T>);
 
-/// A space that YAML and JSON take for a letter. Text copied from a web page often has them.
+/// Whether it is a space that YAML and JSON take for text. Text copied from a web page often has them.
 pub(super) fn is_special_space(character: char) -> bool {
     character.is_whitespace() && !character.is_ascii()
 }
 
-/// Reports a special space as the cause of a mistake.
+/// Reports a special space as the cause of an error.
 pub(super) fn special_space_error<T>(span: Span, reader: &mut Reader<'_>) -> Option<T> {
     reader.fail(span, "this has a special space, such as a no-break space", "replace it with a plain one")
 }

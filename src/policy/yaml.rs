@@ -36,7 +36,7 @@ pub(super) fn parse(source: &Source, file: u32, diagnostics: &mut Diagnostics) -
     Some(builder.root.unwrap_or(Node { span: Span::new(file, 0..0), shape: Shape::Blank }))
 }
 
-/// Whether one indents the line, or follows its dash or the colon of its key.
+/// Whether a special space indents the line, or follows its dash or the colon of its key.
 fn has_special_space_as_syntax(line: &str) -> bool {
     let Some((before, _)) = line.split_once(is_special_space) else { return false };
     let before = before.trim_start_matches([' ', '-']);
@@ -55,7 +55,7 @@ struct Builder<'a> {
     strings: Strings,
 }
 
-/// The parser counts characters. Moving from the last position keeps one long line linear.
+/// The last position converted to bytes. The parser counts characters; moving from here keeps a long line linear.
 struct Cursor {
     line: usize,
     column: usize,
@@ -178,7 +178,7 @@ impl Builder<'_> {
         Some(Node::map(entries, span, self.diagnostics))
     }
 
-    /// The parser's span also covers a scalar's anchor and tag, and the `|` or `>` line of a block.
+    /// Narrows a scalar's span. The parser's also covers its anchor and tag, and the `|` or `>` line of a block.
     fn without_preamble(&self, span: Span, style: ScalarStyle) -> Span {
         let mut rest = self.source.text.get(span.bytes()).unwrap_or_default();
         while rest.starts_with(['&', '!']) {
@@ -190,7 +190,8 @@ impl Builder<'_> {
         Span::new(span.file, span.bytes().end - rest.len()..span.bytes().end)
     }
 
-    /// YAML reads the `!a` of `expression: !a || b` as a tag. Dropping it would change the condition.
+    /// Whether the tag is `!!str`. An unknown tag is an error: YAML reads the `!a` of `expression: !a || b` as one, and
+    /// dropping it would change the condition.
     fn is_tagged_as_string(&mut self, tag: Option<&Tag>, span: Span) -> Option<bool> {
         match tag {
             None => Some(false),
@@ -218,7 +219,7 @@ impl Builder<'_> {
             number = (number..number + 100).find(|number| indentation_of(*number).contains('\t')).unwrap_or(number);
             at = (number != error.marker().line()).then(|| self.source.line_start(number));
         }
-        // The parser takes a special space for a letter, and stumbles only on a later line.
+        // The parser takes a special space for text, and stumbles only on a later line.
         if let Some(first) = (1..=number).find(|number| has_special_space_as_syntax(source.line(*number))) {
             (number, at) = (first, source.line(first).find(is_special_space).map(|at| source.line_start(first) + at));
         }

@@ -20,6 +20,7 @@ pub(crate) struct Claimed {
     pub claims: Claims,
 }
 
+/// A principal, what its token claims, and the member keys that it matches.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Caller {
     principal: Principal,
@@ -60,7 +61,7 @@ impl std::ops::Deref for MemberKey {
 }
 
 impl Caller {
-    /// Only a caller with a token has anything claimed.
+    /// Computes a caller's keys. `claimed` is dropped for a principal that has no token.
     pub(crate) fn new(principal: Principal, mut claimed: Claimed) -> Self {
         if claimed.groups_unknown {
             claimed.groups.clear();
@@ -130,7 +131,7 @@ impl Caller {
         &self.keys
     }
 
-    /// A member that the caller may be: enough to be denied by, not to be granted by.
+    /// A member that the caller possibly matches: enough to be denied, not to be granted.
     pub(crate) fn possible_key(&self) -> Option<&str> {
         self.possible_key.as_deref()
     }

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use super::JsonMap;
 
-/// Parsed, claims take several times the room of their text, and most policies read none of them.
+/// A token's claims, parsed lazily: parsed, they take several times the room, and most policies read none.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Claims {
     text: Box<[u8]>,
@@ -13,7 +13,7 @@ pub(crate) struct Claims {
 }
 
 impl Claims {
-    /// `text` must be known to be a JSON object.
+    /// Wraps text that is known to be a JSON object.
     pub(crate) fn unparsed(text: Box<[u8]>) -> Self {
         Self { text, parsed: OnceLock::new() }
     }

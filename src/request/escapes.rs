@@ -1,6 +1,6 @@
 //! Percent-escapes in a path, or in the part of one that a condition names.
 
-/// One character, or one byte that is no part of any, as it is written.
+/// One character of a path, raw and decoded. `value` is `None` for an escaped byte that is not UTF-8.
 #[derive(Clone, Copy)]
 pub(crate) struct Character<'a> {
     pub raw: &'a str,
@@ -12,13 +12,13 @@ impl Character<'_> {
         self.raw.len() > 1 && self.raw.starts_with('%')
     }
 
-    /// A backslash counts, as it does in the normal reading.
+    /// Whether it is a slash or a backslash, which the normal reading treats alike.
     pub(crate) fn is_slash(&self) -> bool {
         matches!(self.value, Some('/' | '\\'))
     }
 }
 
-/// A `%` that begins no escape stands for itself.
+/// Splits text into characters. A `%` that begins no escape stands for itself.
 pub(crate) fn characters(mut text: &str) -> impl Iterator<Item = Character<'_>> {
     std::iter::from_fn(move || {
         let first = text.chars().next()?;
@@ -32,7 +32,7 @@ pub(crate) fn characters(mut text: &str) -> impl Iterator<Item = Character<'_>> 
     })
 }
 
-/// After one round of decoding.
+/// The text after one round of percent-decoding.
 pub(crate) fn decoded(text: &str) -> String {
     let mut decoded = String::with_capacity(text.len());
     for character in characters(text) {
@@ -44,7 +44,7 @@ pub(crate) fn decoded(text: &str) -> String {
     decoded
 }
 
-/// In upper case.
+/// Percent-encodes a character, in upper case.
 pub(crate) fn escape(character: char) -> String {
     character.encode_utf8(&mut [0; 4]).bytes().map(|byte| format!("%{byte:02X}")).collect()
 }

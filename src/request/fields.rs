@@ -12,7 +12,7 @@ use super::{
     host, parse_ip, permission, region_code,
 };
 
-/// Never written out, even where a condition reads them.
+/// Headers that are never logged, even where a condition reads them.
 const SECRET_HEADERS: [&str; 6] = [
     "authorization",
     "proxy-authorization",
@@ -30,7 +30,7 @@ macro_rules! request_fields {
         }
 
         impl RequestFields {
-            /// Reads a JSON object. The error names the field at fault.
+            /// Reads a JSON object. The error names the invalid field.
             pub(crate) fn from_json(value: &Value) -> Result<Self, String> {
                 let object = value.as_object().ok_or("a request is an object with fields such as \"url\"")?;
                 let mut fields = Self::default();
@@ -95,7 +95,7 @@ impl RequestFields {
         Self::from_json(&super::parse_json(json).map_err(|error| format!("this is not valid JSON: {error}"))?)
     }
 
-    /// The outer error is the writer's mistake; the inner one is a request that the server would answer with 400.
+    /// Converts to an [`Access`]. The outer error is an invalid field; the inner is a request that would get a 400.
     pub(crate) fn to_access(&self, now: Millis) -> Result<Result<Access<'static>, Malformed>, String> {
         let owned = |text: &Option<String>| text.as_ref().map(|text| Cow::Owned(text.trim().to_owned()));
         let permission = parse_field(&self.permission, "permission", "service.resource.verb", |text| {
@@ -209,7 +209,7 @@ impl RequestFields {
         Ok(Caller::new(principal, claimed))
     }
 
-    /// The host and path exactly as typed: a URL parser would tidy away what must be judged.
+    /// The host and path exactly as typed: a URL parser would normalise away what must be checked.
     fn web_target(&self) -> Result<Option<(&str, &str)>, String> {
         match (&self.url, &self.host, &self.path) {
             (None, None, None) => Ok(None),

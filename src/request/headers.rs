@@ -22,7 +22,7 @@ impl<'a> Headers<'a> {
         Self(Vec::with_capacity(capacity))
     }
 
-    /// Pseudo-headers other than `:protocol` are dropped: `:path` would be a second, raw reading of the path.
+    /// Adds a header. Pseudo-headers other than `:protocol` are dropped: `:path` would be a raw reading of the path.
     pub(crate) fn push(&mut self, name: &'a str, value: Cow<'a, str>) {
         if name.starts_with(':') && name != PROTOCOL_HEADER {
             return;

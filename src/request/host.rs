@@ -5,10 +5,10 @@ use std::net::Ipv6Addr;
 
 use super::{Address, Destination, Malformed, parse_ip};
 
-/// Far above DNS's 253, and low enough that punycode stays cheap.
+/// The longest host and port: far above DNS's 253, and low enough that punycode stays cheap.
 const MAX_AUTHORITY_BYTES: usize = 1024;
 
-/// Lower case, punycode, no port and no trailing dot.
+/// Normalises a host: lower case, punycode, no port and no trailing dot.
 pub(crate) fn normalise(authority: &str) -> Result<Cow<'_, str>, Malformed> {
     let (host, port) = split_port(authority)?;
     if !port.is_none_or(|port| port.bytes().all(|byte| byte.is_ascii_digit())) {

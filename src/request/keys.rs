@@ -19,17 +19,17 @@ pub(crate) fn everyone_in(pool_or_trust_domain: &str) -> String {
     format!("principalSet://{pool_or_trust_domain}/*")
 }
 
-/// Held by a project's service accounts and workload pools. No policy can write it.
+/// The key of a project's service accounts and workload pools. No policy can write it.
 pub(crate) fn home(project: &str) -> String {
     format!("home:{project}")
 }
 
-/// Held by a project's service accounts alone. No policy can write it.
+/// The key of a project's service accounts alone. No policy can write it.
 pub(crate) fn account_of(project: &str) -> String {
     format!("account:{project}")
 }
 
-/// May be held by Google's service agents for a project. No policy can write it.
+/// The key that Google's service agents for a project may have. No policy can write it.
 pub(crate) fn agent_of(project: &str) -> String {
     format!("agent:{project}")
 }

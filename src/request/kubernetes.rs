@@ -40,7 +40,7 @@ pub(crate) fn respell_prefix(prefix: &str) -> Option<String> {
     })
 }
 
-/// A real namespace has neither spelling's separator, so each subject has one reading.
+/// Whether a namespace has neither spelling's separator, so that each subject has one reading.
 fn is_label(namespace: &str) -> bool {
     !namespace.contains(['/', ':'])
 }

@@ -85,7 +85,7 @@ pub(crate) struct Context {
     pub access_levels: Vec<String>,
 }
 
-/// Why a request cannot be judged. The answer is 400.
+/// Why a request cannot be decided. The answer is 400.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub(crate) struct Malformed(pub &'static str);

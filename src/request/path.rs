@@ -6,11 +6,12 @@ use super::Malformed;
 
 const CONTROL_CHARACTER: Malformed = Malformed("the path has a control character");
 
+/// A request's path, as sent and in the normal forms that a back end may resolve it to.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct PathReadings<'a> {
     /// The path as it came, without query and fragment.
     raw: Cow<'a, str>,
-    /// Absent for a clean path.
+    /// The normalised path. Absent where it equals `raw`.
     normal: Option<String>,
     /// The normal reading of what stands before the first `;`, where that is yet another.
     cut: Option<Box<str>>,

@@ -63,7 +63,7 @@ impl Principal {
         Some(Self::Peer { trust_domain, path: path.to_owned() })
     }
 
-    /// Google's own authorities are refused, or a peer could pass for a user or a pool's subject.
+    /// Parses a trust domain. Google's own are refused, or a peer could pass for a user or a pool's subject.
     pub(crate) fn trust_domain(text: &str) -> Option<String> {
         let name = text.to_ascii_lowercase();
         let is_reserved = name == "goog" || name.ends_with(".googleapis.com");
@@ -130,7 +130,7 @@ impl Principal {
         }
     }
 
-    /// Anyone can name an account `service-NUMBER`, so the name proves nothing.
+    /// The key of an account named like a service agent. Anyone can choose `service-NUMBER`, so it proves nothing.
     pub(crate) fn service_agent_key(&self) -> Option<String> {
         let Self::ServiceAccount(email) = self else { return None };
         let (local, _) = email.split_once('@')?;
@@ -161,7 +161,7 @@ pub(crate) fn fold_address(text: &str) -> String {
         .collect()
 }
 
-/// A group that looks like an address has no case; any other name keeps its own.
+/// Normalises a group's name. One that looks like an address has no case; any other keeps its own.
 pub(crate) fn group_name(name: &str) -> String {
     if name.contains('@') { fold_address(name) } else { name.to_owned() }
 }

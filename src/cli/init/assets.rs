@@ -10,7 +10,7 @@ use crate::policy::record::record;
 use crate::policy::{AllowPolicy, Ignored, Node, Note, Read, Reader, Spanned, printable};
 
 const MAX_REPORTED_ERRORS: usize = 20;
-/// How many lines or documents tell the format. With only the first, a fault there would pass for another format.
+/// How many lines or documents are sampled to detect the format. The first alone might be damaged.
 const MAX_SAMPLED_DOCUMENTS: usize = 3;
 const HOW_TO_EXPORT: &str = "export with `gcloud asset export --content-type=iam-policy`";
 
@@ -62,7 +62,7 @@ pub(crate) struct CheckedPolicy(Value);
 /// A document's text, and how many lines come before it.
 type Document<'a> = (usize, &'a str);
 
-/// `None` if the text is not such an export.
+/// Reads the assets of an export. `None` if the text is not such an export.
 pub(super) fn read(path: &Path, text: &str) -> Result<Option<Vec<Asset>>, String> {
     let is_json = |text: &str| serde_json::from_str::<IgnoredAny>(text).is_ok();
     let is_json_lines = !is_json(text)

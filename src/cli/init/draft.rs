@@ -12,7 +12,7 @@ const MAX_REPORTED_ERRORS: usize = 20;
 
 pub(super) struct Draft {
     directory: PathBuf,
-    /// By their paths within the directory.
+    /// Each file's content, by its path within the directory.
     files: BTreeMap<PathBuf, Vec<u8>>,
     /// Where in the export a file's content came from.
     origins: BTreeMap<PathBuf, String>,
@@ -21,12 +21,12 @@ pub(super) struct Draft {
 /// A file that is already in memory, with no other beside it.
 pub(super) struct OneFile<'a>(pub &'a Path, pub &'a [u8]);
 
-/// What was done to the disk. Dropping it undoes that.
+/// The files and directories made so far. Dropping it without `commit` removes them.
 #[derive(Default)]
 struct Rollback {
     files: Vec<PathBuf>,
     directories: Vec<PathBuf>,
-    /// With its former length.
+    /// A file that was appended to, with its former length.
     extended: Option<(File, u64)>,
 }
 
@@ -53,7 +53,7 @@ impl Draft {
         })
     }
 
-    /// Adds a secret that only its owner may read and that git ignores.
+    /// Writes the directory, with a secret file that only its owner may read and that git ignores.
     pub(super) fn write(self, secret_name: &str, secret: &str) -> Result<(), String> {
         let mut rollback = Rollback::default();
         let attempt = |name: &Path, action: &mut dyn FnMut(&Path) -> io::Result<()>| {
@@ -84,7 +84,7 @@ impl Draft {
         Ok(())
     }
 
-    /// The draft's files will not exist, so an error is placed in the export.
+    /// Formats an error with its location in the export, since the draft's files will not exist.
     fn describe_error(&self, error: &Diagnostic, report: &Report) -> String {
         let origin = report.sources.get(error.span.file).and_then(|source| self.origins.get(&source.path));
         let location = origin.map(|origin| format!("{origin}: ")).unwrap_or_default();

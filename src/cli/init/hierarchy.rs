@@ -93,7 +93,7 @@ impl Hierarchy {
         Ok(())
     }
 
-    /// A project, and what IAP guards in it, is named by the project's number or by its id.
+    /// Adds aliases so that a project, and its IAP resources, can be named by its number or its id.
     fn add_aliases(&mut self) {
         let mut other_names = HashMap::default();
         for (id, number) in self.project_numbers.iter().collect::<BTreeMap<_, _>>() {
@@ -111,7 +111,7 @@ impl Hierarchy {
         }
     }
 
-    /// `ancestors` stops at the project, yet a grant on `iap_web` flows down to each service below it.
+    /// Sets parents by name prefix. `ancestors` stops at the project, yet a grant on `iap_web` flows down to services.
     fn nest(&mut self) {
         let service = |resource: &Resource| resource.asset.as_ref().map(|asset| asset.service.clone());
         let by_name: HashMap<_, _> = self.resources.keys().map(|name| (self.by_number(name), name)).collect();
@@ -170,7 +170,7 @@ impl Resource {
     }
 }
 
-/// IAP's type and service follow from each request. Its hosts are the user's to give: a guess could open a door.
+/// The extra YAML lines for an asset. Hosts are left to the user: a guess could open access.
 fn description(name: &str, asset: &Asset) -> Vec<String> {
     match asset.service.as_str() {
         IAP_SERVICE if name.contains("/services/") => vec!["# hosts: [app.example.com]".to_owned()],
@@ -193,7 +193,7 @@ fn project_of(name: &str) -> Option<&str> {
     name_and_prefixes(name).find(|prefix| prefix.starts_with("projects/") && is_container(prefix))
 }
 
-/// Short, unique even where case is folded, and unable to leave the directory.
+/// A policy file's name: short, unique even where case is folded, and unable to leave the directory.
 fn file_name(resource: &str, taken: &mut HashSet<String>) -> String {
     let words: Vec<_> = resource.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
     let whole = words.join("-").to_ascii_lowercase();

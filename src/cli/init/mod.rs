@@ -81,7 +81,7 @@ fn import(path: &Path, draft: &mut Draft) -> Result<String, Failure> {
     if let Some(assets) = assets::read(name, &text)? {
         return Ok(hierarchy::resources(assets, draft)?);
     }
-    // Loaded alone first, so that a mistake is shown in the file that the user has.
+    // Loaded alone first, so that an error is shown in the file that the user has.
     if !crate::load::load(name, &mut draft::OneFile(name, &bytes))?.policy.is_bare {
         return Err(format!("{} is already an iamgate policy; give it to --policy", name.display()).into());
     }
@@ -89,7 +89,7 @@ fn import(path: &Path, draft: &mut Draft) -> Result<String, Failure> {
     Ok(one_resource(if is_json { "allow.json" } else { "allow.yaml" }, bytes, draft))
 }
 
-/// Unlike a policy, an export may come through a pipe.
+/// Reads an export from a file or stdin. Unlike a policy, it may come through a pipe.
 fn read_export(path: &Path) -> io::Result<Vec<u8>> {
     let input: Box<dyn Read> = if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
     let mut bytes = Vec::new();

@@ -1,4 +1,4 @@
-//! An interpreted statement on the path, asked again with the path and its own literals spelt alike.
+//! An interpreted statement on the path, evaluated again with the path and its literals encoded alike.
 
 use cel::common::ast::{EntryExpr, Expr, IdedExpr, LiteralValue, operators as op};
 
@@ -8,13 +8,14 @@ use crate::condition::{Facts, Program, Scope, Test, Truth};
 use crate::request::PathReadings;
 use crate::request::escapes::{self, Character};
 
+/// Variants of an interpreted path test, so that percent-encoding cannot change its result in the caller's favour.
 #[derive(Debug)]
 pub(crate) struct InterpretedSpellings {
     /// The value that prevails if any spelling gives it. `None` for a plain grant, which takes the path as it is.
     prevailing: Option<Truth>,
-    /// With its literals decoded, where that changes one.
+    /// The program with its literals decoded, where that changes one.
     decoded: Option<Program>,
-    /// With its escaped slashes as the normal reading has them, where it counts for the caller.
+    /// The program with only its escaped slashes decoded, where it counts for the caller.
     unslashed: Option<Program>,
     /// A literal has an escape that cannot be decoded, such as `%3[Aa]`, so the path is escaped to meet it.
     needs_escapes: bool,
@@ -140,7 +141,7 @@ fn decode(text: &str, is_pattern: bool, wanted: fn(&Character<'_>) -> bool) -> S
     decoded
 }
 
-/// With all but the plain characters escaped, and every escape in one case.
+/// The path with all but the plain characters escaped, and every escape in one case.
 fn escaped(path: &str, case: fn(&str) -> String) -> String {
     let spelling = |character: Character<'_>| match character.value {
         _ if character.is_escape() => case(character.raw),

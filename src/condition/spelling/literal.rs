@@ -7,11 +7,11 @@ use super::classify_characters;
 use crate::condition::TextOp;
 use crate::request::escapes::{self, Character};
 
-/// Plain characters keep their one spelling: the normal reading of the path has them so.
+/// A path literal that matches in any percent-encoding. Plain characters need one spelling: normalising gives it.
 #[derive(Debug)]
 pub(crate) struct Literal {
     op: TextOp,
-    /// The spellings of each stretch, in order.
+    /// The alternative spellings of each piece of the literal, in order.
     pieces: Vec<Vec<SmolStr>>,
     has_parameter: bool,
 }
@@ -51,7 +51,7 @@ impl Literal {
         }
     }
 
-    /// A test for each spelling, unless there are more than `most`.
+    /// A test for each spelling, unless there are more than `max_spellings`.
     pub(crate) fn listed(&self, max_spellings: usize) -> Option<Vec<TextOp>> {
         let mut texts = vec![String::new()];
         for piece in &self.pieces {
@@ -76,7 +76,7 @@ impl Literal {
     }
 }
 
-/// What can be left of the path once a spelling of each stretch is stripped.
+/// What can be left of the path once a spelling of each piece is stripped.
 fn rests<'a, 'b>(
     path: &'a str,
     pieces: impl Iterator<Item = &'b Vec<SmolStr>>,

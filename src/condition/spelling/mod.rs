@@ -15,6 +15,7 @@ use crate::request::{PathReadings, escapes};
 use interpreted::InterpretedSpellings;
 pub(crate) use literal::Literal;
 
+/// The other percent-encodings that a test of the path must take into account.
 #[derive(Debug)]
 pub(crate) enum Spellings {
     /// The literals of a typed test that counts against the caller.
@@ -26,7 +27,7 @@ pub(crate) enum Spellings {
 }
 
 impl Spellings {
-    /// `None` where the test alone is enough. `excludes` tells that its being true counts against the caller.
+    /// The spellings of a test, or `None` if it needs none. `restricts`: true counts against the caller.
     pub(super) fn of(test: &Test, tree: &IdedExpr, scope: Scope<'_>, budget: i64, restricts: bool) -> Option<Self> {
         match test {
             Test::Text(Attribute::Path, op) if restricts => {
@@ -85,8 +86,8 @@ pub(crate) fn normal_form(op: &TextOp, text: &str) -> Option<String> {
     Some(normal.strip_prefix(before)?.strip_suffix(after)?.to_owned())
 }
 
-/// The letters of a literal, each with whether it stands for its character however that is spelt. An escaped dot
-/// or slash that touches no name does not: `contains('%2F')` looks for the escape, and not for every slash.
+/// The characters of a literal, each with whether it matches in any encoding. An escaped dot or slash that touches no
+/// name does not: `contains('%2F')` looks for the escape, and not for every slash.
 fn classify_characters(text: &str) -> Vec<(escapes::Character<'_>, bool)> {
     let characters: Vec<_> = escapes::characters(text).collect();
     let is_separator = |character: &escapes::Character<'_>| {

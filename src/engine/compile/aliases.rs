@@ -8,7 +8,7 @@ use super::Compiler;
 use crate::engine::model::ResourceId;
 use crate::engine::select::MAX_NAME_BYTES;
 
-/// Aliases on nested resources multiply, so the spellings need a bound.
+/// The limit on all expanded names together, since aliases on nested resources multiply.
 const MAX_SPELLING_BYTES: usize = 64 << 20;
 /// Roughly what a spelling takes beside its text.
 const SPELLING_OVERHEAD_BYTES: usize = 64;
@@ -85,7 +85,7 @@ impl Compiler<'_> {
         self.duplicates.get(&id).map_or(&[], Vec::as_slice)
     }
 
-    /// Gives each twin the deny rules that reach the others, so that no spelling gets past one.
+    /// Gives each duplicate the deny rules that reach the others, so that no spelling gets past one.
     pub(super) fn share_deny_rules(&mut self) {
         let lineage = |id: ResourceId| self.snapshot.lineage(&self.snapshot.resources[id]).map(|resource| resource.id);
         let shared = self.duplicates.iter().map(|(&id, duplicates)| {

@@ -77,7 +77,7 @@ impl Compiler<'_> {
         Some(Binding { role, members, condition, written: Arc::clone(parsed), grant: None })
     }
 
-    /// In YAML, the file may have been cut short.
+    /// Reports a binding without `members`: a warning in JSON, an error in YAML, which may have been cut short.
     fn report_missing_members(&mut self, parsed: &policy::Binding) {
         let keys = self.sources.text(parsed.span).strip_prefix('{');
         if keys.is_some_and(|keys| keys.trim_start().starts_with('"')) {

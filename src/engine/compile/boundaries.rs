@@ -52,7 +52,7 @@ impl Compiler<'_> {
         }
     }
 
-    /// `principal.subject` is an address in lower case, so a literal that is spelt otherwise would silently miss.
+    /// Compiles a boundary's condition. `principal.subject` is in lower case, so another literal would silently miss.
     fn boundary_condition(&mut self, parsed: &Expr) -> Option<Condition> {
         let condition = self.condition(parsed, Scope::BoundaryBinding, Purpose::Restrict)?;
         let mut literals = Vec::new();
@@ -86,7 +86,7 @@ impl Compiler<'_> {
         })
     }
 
-    /// `None` for a policy without rules, which Google does not enforce.
+    /// The resources that a boundary admits. `None` for a policy without rules, which Google does not enforce.
     fn covered_resources(&mut self, policy: &BoundaryPolicy) -> Option<Arc<[ResourceId]>> {
         let Some(details) = policy.details.as_ref().filter(|details| !details.rules.is_empty()) else {
             let message = "this boundary policy has no rules, so it is not enforced";

@@ -1,4 +1,4 @@
-//! Conditions in their documents: mistakes with file positions, and the names that they depend on.
+//! Conditions in their documents: errors with file positions, and the names that they depend on.
 
 use std::collections::BTreeSet;
 
@@ -7,15 +7,15 @@ use crate::condition::{Attribute, Condition, Input, Keys, Scope, Statement, Test
 use crate::engine::model::Reads;
 use crate::policy::{Expr, Span, did_you_mean};
 
-/// What a condition does when a name in it is not declared, and so never matches.
+/// Whether a condition grants or restricts, which determines how an undeclared name in it is reported.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Purpose {
     Grant,
-    /// It would silently miss, so that is an error.
+    /// An undeclared name would silently miss, so it is an error.
     Restrict,
 }
 
-/// Finding each one's place costs a pass over the expression.
+/// The limit on undeclared names reported for one condition. Locating each costs a pass over the expression.
 const MAX_REPORTED_NAMES: usize = 10;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

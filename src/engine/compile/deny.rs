@@ -13,13 +13,13 @@ use crate::request::permission;
 use crate::request::permission::IAP_SERVICE;
 
 impl Compiler<'_> {
-    /// `suspended`, as a deny rule on each root for every permission.
+    /// Compiles `suspended` into a deny rule on each root, for every permission.
     pub(super) fn suspensions(&mut self, revocations: &Revocations) {
         let listed = &self.config.suspended;
         let span = listed.first().map_or(self.config.span, |member| member.span);
         let here = |text: &str| Spanned { value: text.to_owned(), span };
         let late: Vec<_> = revocations.suspended.iter().map(|member| here(member)).collect();
-        // These come from a file that does not load. A mistake among them must not undo the others.
+        // These come from a file that does not load. An error among them must not undo the others.
         let kept = std::mem::take(self.diagnostics);
         let late_members = self.members(&late, MemberUse::Restrict);
         *self.diagnostics = kept;
@@ -93,7 +93,7 @@ impl Compiler<'_> {
         policy::each(parsed, expected, self.diagnostics, |text| permission::pattern(text).map(Into::into))
     }
 
-    /// A rule on `accessViaIap` or `iap.googleapi.com` would deny nothing that is ever asked for.
+    /// Warns of a permission such as `accessViaIap` or `iap.googleapi.com`, which no request ever needs.
     fn warn_of_permission_typo(&mut self, parsed: &Spanned<String>) {
         let Some(pattern) = permission::pattern(parsed) else { return };
         let Some((service, rest)) = pattern.split_once('/') else { return };

@@ -47,7 +47,7 @@ impl Compiler<'_> {
         }
     }
 
-    /// A grant that has run out is compiled too: the engine has no clock, and its condition is simply false.
+    /// Compiles active grants to bindings. The engine has no clock: an expired grant's condition is simply false.
     pub(super) fn grants(&mut self, grants: &[Arc<Grant>]) {
         for grant in grants.iter().filter(|grant| grant.state == GrantState::Active) {
             let Some(entitlement) = self.snapshot.entitlement_behind(grant).cloned() else { continue };
@@ -127,7 +127,7 @@ fn window(grant: &Grant) -> Option<Condition> {
     Condition::compile(&text, Scope::RoleBinding).ok()
 }
 
-/// Joined as logic, so nothing in `own` can reach the window. The text is for display.
+/// `window && own`, joined as logic so that nothing in `own` can reach the window. The text is for display.
 fn conjunction(window: &Condition, own: &Condition) -> Condition {
     let text = format!("{} && (\n{}\n)", window.text(), own.text());
     Condition::assemble(text, Logic::All([window.conjuncts(), own.conjuncts()].concat().into()))

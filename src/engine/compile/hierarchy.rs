@@ -10,7 +10,7 @@ use crate::policy::{self, Spanned, did_you_mean};
 use crate::request::permission;
 
 impl Compiler<'_> {
-    /// Gives the resources in an order that has each parent before its children.
+    /// Builds the resource tree, and returns its ids with each parent before its children.
     pub(super) fn hierarchy(&mut self) -> Vec<ResourceId> {
         self.snapshot.selectors.by = self.config.select_by;
         self.snapshot.resources.reserve_exact(self.config.resources.len());
@@ -160,7 +160,7 @@ impl Compiler<'_> {
         }
     }
 
-    /// Cuts each cycle that it reports, so that later steps can walk upwards.
+    /// Sorts the resources, parents first. It reports and cuts each cycle, so that later steps can walk upwards.
     fn top_down(&mut self) -> Vec<ResourceId> {
         let resources = &mut self.snapshot.resources;
         let mut walk_that_reached = vec![None; resources.len()];

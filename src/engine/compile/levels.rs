@@ -8,7 +8,7 @@ use crate::condition::{Attribute, Condition, DeviceTest, Logic, Scope, Test, Tex
 use crate::policy::{self, AccessLevel, BasicLevel, Combining, DevicePolicy, LevelCondition, Spanned};
 use crate::request::{Principal, region_code};
 
-/// Evaluating a level recurses into those that it requires.
+/// The longest chain of required levels, since evaluating one recurses into those that it requires.
 const MAX_LEVEL_CHAIN_DEPTH: usize = 64;
 
 /// Logic with the text that explains it, statement for statement.
@@ -174,7 +174,7 @@ impl Compiler<'_> {
         clauses
     }
 
-    /// Settles the levels whose requirements are settled, round by round. What is left is in or behind a cycle.
+    /// Reports levels that are in or behind a cycle: those left after resolving requirements round by round.
     fn reject_cycles(&mut self) {
         let levels = &self.snapshot.levels;
         let mut unresolved: HashMap<_, _> =

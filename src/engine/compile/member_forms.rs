@@ -5,9 +5,10 @@ use crate::request::{Principal, keys, kubernetes, split_pool};
 
 pub(super) const ACCOUNT_SETS: &str = "cloudresourcemanager.googleapis.com/";
 
+/// A parsed member of a binding, rule or group.
 #[derive(Debug, PartialEq)]
 pub(super) enum Form<'a> {
-    /// Needs nothing declared.
+    /// A member that needs no declaration, by its key.
     Plain(String),
     Person(Principal),
     Group(String),
@@ -60,7 +61,7 @@ fn person(text: &str) -> Option<Form<'static>> {
     Principal::parse(text).filter(|principal| !principal.email().is_some_and(has_paste_artifact)).map(Form::Person)
 }
 
-/// What pasting leaves in an address. A token may hold such an address; no author means one.
+/// Whether an address has leftovers of pasting. A token may hold such an address; no author means one.
 fn has_paste_artifact(address: &str) -> bool {
     let lower_case = address.to_lowercase();
     ["mailto:", "user:", "group:", "serviceaccount:"].iter().any(|prefix| lower_case.starts_with(prefix))

@@ -1,4 +1,4 @@
-//! From documents to a snapshot. A step reports its mistakes and goes on, so that one run finds them all.
+//! Compiles documents to a snapshot. A step reports its errors and goes on, so that one run finds them all.
 
 mod aliases;
 mod allow;
@@ -23,6 +23,7 @@ use super::model::{ResourceId, RoleId, Snapshot};
 use crate::condition::Condition;
 use crate::policy::{Config, Diagnostics, Identity, Policy, Report, Revocations, Sources};
 
+/// The state of one compilation. Each file of this module adds the steps for one kind of document.
 struct Compiler<'a> {
     config: &'a Config,
     identity: &'a Identity,
@@ -45,7 +46,7 @@ struct Compiler<'a> {
 }
 
 impl Snapshot {
-    /// `diagnostics` are those from reading the policy. One error among them, or found here, refuses it whole.
+    /// Compiles a policy. One error, among the `diagnostics` from reading it or found here, refuses it whole.
     pub(crate) fn compile(policy: Policy, mut diagnostics: Diagnostics) -> Result<Self, Report> {
         let mut compiler = Compiler {
             config: &policy.config,

@@ -9,12 +9,12 @@ use crate::engine::model::Resource;
 use crate::policy::{self, Spanned, did_you_mean};
 use crate::request::{Principal, keys, split_pool};
 
-/// What becomes of a member that matches nobody.
+/// What a list of members is for, which determines how one that matches nobody is reported.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum MemberUse {
-    /// Someone lacks access, and will say so.
+    /// It gives access. A miss is a warning: someone lacks access, and will say so.
     Grant,
-    /// A restriction silently misses.
+    /// It takes access away, so a miss would go unnoticed.
     Restrict,
 }
 
@@ -62,7 +62,7 @@ impl Compiler<'_> {
         }
     }
 
-    /// A member of a denied group can silently miss just as one in the rule itself can.
+    /// Checks the members of denied groups as strictly as those in the rule itself: either can silently miss.
     pub(super) fn check_denied_groups(&mut self) {
         let rules = self.snapshot.resources.iter().flat_map(|resource| &resource.deny_rules);
         let mut pending: Vec<_> = rules.flat_map(|rule| rule.denied.iter()).collect();
@@ -120,7 +120,7 @@ impl Compiler<'_> {
         domains
     }
 
-    /// `None` if the resource is not declared.
+    /// The member that stands for one of a resource's sets. `None` if the resource is not declared.
     pub(super) fn set_of(&mut self, resource: &str, kind: SetKind) -> Option<MemberId> {
         let Resource { id, name, .. } = self.snapshot.resource(resource)?;
         let key = match kind {
@@ -226,7 +226,7 @@ impl Compiler<'_> {
         }
     }
 
-    /// The names in `identity:` that callers' keys are made of.
+    /// Validates the pools and trust domains in `identity:`, which callers' keys are made of.
     fn check_identity(&mut self) {
         let Some(settings) = &self.config.identity else { return };
         let pools: Vec<_> = settings.issuers.iter().filter_map(|issuer| issuer.pool.clone()).collect();

@@ -9,7 +9,7 @@ use crate::condition::Tag;
 use crate::engine::model::ResourceId;
 use crate::policy::{Diagnostics, Spanned};
 
-/// Google allows 50 on a resource. Without a bound, flattening a deep tree is quadratic.
+/// The limit on one resource's tags. Google allows 50; without a bound, flattening a deep tree is quadratic.
 const MAX_TAGS: usize = 1000;
 
 /// Ids by what they name: a key, or a key and a value. An id given once holds wherever that is used.

@@ -1,4 +1,4 @@
-//! Why a request got its verdict. It asks the same questions as the decision, and keeps the answers.
+//! Why a request got its verdict. It makes the same checks as the decision, and keeps each result.
 
 mod report;
 mod text;
@@ -15,11 +15,11 @@ use crate::policy::SelectBy;
 use crate::request::{Access, Malformed, keys, permission};
 
 const MAX_NEAR_MISSES: usize = 6;
-/// Where the step went the caller's way, near misses matter less.
+/// The lower limit for a step that passed, where near misses matter less.
 const MAX_NEAR_MISSES_WHEN_PASSED: usize = 3;
 const MAX_LEVEL_DEPTH: usize = 3;
 
-/// How one rule fared.
+/// One rule, with the parts of it that did not match.
 struct Candidate<'s> {
     rule: RuleKind<'s>,
     resource: Option<&'s Resource>,

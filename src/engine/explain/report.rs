@@ -82,7 +82,7 @@ pub(crate) struct ConditionReport {
 pub(crate) struct StatementReport {
     pub text: String,
     pub value: Truth,
-    /// It stands under a `!`, so being false is what helps the condition.
+    /// Whether it stands under a `!`, so that being false helps the condition.
     pub negated: bool,
     pub reads: Vec<InputValue>,
     /// Why it cannot be evaluated.

@@ -9,7 +9,7 @@ const MAX_DISPLAYED_MEMBERSHIPS: usize = 8;
 const MAX_VALUE_BYTES: usize = 120;
 
 impl Explanation {
-    /// `deny (403, no_binding): …`
+    /// The verdict in one line: `deny (403, no_binding): …`
     pub(crate) fn headline(&self) -> String {
         let verdict = if self.allowed { "allow" } else { "deny" };
         printable(&format!("{verdict} ({}, {}): {}", self.status, self.reason.as_str(), self.summary))

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use crate::condition::{Attribute, Condition, Facts, Logic, Number, Spellings, Statement, Test, TextOp};
 
-/// Ports are keyed in aligned blocks, of the smallest size that needs no more than this many.
+/// The limit on aligned blocks that a port range is keyed by. The smallest block size that fits is used.
 const MAX_PORT_BLOCKS: i64 = 16;
 
 const SEED: u64 = 0x9e37_79b9_7f4a_7c15;
@@ -17,7 +17,7 @@ const SEED: u64 = 0x9e37_79b9_7f4a_7c15;
 /// Alternatives, of which a request must have one.
 pub(super) type Guard = SmallVec<[Key; 1]>;
 
-/// Short, so that a large index stays in the processor's cache.
+/// A key's hash: short, so that a large index stays in the processor's cache.
 #[cfg(not(test))]
 pub(super) type KeyHash = u32;
 /// So short that the property tests meet collisions.
@@ -58,7 +58,7 @@ impl Probe {
         Some(key.hash)
     }
 
-    /// The seed is fixed, so that every replica names the same deciding binding.
+    /// Hashes a part of a request. The seed is fixed, so that every replica names the same deciding binding.
     #[inline(always)]
     fn key(self, part: &[u8]) -> Key {
         let (kind, attribute, size) = match self {
@@ -153,7 +153,7 @@ fn port_bounds(logic: &Logic, wanted: bool) -> Option<(i64, i64)> {
     }
 }
 
-/// A range too wide to narrow anything gives no guard.
+/// The guard for port ranges. `None` if one is too wide to narrow anything.
 fn of_ports(ranges: &[(i64, i64)]) -> Option<Guard> {
     let mut guard = Guard::new();
     for (least, greatest) in ranges {

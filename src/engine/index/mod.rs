@@ -1,6 +1,6 @@
 //! Finds the few rules that could apply to a request.
 //!
-//! An index only proposes. Each candidate is then judged in full, so a hash collision never changes a verdict.
+//! An index only proposes. Each candidate is then evaluated in full, so a hash collision never changes a verdict.
 
 mod guard;
 
@@ -12,7 +12,7 @@ use super::model::{Binding, Positions, RoleId};
 use crate::condition::Facts;
 use guard::{Guard, KeyHash, Probe};
 
-/// A list this short is scanned. Tests index nearly everything, so that small policies exercise it.
+/// The longest list that is scanned and not indexed. Low in tests, so that small policies exercise the index.
 const MAX_SCANNED_RULES: usize = if cfg!(test) { 1 } else { 3 };
 const MAX_DEPTH: usize = 4;
 /// Entries that one binding may occupy through its guards.
@@ -35,7 +35,7 @@ struct Forest {
     branches: Vec<Branch>,
 }
 
-/// Small, since a large policy has one for each binding, and each is read at random.
+/// A node of the index. It is small, since a large policy has one for each binding, each read at random.
 #[derive(Clone, Copy, Debug)]
 enum Tree {
     /// The position of a binding.

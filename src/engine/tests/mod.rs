@@ -1,4 +1,4 @@
-//! The engine, index included, against a reference evaluator and the laws that any IAM must keep.
+//! The engine, index included, against a reference evaluator and the properties that any IAM must keep.
 
 mod organization;
 mod reference;
@@ -19,7 +19,7 @@ fn access(request: &TestRequest) -> Access<'static> {
     RequestFields::from_json(&request.to_request()).unwrap().to_access(0).unwrap().unwrap()
 }
 
-/// Holds a law between the reasons before and after a change, over many organizations.
+/// Checks a property of the reasons before and after a change, over many organizations.
 fn for_each_change(change: impl Fn(&mut Organization, &mut Rng), property: impl Fn(Reason, Reason) -> bool) {
     for seed in 0..60 {
         let rng = &mut Rng(seed);

@@ -1,4 +1,4 @@
-//! Seeded random organizations and visits, from a vocabulary small enough that they often meet.
+//! Seeded random organizations and requests, from a vocabulary small enough that they often meet.
 
 use serde_json::{Value, json};
 

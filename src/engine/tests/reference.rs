@@ -87,7 +87,7 @@ impl Evaluator<'_> {
             .any(|(kind, verb)| pattern == format!("{service}/{kind}.{verb}"))
     }
 
-    /// Groups may form cycles, so the search stops after as many steps as there are groups.
+    /// Whether the caller is this member. Groups may form cycles, so the search takes at most `steps` steps.
     fn is(&self, member: &str, steps: usize) -> bool {
         let Some(principal) = self.request.principal else { return member == "allUsers" };
         if let Some(index) = GROUPS.iter().position(|group| *group == member) {
@@ -99,7 +99,7 @@ impl Evaluator<'_> {
             || (member == "domain:example.com" && principal.ends_with("@example.com"))
     }
 
-    /// `None` is CEL's error. `excludes` tells that true counts against the caller.
+    /// Evaluates a formula; `None` is CEL's error. `restricts` means that true counts against the caller.
     fn value(&self, formula: &Formula, path: Option<&str>, restricts: bool) -> Option<bool> {
         let (host, destination) = (self.request.web.map(|web| web.0), self.request.destination);
         let joined = |parts: &[Formula], deciding: bool| {

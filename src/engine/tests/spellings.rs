@@ -9,7 +9,7 @@ use crate::testing::{Rng, load_config};
 const POOL: &str = "iam.googleapis.com/projects/7/locations/global/workloadIdentityPools/shop.svc.id.goog";
 const ROLES: [&str; 2] = ["roles/iap.httpsResourceAccessor", "roles/iap.tunnelResourceAccessor"];
 
-/// The spellings of one thing.
+/// Equivalent spellings of one value.
 type Equivalents = &'static [&'static str];
 
 const PROJECT: Equivalents = &["projects/shop", "projects/7", "shop"];
