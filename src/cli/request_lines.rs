@@ -73,7 +73,7 @@ impl RequestLines {
         if outcome.map_err(|error| error.to_string())? as u64 == MAX_LINE_BYTES {
             return Err("the line is longer than 64 MiB".to_owned());
         }
-        decode(&bytes).map_err(|error| error.cause.to_owned())
+        decode(&bytes).map_err(|error| error.cause.to_string())
     }
 }
 

@@ -134,6 +134,12 @@ pub(super) fn for_each_child<'a>(tree: &'a IdedExpr, visit: &mut dyn FnMut(&'a I
     }
 }
 
+pub(super) fn has_node(tree: &IdedExpr, wanted: &dyn Fn(&IdedExpr) -> bool) -> bool {
+    let mut found = wanted(tree);
+    for_each_child(tree, &mut |child| found = found || has_node(child, wanted));
+    found
+}
+
 pub(super) fn string_literal(tree: &IdedExpr) -> Option<&str> {
     match &tree.expr {
         Expr::Literal(LiteralValue::String(text)) => Some(text.inner()),

@@ -29,9 +29,11 @@ fn statement(rng: &mut Rng) -> String {
         "origin.region_code",
         "resource.name",
     ]);
-    let (address, literal, other) = (rng.pick(&["origin.ip", "destination.ip"]), rng.pick(&TEXTS), rng.pick(&TEXTS));
+    let address = rng.pick(&["origin.ip", "destination.ip"]);
+    let (literal, other) = (rng.pick(&TEXTS), rng.pick(&TEXTS));
     let (equality, order) = (rng.pick(&["==", "!="]), rng.pick(&["==", "!=", "<", "<=", ">", ">="]));
-    let (number, time) = (rng.pick(&[-1, 0, 1, 2, 3, 22, 23, 30, 31, 59, 2030]), rng.pick(&TIMES));
+    let number = rng.pick(&[-1, 0, 1, 2, 3, 22, 23, 30, 31, 59, 2030]);
+    let time = rng.pick(&TIMES);
     let accessor = rng.pick(&super::time::ACCESSORS).0;
     let zone = rng.pick(&["", "'Europe/Berlin'", "'+05:30'", "'-08:00'", "'UTC'"]);
     let shift = rng.pick(&["+ duration('1h')", "- duration('1ms')", "+ duration('500us')", ""]);
@@ -240,7 +242,8 @@ fn work_in_one_evaluation_is_bounded() {
 
 #[test]
 fn the_statements_of_a_condition_share_its_budget() {
-    let (list, request) = (format!("{:?}", (0..200).collect::<Vec<_>>()), json!({"url": "https://a.example.com/"}));
+    let list = format!("{:?}", (0..200).collect::<Vec<_>>());
+    let request = json!({"url": "https://a.example.com/"});
     let costly = format!("{list}.all(a, {list}.all(b, request.path != ''))");
     assert_eq!(value_of(&costly, &request), Truth::True);
     assert_eq!(value_of(&[costly.as_str(); 30].join(" || "), &request), Truth::Unknown);

@@ -6,7 +6,7 @@ use super::attribute::enum_of;
 use super::interpret::MAX_EXACT_INTEGER;
 use super::pattern::{MAX_LITERAL_BYTES, Pattern, PatternError};
 use super::signatures::{self, FUNCTIONS, NAMESPACED, TYPE_NAMES, Type};
-use super::syntax::{self, Needle, dotted_name, for_each_child, string_literal};
+use super::syntax::{self, Needle, dotted_name, for_each_child, has_node, string_literal};
 use super::time::{Part, Zone};
 use super::{Attribute, CompileError, Scope, literal, version_of};
 
@@ -48,7 +48,7 @@ impl<'a> Checker<'a> {
                         "compare it with something",
                     );
                 }
-                if contains(tree, is_inexact_integer) && contains(tree, is_claims) {
+                if has_node(tree, &is_inexact_integer) && has_node(tree, &is_claims) {
                     let message = "a claim that is an integer past 2^53 cannot be evaluated".into();
                     self.warn(Needle::Statement, message, "have the issuer send it as a string");
                 }
@@ -330,12 +330,6 @@ impl<'a> Checker<'a> {
         let statement = syntax::statement_spans(self.text).get(self.statement).cloned().unwrap_or(0..self.text.len());
         CompileError { message, hint: Some(hint), span: syntax::find(self.text, statement, needle) }
     }
-}
-
-fn contains(tree: &IdedExpr, is_wanted: fn(&IdedExpr) -> bool) -> bool {
-    let mut found = is_wanted(tree);
-    for_each_child(tree, &mut |child| found = found || contains(child, is_wanted));
-    found
 }
 
 fn is_inexact_integer(tree: &IdedExpr) -> bool {

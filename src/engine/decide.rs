@@ -91,7 +91,8 @@ impl<'s, 'a> Evaluation<'s, 'a> {
             return (Reason::OutsideBoundary, Some(RuleKind::Boundary(binding)));
         }
         // Each reading of the path must pass, and a denial of any comes before a missing grant.
-        let (as_sent, has_others) = (self.facts.path, self.facts.second_path().is_some());
+        let as_sent = self.facts.path;
+        let has_others = self.facts.second_path().is_some();
         let mut denying = self.denying_rule();
         if denying.is_none() && has_others {
             denying = self.facts.paths().skip(1).find_map(|path| self.with_path(path).denying_rule());

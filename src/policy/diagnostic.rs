@@ -138,7 +138,8 @@ impl Diagnostic {
             let skipped = location.column.saturating_sub(MAX_CONTEXT_CHARS + 1);
             let shown: String = line.chars().skip(skipped).take(2 * MAX_CONTEXT_CHARS).collect();
             let width = sources.text(self.span).chars().take_while(|c| *c != '\n').take(MAX_CONTEXT_CHARS).count();
-            let (number, indent) = (location.line.to_string(), " ".repeat(location.column - 1 - skipped));
+            let number = location.line.to_string();
+            let indent = " ".repeat(location.column - 1 - skipped);
             let carets = paint(colour, &"^".repeat(width.max(1)));
             let _ =
                 writeln!(text, "  {number} | {}\n  {} | {indent}{carets}", printable(&shown), " ".repeat(number.len()));

@@ -37,7 +37,20 @@ impl Files for Disk {
 pub(crate) struct DecodeError {
     /// The text up to the error.
     pub before: String,
-    pub cause: &'static str,
+    pub cause: EncodingError,
+}
+
+/// Why a file's bytes are not text.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum EncodingError {
+    #[error("the file is UTF-32; save it as UTF-8")]
+    Utf32,
+    #[error("this is not UTF-8 or UTF-16, perhaps a legacy code page; save the file as UTF-8")]
+    InvalidUtf8,
+    #[error("the UTF-16 is broken; save the file as UTF-8")]
+    InvalidUtf16,
+    #[error("there is a control character here; is this a text file?")]
+    ControlCharacter,
 }
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, into text whose lines end in `\n`.
@@ -46,7 +59,7 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, DecodeError> {
     let wide;
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-            return Err(error_at("", "the file is UTF-32; save it as UTF-8"));
+            return Err(error_at("", EncodingError::Utf32));
         }
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => {
             wide = from_utf16(bytes, u16::from_le_bytes)?;
@@ -58,24 +71,21 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, DecodeError> {
         }
         _ => std::str::from_utf8(bytes).map_err(|error| {
             let before = String::from_utf8_lossy(&bytes[..error.valid_up_to()]);
-            error_at(&before, "this is not UTF-8 or UTF-16, perhaps a legacy code page; save the file as UTF-8")
+            error_at(&before, EncodingError::InvalidUtf8)
         })?,
     };
     // Ctrl-Z is how `copy` on Windows ends a file.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     // The YAML parser would take NUL for the end of the file, and drop the rest in silence.
     match text.bytes().position(|byte| byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r')) {
-        Some(at) => Err(error_at(&text[..at], "there is a control character here; is this a text file?")),
+        Some(at) => Err(error_at(&text[..at], EncodingError::ControlCharacter)),
         None => Ok(unix_lines(text)),
     }
 }
 
 fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, DecodeError> {
     let (pairs, rest) = bytes.as_chunks();
-    let broken = |before: &str| DecodeError {
-        before: unix_lines(before),
-        cause: "the UTF-16 is broken; save the file as UTF-8",
-    };
+    let broken = |before: &str| DecodeError { before: unix_lines(before), cause: EncodingError::InvalidUtf16 };
     let mut text = String::with_capacity(pairs.len());
     for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
         text.push(character.map_err(|_| broken(&text))?);
@@ -109,12 +119,13 @@ mod tests {
     #[test]
     fn what_is_ambiguous_is_refused_with_its_line() {
         for (bytes, cause) in [
-            (&b"a: 1\r\nb: caf\xe9"[..], "line 2: this is not UTF-8"),
-            (b"ab: 1\n\0condition: x", "line 2: there is a control character"),
-            (b"\xff\xfea\0\n\0b", "line 2: the UTF-16 is broken"),
+            (&b"a: 1\r\nb: caf\xe9"[..], EncodingError::InvalidUtf8),
+            (b"ab: 1\n\0condition: x", EncodingError::ControlCharacter),
+            (b"\xff\xfea\0\n\0b", EncodingError::InvalidUtf16),
         ] {
-            let message = decode(bytes).unwrap_err().to_string();
-            assert!(message.starts_with(cause), "{message}");
+            let error = decode(bytes).unwrap_err();
+            assert_eq!(error.cause, cause);
+            assert_eq!(error.to_string(), format!("line 2: {cause}"));
         }
     }
 }

@@ -96,7 +96,7 @@ impl<'a> Reader<'a> {
                 Err(error) => {
                     let at = error.before.len();
                     let file = self.sources.add(path, error.before);
-                    self.diagnostics.error(Span::new(file, at..at), error.cause);
+                    self.diagnostics.error(Span::new(file, at..at), error.cause.to_string());
                     None
                 }
             },

@@ -81,7 +81,8 @@ impl Builder<'_> {
             Event::Scalar(text, style, anchor, tag) => {
                 let is_string = self.is_tagged_as_string(tag.as_deref(), span)?;
                 let size = Size { bytes: NODE_OVERHEAD_BYTES + text.len(), depth: 0 };
-                let (text, span) = (self.strings.share(&text), self.without_preamble(span, style));
+                let text = self.strings.share(&text);
+                let span = self.without_preamble(span, style);
                 let shape = match style {
                     ScalarStyle::Plain if !is_string && matches!(&*text, "" | "~" | "null" | "Null" | "NULL") => {
                         Shape::Blank
@@ -246,7 +247,8 @@ impl Builder<'_> {
     }
 
     fn offset(&mut self, marker: Marker) -> usize {
-        let (text, cursor) = (&self.source.text, &mut self.cursor);
+        let text = &self.source.text;
+        let cursor = &mut self.cursor;
         if cursor.line != marker.line() {
             *cursor = Cursor { line: marker.line(), column: 0, offset: self.source.line_start(marker.line()) };
         }

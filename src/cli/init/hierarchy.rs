@@ -136,7 +136,9 @@ impl Hierarchy {
     }
 
     fn write(&self, draft: &mut Draft) -> String {
-        let (mut text, mut files, mut roots) = (String::new(), HashSet::default(), 0);
+        let mut text = String::new();
+        let mut files = HashSet::default();
+        let mut roots = 0;
         let mut in_order: Vec<_> = self.resources.iter().collect();
         in_order.sort_by_key(|(name, _)| (!name.starts_with("organizations/"), !is_container(name)));
         for (name, resource) in in_order {

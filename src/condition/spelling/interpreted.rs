@@ -3,7 +3,7 @@
 use cel::common::ast::{EntryExpr, Expr, IdedExpr, LiteralValue, operators as op};
 
 use super::classify_characters;
-use crate::condition::syntax::{for_each_child, string_literal};
+use crate::condition::syntax::{for_each_child, has_node, string_literal};
 use crate::condition::{Facts, Program, Scope, Test, Truth};
 use crate::request::PathReadings;
 use crate::request::escapes::{self, Character};
@@ -194,10 +194,4 @@ fn matches_on(tree: &IdedExpr, variable: &str) -> bool {
         }
         _ => false,
     })
-}
-
-fn has_node(tree: &IdedExpr, wanted: &dyn Fn(&IdedExpr) -> bool) -> bool {
-    let mut found = wanted(tree);
-    for_each_child(tree, &mut |child| found = found || has_node(child, wanted));
-    found
 }

@@ -45,7 +45,8 @@ fn policy(grants: &[&str], denial: Option<&str>) -> Snapshot {
 fn allows(snapshot: &Snapshot, path: &str) -> bool {
     let request = RequestFields::from_json(&json!({"url": format!("https://a.example.com{path}")})).unwrap();
     let access = request.to_access(0).unwrap().unwrap();
-    let (allowed, explanation) = (snapshot.decide(&access).allowed(), snapshot.explain(&access));
+    let allowed = snapshot.decide(&access).allowed();
+    let explanation = snapshot.explain(&access);
     assert_eq!(allowed, explanation.steps.iter().all(|step| step.passed), "{explanation}");
     allowed
 }

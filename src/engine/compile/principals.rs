@@ -128,7 +128,8 @@ impl Compiler<'_> {
             SetKind::ServiceAccounts => format!("principalSet://{ACCOUNT_SETS}{name}/type/ServiceAccount"),
             SetKind::ServiceAgents => format!("principalSet://{ACCOUNT_SETS}{name}/type/ServiceAgent"),
         };
-        let (named, set) = (self.named_sets.entry(*id).or_default(), self.snapshot.members.intern(&key));
+        let named = self.named_sets.entry(*id).or_default();
+        let set = self.snapshot.members.intern(&key);
         if !named.contains(&(kind, set)) {
             named.push((kind, set));
         }

@@ -158,7 +158,8 @@ impl Forest {
         // Each binding goes under the guard that the fewest others share.
         let max_sharing =
             |guard: &Guard| guard.iter().map(|key| sharing.get(&key.hash).copied().unwrap_or_default()).max();
-        let (mut probes, mut unguarded) = (std::collections::BTreeSet::new(), Positions::new());
+        let mut probes = std::collections::BTreeSet::new();
+        let mut unguarded = Positions::new();
         let mut children = HashMap::<KeyHash, Vec<Entry<'_>>>::default();
         for mut entry in entries {
             let affordable = entry.unused.iter().enumerate().filter(|(_, guard)| {
