@@ -76,7 +76,9 @@ fn validate(framed: &[u8]) -> Result<(), Malformed> {
 /// An upper bound on the strings and messages in a message: without its schema, any of them may hold more.
 fn count_fields(mut message: &[u8], path: &mut Vec<u32>) -> usize {
     let mut count = 0;
-    while let Ok((number, wire_type)) = decode_key(&mut message) {
+    while count <= MAX_FIELDS
+        && let Ok((number, wire_type)) = decode_key(&mut message)
+    {
         if wire_type != WireType::LengthDelimited {
             match skip_field(wire_type, number, &mut message, DecodeContext::default()) {
                 Ok(()) => continue,

@@ -4,6 +4,7 @@
 
 mod check;
 mod diff;
+mod layers;
 mod mistakes;
 mod model;
 mod support;

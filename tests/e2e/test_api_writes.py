@@ -81,7 +81,7 @@ def test_a_file_that_is_open_for_writing_is_left_alone(serve_api, tmp_path):
 def test_nothing_is_written_over_a_broken_policy(serve_api, tmp_path):
     server = serve_api(managed(tmp_path))
     write(tmp_path / "wiki.json", '{"bindings": "half an edit"}')
-    with refused("FAILED_PRECONDITION: the policy on disk does not load") as refusal:
+    with refused("FAILED_PRECONDITION: the stored policy does not load") as refusal:
         server.client("root").set(WIKI, {})
     assert "half an edit" not in str(refusal.value)
     with refused("PERMISSION_DENIED"):

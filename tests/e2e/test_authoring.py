@@ -116,7 +116,10 @@ def test_the_schema_accepts_a_shipped_policy(schema, path):
         ("{version: 1, selectBy: path}", False),
         ("{version: 1, resources: [{name: a, host: [a.example]}]}", False),
         ("{version: 1, resources: [{name: a, hosts: a.example}]}", False),
-        ("{version: 1, resources: [{name: a, allowPolicy: {bindings: [{members: [allUsers]}]}}]}", False),
+        (
+            "{version: 1, resources: [{name: a, allowPolicy: {bindings: [{members: [allUsers]}]}}]}",
+            False,
+        ),
         ("{version: 1, identity: {issuers: [{issuer: 'https://a.example'}]}}", False),
     ],
 )

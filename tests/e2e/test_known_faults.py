@@ -10,6 +10,7 @@ import json
 import shutil
 import signal
 import time
+from pathlib import Path
 
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
@@ -111,6 +112,20 @@ def test_a_large_body_fails_the_call(server, envoy):
     beyond_our_limit = web_check("/static/a")
     beyond_our_limit.attributes.request.http.raw_body = bytes(65 << 20)
     assert server.verdict(beyond_our_limit) == 400
+
+
+def test_a_check_of_tiny_fields_takes_little_memory(serve, tmp_path):
+    def field(number, content):
+        length = bytes(
+            len(content) >> shift & 0x7F | 0x80 * (shift < 21) for shift in (0, 7, 14, 21)
+        )
+        return bytes([number << 3 | 2]) + length + content
+
+    server = serve(write_policy(tmp_path, app(grant("allUsers"))))
+    empty_headers = field(13, b"\x0a\x00" * 30_000_000)
+    assert server.verdict(field(1, field(4, field(2, empty_headers)))) == 400
+    status = Path(f"/proc/{server.process.pid}/status").read_text()
+    assert int(status.partition("VmHWM:")[2].split()[0]) < 400_000
 
 
 def test_an_identity_header_with_underscores_survives(envoy):
