@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -25,7 +26,7 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
     kept = {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith("IAMGATE_") and not name.lower().endswith("_proxy")
+        if not name.startswith(("IAMGATE_", "OTEL_")) and not name.lower().endswith("_proxy")
     }
     return {**kept, **(extra or {})}
 
@@ -38,6 +39,15 @@ def iamgate(*arguments: object, stdin: str = "") -> subprocess.CompletedProcess[
     )
     assert "panicked" not in done.stderr, done.stderr
     return done
+
+
+def program(name: str) -> str:
+    """The path of a program on PATH, or of the one that scripts/setup installed."""
+    ours = [*ROOT.glob(".tools/conda/*/bin"), *ROOT.glob(".tools/debian/*/usr/bin")]
+    folders = [*os.get_exec_path(), "/usr/sbin", *map(str, ours)]
+    path = shutil.which(name, path=os.pathsep.join(folders))
+    assert path, f"{name} is missing: run scripts/setup"
+    return path
 
 
 def free_port() -> int:
