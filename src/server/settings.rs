@@ -8,7 +8,7 @@ use clap::builder::BoolishValueParser;
 use http::Uri;
 
 use crate::net::Address;
-use crate::telemetry::log;
+use crate::telemetry::{log, traces_url};
 use crate::{api, console};
 
 #[derive(clap::Args)]
@@ -60,6 +60,7 @@ pub(crate) struct Settings {
     /// Reach issuers and the trace collector through HTTPS_PROXY, except the hosts in NO_PROXY
     #[arg(long, env = "IAMGATE_USE_PROXY_ENV", value_parser = BoolishValueParser::new(), help_heading = "Identity")]
     pub(super) use_proxy_env: bool,
+
     /// How often to fetch each issuer's keys
     #[arg(long, env = "IAMGATE_KEY_REFRESH", value_name = "SECONDS", help_heading = "Identity")]
     #[arg(default_value = "300", value_parser = interval)]
@@ -88,6 +89,7 @@ pub(crate) struct Settings {
 
     #[command(flatten)]
     pub(super) log: log::Options,
+
     #[command(flatten)]
     pub(super) api: api::Options,
 
@@ -111,14 +113,4 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
 
 fn interval(text: &str) -> Result<Duration, &'static str> {
     seconds(text).ok().filter(|interval| interval.as_secs() > 0).ok_or("expected a number of seconds from 1 to 86400")
-}
-
-fn traces_url(text: &str) -> Result<Uri, &'static str> {
-    const EXPECTED: &str = "expected an http or https URL";
-    let uri =
-        text.parse().ok().filter(|uri: &Uri| matches!(uri.scheme_str(), Some("http" | "https"))).ok_or(EXPECTED)?;
-    match (uri.path(), uri.query()) {
-        ("/", None) => format!("{}/v1/traces", text.trim_end_matches('/')).parse().map_err(|_| EXPECTED),
-        _ => Ok(uri),
-    }
 }

@@ -4,6 +4,7 @@ pub(crate) mod audit;
 pub(crate) mod log;
 mod log_writer;
 pub(crate) mod metrics;
+mod otlp;
 mod record;
 pub(crate) mod traces;
 
@@ -13,6 +14,7 @@ use std::time::Instant;
 
 pub(crate) use log_writer::{Destination, LogWriter};
 pub(crate) use metrics::Metrics;
+pub(crate) use otlp::traces_url;
 pub(crate) use record::Record;
 pub(crate) use traces::Traces;
 

@@ -1,57 +1,48 @@
-//! OpenTelemetry spans for the checks that Envoy traces, sent as OTLP over HTTP in JSON.
+//! OpenTelemetry spans for the checks that Envoy traces.
 
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, UNIX_EPOCH};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use http::Uri;
+use opentelemetry::trace::{SpanContext, SpanKind, Status, TraceFlags, TraceState};
+use opentelemetry::{InstrumentationScope, KeyValue};
+use opentelemetry_sdk::trace::{SpanData, SpanEvents, SpanLinks};
 use prometheus_client::metrics::counter::Counter;
-use serde_json::{Value, json};
 
+use super::otlp::SpanQueue;
 use crate::gate::Outcome;
 use crate::net::HttpClient;
-use crate::system::{lock, random_u64};
+use crate::system::random_u64;
 
-const MAX_PENDING_SPANS: usize = 16_384;
-const MAX_BATCH_SIZE: usize = 1024;
-const SEND_INTERVAL: Duration = Duration::from_millis(500);
-
-#[derive(Clone)]
+/// Makes a span of each sampled check, and queues it for the collector.
 pub(crate) struct Traces {
-    endpoint: Uri,
-    client: Arc<HttpClient>,
-    pending: Arc<Mutex<Vec<Span>>>,
-    lost: Counter,
+    queue: Arc<SpanQueue>,
+    scope: InstrumentationScope,
 }
 
 /// A W3C `traceparent`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct TraceParent {
+struct TraceParent {
     trace: u128,
     span: u64,
     is_sampled: bool,
 }
 
-struct Span {
-    parent: TraceParent,
-    end: Duration,
-    elapsed: Duration,
-    status: u16,
-    reason: &'static str,
-    request_id: String,
-    version: String,
-    resource: Option<String>,
-}
-
 impl Traces {
-    /// `None` if no collector is configured. Call it within the runtime that is to send.
+    /// `None` if neither `endpoint` nor the `OTEL_*` variables give a collector. Call it within the runtime that is to send.
     pub(crate) fn start(
         endpoint: Option<Uri>,
         client: &Arc<HttpClient>,
         lost: Counter,
     ) -> Result<Option<Self>, String> {
-        let traces =
-            endpoint.map(|endpoint| Self { endpoint, client: Arc::clone(client), pending: Arc::default(), lost });
-        Ok(traces.inspect(|traces| drop(tokio::spawn(traces.clone().keep_sending()))))
+        let runtime = tokio::runtime::Handle::try_current().map_err(|error| error.to_string())?;
+        // The variables are often set for a whole cluster, so one that we cannot follow does not stop the server.
+        let queue = SpanQueue::start(endpoint, client, runtime, lost).unwrap_or_else(|error| {
+            tracing::warn!(error, "no spans will be sent");
+            None
+        });
+        let scope = InstrumentationScope::builder("iamgate").with_version(env!("CARGO_PKG_VERSION")).build();
+        Ok(queue.map(|queue| Self { queue: Arc::new(queue), scope }))
     }
 
     /// Adds a span below the first well-formed `traceparent`, if that is sampled.
@@ -63,65 +54,43 @@ impl Traces {
         elapsed: Duration,
     ) {
         let Some(parent) = parents.find_map(TraceParent::parse).filter(|parent| parent.is_sampled) else { return };
-        let span = Span {
-            parent,
-            end: UNIX_EPOCH.elapsed().unwrap_or_default(),
-            elapsed,
-            status,
-            reason: outcome.verdict.decision.reason.as_str(),
-            request_id: outcome.request_id().to_owned(),
-            version: outcome.snapshot.version().to_owned(),
-            resource: outcome.verdict.resource_name().map(str::to_owned),
-        };
-        let mut pending = lock(&self.pending);
-        if pending.len() < MAX_PENDING_SPANS {
-            pending.push(span);
-        } else {
-            self.lost.inc();
-        }
+        let mut attributes = vec![
+            KeyValue::new("rpc.system", "grpc"),
+            KeyValue::new("iamgate.allowed", status == 200),
+            KeyValue::new("iamgate.status", i64::from(status)),
+            KeyValue::new("iamgate.reason", outcome.verdict.decision.reason.as_str()),
+            KeyValue::new("iamgate.request_id", outcome.request_id().to_owned()),
+            KeyValue::new("iamgate.version", outcome.snapshot.version().to_owned()),
+        ];
+        let resource = outcome.verdict.resource_name();
+        attributes.extend(resource.map(|name| KeyValue::new("iamgate.resource", name.to_owned())));
+        let (id, end_time) = (random_u64().max(1).into(), SystemTime::now());
+        self.queue.push(SpanData {
+            span_context: SpanContext::new(parent.trace.into(), id, TraceFlags::SAMPLED, false, TraceState::NONE),
+            parent_span_id: parent.span.into(),
+            parent_span_is_remote: true,
+            span_kind: SpanKind::Server,
+            name: "envoy.service.auth.v3.Authorization/Check".into(),
+            start_time: end_time.checked_sub(elapsed).unwrap_or(end_time),
+            end_time,
+            attributes,
+            dropped_attributes_count: 0,
+            events: SpanEvents::default(),
+            links: SpanLinks::default(),
+            status: Status::Unset,
+            instrumentation_scope: self.scope.clone(),
+        });
     }
 
     /// Sends the spans that still wait.
     pub(crate) async fn shut_down(&self) {
-        let _ = self.send().await;
-    }
-
-    async fn keep_sending(self) {
-        let mut is_failing = false;
-        loop {
-            tokio::time::sleep(SEND_INTERVAL).await;
-            match self.send().await {
-                Ok(count) => is_failing &= count == 0,
-                Err(_) if is_failing => {}
-                Err(error) => {
-                    tracing::warn!(endpoint = %self.endpoint, error, "cannot send spans");
-                    is_failing = true;
-                }
-            }
-        }
-    }
-
-    /// Sends what is pending, and tells how much that was. Nothing is sent twice.
-    pub(crate) async fn send(&self) -> Result<usize, String> {
-        let spans = std::mem::take(&mut *lock(&self.pending));
-        for (index, batch) in spans.chunks(MAX_BATCH_SIZE).enumerate() {
-            let scope = json!({"name": "iamgate", "version": env!("CARGO_PKG_VERSION")});
-            let body = json!({"resourceSpans": [{
-                "resource": {"attributes": [text("service.name", "iamgate")]},
-                "scopeSpans": [{"scope": scope, "spans": batch.iter().map(Span::to_json).collect::<Vec<_>>()}],
-            }]});
-            let request = http::Request::post(&self.endpoint).header("content-type", "application/json");
-            if let Err(error) = self.client.fetch(request.body(body.to_string().into_bytes())).await {
-                self.lost.inc_by((spans.len() - index * MAX_BATCH_SIZE) as u64);
-                return Err(error);
-            }
-        }
-        Ok(spans.len())
+        let queue = Arc::clone(&self.queue);
+        let _ = tokio::task::spawn_blocking(move || queue.shut_down()).await;
     }
 }
 
 impl TraceParent {
-    pub(crate) fn parse(header: &str) -> Option<Self> {
+    fn parse(header: &str) -> Option<Self> {
         let mut parts = header.trim_ascii().split('-');
         let mut hex = |digits: usize| {
             let part =
@@ -135,35 +104,6 @@ impl TraceParent {
             is_sampled: flags & 1 == 1,
         })
     }
-}
-
-impl Span {
-    fn to_json(&self) -> Value {
-        const SERVER: u8 = 2;
-        let mut attributes = vec![
-            text("rpc.system", "grpc"),
-            json!({"key": "iamgate.allowed", "value": {"boolValue": self.status == 200}}),
-            json!({"key": "iamgate.status", "value": {"intValue": self.status.to_string()}}),
-            text("iamgate.reason", self.reason),
-            text("iamgate.request_id", &self.request_id),
-            text("iamgate.version", &self.version),
-        ];
-        attributes.extend(self.resource.as_deref().map(|resource| text("iamgate.resource", resource)));
-        json!({
-            "traceId": format!("{:032x}", self.parent.trace),
-            "spanId": format!("{:016x}", random_u64().max(1)),
-            "parentSpanId": format!("{:016x}", self.parent.span),
-            "name": "envoy.service.auth.v3.Authorization/Check",
-            "kind": SERVER,
-            "startTimeUnixNano": self.end.saturating_sub(self.elapsed).as_nanos().to_string(),
-            "endTimeUnixNano": self.end.as_nanos().to_string(),
-            "attributes": attributes,
-        })
-    }
-}
-
-fn text(key: &str, value: &str) -> Value {
-    json!({"key": key, "value": {"stringValue": value}})
 }
 
 #[cfg(test)]
