@@ -1,6 +1,7 @@
 """Keys fetched from an issuer: discovery, rotation and outages."""
 
 import json
+import select
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +12,7 @@ from harness.checks import web_check
 from harness.policy import app, grant, write_policy
 from harness.process import free_port, iamgate, until
 from harness.tokens import AUDIENCE, KEY, Issuer, Key, bearer, key_set
+from harness.web import Handler, Loopback, connect
 
 NEXT = Key(kid="second")
 SIGNED_IN = app(grant("allAuthenticatedUsers"))
@@ -169,6 +171,69 @@ def test_https_needs_the_private_ca(serve, start_issuer, tmp_path):
         server = serve(policy, *flags)
         assert "certificate" in state(server, issuer)["error"].lower()
         assert not accepts(server, issuer)
+
+
+class Tunnelling(Handler):
+    """A CONNECT proxy that reaches only loopback."""
+
+    def do_CONNECT(self):
+        self.server.targets.append(self.path)
+        with connect(int(self.path.rpartition(":")[2])) as upstream:
+            self.send_response(200)
+            self.end_headers()
+            other = {self.connection: upstream, upstream: self.connection}
+            while chunk := (source := select.select(list(other), [], [])[0][0]).recv(65536):
+                other[source].sendall(chunk)
+
+
+@pytest.fixture
+def proxy():
+    with Loopback(Tunnelling) as running:
+        running.targets = []
+        running.url = f"http://127.0.0.1:{running.port}"
+        yield running
+
+
+@pytest.mark.parametrize(
+    ("flags", "no_proxy", "is_proxied"),
+    [
+        (["--use-proxy-env"], "", True),
+        (["--use-proxy-env"], "example.com", True),
+        (["--use-proxy-env"], "example.com,127.0.0.1", False),
+        ([], "", False),
+    ],
+)
+def test_https_proxy_applies_only_with_the_flag(
+    serve, start_issuer, proxy, tmp_path, flags, no_proxy, is_proxied
+):
+    authority = Authority(tmp_path / "pki")
+    issuer, plain = start_issuer(tls=authority.server_context()), start_issuer()
+    policy = trusting(tmp_path / "policy", issuer.settings(), plain.settings())
+    env = dict.fromkeys(["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY"], proxy.url)
+    env["NO_PROXY"] = no_proxy
+    server = serve(policy, "--issuer-ca", authority.certificate, *flags, env=env)
+    assert accepts(server, issuer)
+    assert accepts(server, plain)
+    assert set(proxy.targets) == ({f"127.0.0.1:{issuer.port}"} if is_proxied else set())
+
+
+def test_a_proxy_does_not_excuse_the_certificate(serve, start_issuer, proxy, tmp_path):
+    issuer = start_issuer(tls=Authority(tmp_path / "pki").server_context())
+    policy = trusting(tmp_path / "policy", issuer.settings())
+    server = serve(policy, "--use-proxy-env", env={"HTTPS_PROXY": proxy.url})
+    assert proxy.targets
+    assert "certificate" in state(server, issuer)["error"].lower()
+
+
+def test_a_dead_proxy_is_not_bypassed_and_its_password_is_not_shown(serve, start_issuer, tmp_path):
+    authority = Authority(tmp_path / "pki")
+    issuer = start_issuer(tls=authority.server_context())
+    policy = trusting(tmp_path / "policy", issuer.settings())
+    env = {"HTTPS_PROXY": f"http://mia:SECRET@127.0.0.1:{free_port()}"}
+    server = serve(policy, "--issuer-ca", authority.certificate, "--use-proxy-env", env=env)
+    assert state(server, issuer)["error"]
+    assert issuer.requests == []
+    assert "SECRET" not in server.stderr + server.admin("/status").text
 
 
 def test_an_https_issuer_cannot_send_us_to_plain_http(serve, start_issuer, tmp_path):
