@@ -7,5 +7,6 @@ mod diff;
 mod layers;
 mod mistakes;
 mod model;
+mod serve;
 mod support;
 mod tools;

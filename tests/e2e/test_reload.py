@@ -111,12 +111,18 @@ def test_a_file_that_the_new_policy_names_is_awaited_and_then_watched(serve, tmp
         until_open(server, path)
 
 
-def test_sighup_reloads_and_does_not_stop_the_server(serve, tmp_path):
+def test_sighup_reloads_even_unchanged_files(serve, tmp_path):
+    # A changed file would be reloaded without the signal.
     server = serve(layout(tmp_path))
-    for path in ("/b", "/c"):
-        write(tmp_path / "apps" / "allow.yaml", only(path))
+
+    def reloads():
+        return server.metric("iamgate_reloads_total", result="success")
+
+    throughout(lambda: reloads() == 0, NOTICE)
+    for count in (1, 2):
         server.process.send_signal(signal.SIGHUP)
-        until_open(server, path)
+        until(lambda count=count: reloads() == count)
+    assert open_paths(server) == ["/a"]
 
 
 BREAKAGES = {
