@@ -8,13 +8,13 @@ use super::json::ToJson;
 use super::proto::google::iam::v1::{Binding, Policy};
 use super::proto::google::r#type::Expr;
 
-/// Counts as a modified role, so that `hasOnly` keeps a limited admin from the audit configs. No role has this name.
+/// The pseudo-role that a change of audit configs modifies, so that `hasOnly` keeps a limited admin from them.
 const AUDIT_CONFIGS: &str = "auditConfigs";
 
 pub(super) struct Change {
     added: Vec<Binding>,
     removed: Vec<Binding>,
-    /// Before and after, if they differ.
+    /// The audit configs before and after, if they differ.
     audit_configs: Option<[Value; 2]>,
 }
 
@@ -22,10 +22,10 @@ impl Change {
     pub(super) fn between(old: &Policy, new: &Policy) -> Self {
         let audit_configs =
             (old.audit_configs != new.audit_configs).then(|| [old, new].map(|it| it.audit_configs.to_json()));
-        Self { added: beyond(new, old), removed: beyond(old, new), audit_configs }
+        Self { added: difference(new, old), removed: difference(old, new), audit_configs }
     }
 
-    /// `iam.googleapis.com/modifiedGrantsByRole`.
+    /// The value of `iam.googleapis.com/modifiedGrantsByRole`.
     pub(super) fn modified_roles(&self) -> BTreeSet<&str> {
         let roles = self.added.iter().chain(&self.removed).map(|binding| binding.role.as_str());
         roles.chain(self.audit_configs.is_some().then_some(AUDIT_CONFIGS)).collect()
@@ -45,7 +45,7 @@ impl Change {
 }
 
 /// What `policy` grants and `other` does not. A condition that differs in any word is another condition.
-fn beyond(policy: &Policy, other: &Policy) -> Vec<Binding> {
+fn difference(policy: &Policy, other: &Policy) -> Vec<Binding> {
     let mut known: HashMap<(&str, &Option<Expr>), BTreeSet<&str>> = HashMap::new();
     for binding in &other.bindings {
         known

@@ -21,20 +21,20 @@ impl Operation for RequestFields {
         let snapshot = session.snapshot();
         let is_own = |name: &str| Principal::parse(name).as_ref() == Some(session.caller().principal());
         let is_about_itself = self.principal.as_deref().is_none_or(is_own);
-        if is_about_itself && let Some(field) = stated_fact(&self) {
+        if is_about_itself && let Some(field) = first_caller_field(&self) {
             let message =
                 format!("a caller that asks about itself cannot state {field:?}; its token and connection do");
             return Err(Status::invalid_argument(message));
         }
         self.principal.take_if(|name| name == ANONYMOUS);
-        let respond = |decision: Decision<'_>| CheckResponse {
+        let to_response = |decision: Decision<'_>| CheckResponse {
             allowed: decision.allowed(),
             status: decision.status.into(),
             reason: decision.reason.as_str().to_owned(),
             version: snapshot.version().to_owned(),
         };
         let Ok(access) = self.to_access(session.time).map_err(Status::invalid_argument)? else {
-            return Ok(respond(Decision::malformed()));
+            return Ok(to_response(Decision::malformed()));
         };
 
         let may_check = may_check(session, &access);
@@ -46,14 +46,14 @@ impl Operation for RequestFields {
         }
         let decision = if is_about_itself { session.decide_as_caller(access) } else { snapshot.decide(&access) };
         if may_check || decision.reason == Reason::Granted {
-            return Ok(respond(decision));
+            return Ok(to_response(decision));
         }
         // The reason, and 401 against 403, would tell whether the resource exists.
-        Ok(CheckResponse { status: 403, reason: String::new(), ..respond(decision) })
+        Ok(CheckResponse { status: 403, reason: String::new(), ..to_response(decision) })
     }
 }
 
-/// That a request matches no resource is told to those who may ask at a root.
+/// True if the caller has `iamgate.decisions.check` on the resource, or on a root if no resource matches.
 fn may_check(session: &Session, access: &Access<'_>) -> bool {
     let snapshot = session.snapshot();
     match snapshot.select(access) {
@@ -65,7 +65,7 @@ fn may_check(session: &Session, access: &Access<'_>) -> bool {
 }
 
 /// The first field that describes the caller or its circumstances, and not what it accesses.
-fn stated_fact(fields: &RequestFields) -> Option<&'static str> {
+fn first_caller_field(fields: &RequestFields) -> Option<&'static str> {
     let stated = [
         ("groups", fields.groups.is_some()),
         ("groupsUnknown", fields.groups_unknown.is_some()),

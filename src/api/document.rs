@@ -18,10 +18,10 @@ use crate::request::JsonMap;
 use crate::store::Store;
 use crate::system::random_u64;
 
-/// An etag is a salt and then a hash. Each is a whole number of base64 groups.
-const ETAG_HALF: usize = 6;
-/// Stands where the etag will go. It needs quotes, so YAML has them whatever the etag turns out to be.
-const ETAG_MARK: &str = "?etag?";
+/// The length of an etag's salt, and of the hash that follows it. It is a whole number of base64 groups.
+const ETAG_HALF_BYTES: usize = 6;
+/// The text that the etag replaces. It needs quotes, so YAML has them whatever the etag turns out to be.
+const ETAG_PLACEHOLDER: &str = "?etag?";
 const REWRITTEN_KEYS: [&str; 5] = ["version", "etag", "bindings", "auditConfigs", "audit_configs"];
 
 /// The resource's own policy, with its conditions. Grants are no part of it.
@@ -42,7 +42,7 @@ pub(super) fn read(snapshot: &Snapshot, resource: &Resource) -> Policy {
     policy.version = if has_conditions(&policy) { 3 } else { 1 };
     policy.etag = match file_of(snapshot, resource) {
         Some(source) => etag_of(&source.text),
-        None => salted_hash(&[0; ETAG_HALF], &policy.encode_to_vec()),
+        None => salted_hash(&[0; ETAG_HALF_BYTES], &policy.encode_to_vec()),
     };
     policy
 }
@@ -51,7 +51,8 @@ pub(super) fn has_conditions(policy: &Policy) -> bool {
     policy.bindings.iter().any(|binding| binding.condition.is_some())
 }
 
-/// For a client that knows no conditions: each is folded into a role name that cannot be written back.
+/// Converts a policy for a client that knows no conditions.
+/// Each is folded into a role name that cannot be written back.
 pub(super) fn as_version_1(mut policy: Policy) -> Policy {
     for binding in &mut policy.bindings {
         if let Some(condition) = binding.condition.take() {
@@ -64,7 +65,7 @@ pub(super) fn as_version_1(mut policy: Policy) -> Policy {
 }
 
 /// The file that holds this resource's policy and nothing else's.
-pub(super) fn own_file<'a>(
+pub(super) fn writable_file<'a>(
     snapshot: &'a Snapshot,
     resource: &Resource,
     store: &dyn Store,
@@ -101,7 +102,7 @@ pub(super) fn render(source: &Source, old: &Policy, new: &Policy) -> String {
     let document = if root.get("policy").is_some() { &mut root["policy"] } else { &mut root };
     let mut fields = JsonMap::from_iter([
         ("version".to_owned(), json!(if has_conditions(new) { 3 } else { 1 })),
-        ("etag".to_owned(), json!(ETAG_MARK)),
+        ("etag".to_owned(), json!(ETAG_PLACEHOLDER)),
     ]);
     let kept = document.as_object().into_iter().flatten().filter(|(key, _)| !REWRITTEN_KEYS.contains(&key.as_str()));
     fields.extend(kept.map(|(key, value)| (key.clone(), value.clone())));
@@ -127,11 +128,11 @@ fn bindings_with_comments(written: &Value, old: &Policy, new: &Policy) -> Value 
         before.filter(|(_, written)| comments(written).chain(comments(&written["condition"])).count() > 0).collect();
     let render = |binding: &Binding| {
         let mut rendered = binding.to_json();
-        let is_heir = |old: &Binding| {
+        let is_successor = |old: &Binding| {
             (&old.role, &old.condition) == (&binding.role, &binding.condition)
                 && old.members.iter().any(|member| binding.members.contains(member))
         };
-        if let Some((_, written)) = commented.iter().find(|(old, _)| is_heir(old)) {
+        if let Some((_, written)) = commented.iter().find(|(old, _)| is_successor(old)) {
             comments(written).for_each(|(key, value)| rendered[key] = value.clone());
             comments(&written["condition"]).for_each(|(key, value)| rendered["condition"][key] = value.clone());
         }
@@ -140,26 +141,26 @@ fn bindings_with_comments(written: &Value, old: &Policy, new: &Policy) -> Value 
     new.bindings.iter().map(render).collect()
 }
 
-/// Puts in an etag that vouches for the rest of the text. The salt makes it new even if nothing else is.
+/// Replaces the placeholder with an etag that hashes the text. The salt makes it new even if nothing else is.
 fn stamp(marked: &str) -> String {
-    let salt = &random_u64().to_be_bytes()[..ETAG_HALF];
-    marked.replacen(ETAG_MARK, &STANDARD.encode(salted_hash(salt, marked.as_bytes())), 1)
+    let salt = &random_u64().to_be_bytes()[..ETAG_HALF_BYTES];
+    marked.replacen(ETAG_PLACEHOLDER, &STANDARD.encode(salted_hash(salt, marked.as_bytes())), 1)
 }
 
-/// The file's own etag while that still vouches for it; after any edit by hand, a hash of the text.
+/// The etag in the file if it still matches the text; after any edit by hand, a hash of the text.
 fn etag_of(text: &str) -> Vec<u8> {
     let stamped = || {
-        let written = text.split_once("etag")?.1.trim_start_matches(['"', ':', ' ']).get(..ETAG_HALF * 8 / 3)?;
+        let written = text.split_once("etag")?.1.trim_start_matches(['"', ':', ' ']).get(..ETAG_HALF_BYTES * 8 / 3)?;
         let etag = STANDARD.decode(written).ok()?;
-        let marked = text.replacen(written, ETAG_MARK, 1);
-        (salted_hash(etag.get(..ETAG_HALF)?, marked.as_bytes()) == etag).then_some(etag)
+        let marked = text.replacen(written, ETAG_PLACEHOLDER, 1);
+        (salted_hash(etag.get(..ETAG_HALF_BYTES)?, marked.as_bytes()) == etag).then_some(etag)
     };
-    stamped().unwrap_or_else(|| salted_hash(&[0; ETAG_HALF], text.as_bytes()))
+    stamped().unwrap_or_else(|| salted_hash(&[0; ETAG_HALF_BYTES], text.as_bytes()))
 }
 
 fn salted_hash(salt: &[u8], content: &[u8]) -> Vec<u8> {
     let hash = digest::digest(&digest::SHA256, &[salt, content].concat());
-    [salt, &hash.as_ref()[..ETAG_HALF]].concat()
+    [salt, &hash.as_ref()[..ETAG_HALF_BYTES]].concat()
 }
 
 impl From<&policy::Binding> for Binding {

@@ -49,7 +49,7 @@ impl Operation for ListGrantsRequest {
         let session = &call.session;
         let is_shown =
             |grant: &Grant| (self.include_finished || grant.is_open(session.time)) && rights::may_see(session, grant);
-        let grants = grants::all(session).filter(is_shown).map(|grant| describe(grant, session.time)).collect();
+        let grants = grants::all(session).filter(is_shown).map(|grant| to_proto(grant, session.time)).collect();
         Ok(ListGrantsResponse { grants })
     }
 }
@@ -61,9 +61,9 @@ impl Operation for RequestGrantRequest {
 
     fn run(self, call: &mut Call<'_>) -> Result<wire::Grant, Status> {
         call.entry.note("entitlement", clip(&self.entitlement));
-        let seconds = self.duration.map(|asked| asked.seconds as f64 + f64::from(asked.nanos) / 1e9);
-        let asked = Application { entitlement: &self.entitlement, seconds, justification: &self.justification };
-        Ok(describe(call.api.grants.request(&call.session, &mut call.entry, &asked)?, now()))
+        let seconds = self.duration.map(|it| it.seconds as f64 + f64::from(it.nanos) / 1e9);
+        let application = Application { entitlement: &self.entitlement, seconds, justification: &self.justification };
+        Ok(to_proto(call.api.grants.request(&call.session, &mut call.entry, &application)?, now()))
     }
 }
 
@@ -76,7 +76,7 @@ macro_rules! operations_on_a_grant {
 
             fn run(self, call: &mut Call<'_>) -> Result<wire::Grant, Status> {
                 call.entry.note("grantId", clip(&self.id));
-                Ok(describe(call.api.grants.$method(&call.session, &mut call.entry, &self.id, &self.reason)?, now()))
+                Ok(to_proto(call.api.grants.$method(&call.session, &mut call.entry, &self.id, &self.reason)?, now()))
             }
         }
     )*};
@@ -88,7 +88,7 @@ operations_on_a_grant! {
     RevokeGrantRequest: "RevokeGrant" revoke,
 }
 
-fn describe(grant: Grant, now: Millis) -> wire::Grant {
+fn to_proto(grant: Grant, now: Millis) -> wire::Grant {
     let timestamp = |Time(time)| Timestamp { seconds: time / 1000, nanos: (time % 1000) as i32 * 1_000_000 };
     wire::Grant {
         state: wire::grant::State::from_str_name(grants::state_name(&grant, now)).unwrap_or_default().into(),

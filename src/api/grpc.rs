@@ -10,7 +10,7 @@ use tonic::{Request, Response, Status};
 
 use super::proto::google::iam::v1 as iam;
 use super::proto::google::iam::v1::iam_policy_server::{IamPolicy, IamPolicyServer};
-use super::proto::iamgate::v1 as own;
+use super::proto::iamgate::v1 as iamgate;
 use super::proto::iamgate::v1::decisions_server::{Decisions, DecisionsServer};
 use super::proto::iamgate::v1::grants_server::{Grants, GrantsServer};
 use super::{Api, MAX_REQUEST_BYTES, Operation};
@@ -29,7 +29,7 @@ pub(super) fn routes(api: &Arc<Api>) -> Result<Routes, tonic_reflection::server:
         .prepare())
 }
 
-/// Reflection tells nothing of the policy, so it needs no token.
+/// True for the reflection service, which reveals nothing of the policy and so needs no token.
 pub(super) fn is_reflection(path: &str) -> bool {
     path.starts_with("/grpc.reflection.")
 }
@@ -43,7 +43,7 @@ macro_rules! service {
                 request: Request<$request>,
             ) -> Result<Response<<$request as Operation>::Reply>, Status> {
                 let (_, extensions, message) = request.into_parts();
-                self.perform(extensions, Ok(message)).await.map(Response::new)
+                self.execute(extensions, Ok(message)).await.map(Response::new)
             })*
         }
     };
@@ -56,23 +56,23 @@ service!(IamPolicy {
 });
 
 service!(Grants {
-    list_entitlements: own::ListEntitlementsRequest,
-    request_grant: own::RequestGrantRequest,
-    approve_grant: own::ApproveGrantRequest,
-    deny_grant: own::DenyGrantRequest,
-    revoke_grant: own::RevokeGrantRequest,
-    list_grants: own::ListGrantsRequest,
+    list_entitlements: iamgate::ListEntitlementsRequest,
+    request_grant: iamgate::RequestGrantRequest,
+    approve_grant: iamgate::ApproveGrantRequest,
+    deny_grant: iamgate::DenyGrantRequest,
+    revoke_grant: iamgate::RevokeGrantRequest,
+    list_grants: iamgate::ListGrantsRequest,
 });
 
 #[tonic::async_trait]
 impl Decisions for Arc<Api> {
-    async fn check(&self, request: Request<own::CheckRequest>) -> Result<Response<own::CheckResponse>, Status> {
+    async fn check(&self, request: Request<iamgate::CheckRequest>) -> Result<Response<iamgate::CheckResponse>, Status> {
         let (_, extensions, message) = request.into_parts();
-        self.perform(extensions, request_fields(message)).await.map(Response::new)
+        self.execute(extensions, request_fields(message)).await.map(Response::new)
     }
 }
 
-fn request_fields(check: own::CheckRequest) -> Result<RequestFields, Status> {
+fn request_fields(check: iamgate::CheckRequest) -> Result<RequestFields, Status> {
     let given = |text: String| (!text.is_empty()).then_some(text);
     let listed = |items: Vec<String>| (!items.is_empty()).then_some(items);
     let fields = json!({

@@ -40,7 +40,7 @@ use crate::telemetry::audit::{AuditLog, Entry};
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_LOGGED_PATH_CHARS: usize = 200;
 const MAX_CONCURRENT_READS: usize = 8;
-/// gRPC clients drop a status whose trailers pass 8 KiB.
+/// The limit on a status message or a logged field. gRPC clients drop a status whose trailers pass 8 KiB.
 const MAX_MESSAGE_BYTES: usize = 1500;
 
 #[derive(clap::Args)]
@@ -62,10 +62,10 @@ pub(crate) struct Options {
 struct Api {
     policy: Arc<Reloadable<LivePolicy>>,
     grants: Grants,
-    /// A call that has begun holds a receiver, so that shutdown waits for it.
+    /// The shutdown signal. A running call holds a receiver, so that shutdown waits for it.
     drain: watch::Sender<bool>,
     audit: Arc<AuditLog>,
-    /// Calls wait here, and not on a thread each.
+    /// Permits to run, so that a waiting call does not occupy a thread.
     readers: Arc<Semaphore>,
     writer: Arc<Semaphore>,
 }
@@ -73,9 +73,9 @@ struct Api {
 /// One call, by a verified caller.
 struct Call<'a> {
     api: &'a Api,
-    /// On the snapshot that was serving when the call came.
+    /// The caller's session, on the snapshot that was serving when the call came.
     session: Session,
-    /// What the audit log will say of it.
+    /// The call's entry in the audit log.
     entry: Entry,
 }
 
@@ -85,11 +85,11 @@ trait Operation: Send + 'static {
     const WRITES: bool = false;
     type Reply: Send + 'static;
 
-    /// May block.
+    /// Runs the operation. May block.
     fn run(self, call: &mut Call<'_>) -> Result<Self::Reply, Status>;
 }
 
-/// Called on the control runtime before the server turns ready.
+/// Starts the API if it has an address. Called on the control runtime before the server turns ready.
 pub(crate) fn start(
     options: &Options,
     listeners: &Listeners,
@@ -145,7 +145,7 @@ impl Api {
     }
 
     /// Runs an operation for the caller that [`Self::respond`] verified, and audits its refusal.
-    async fn perform<O: Operation>(
+    async fn execute<O: Operation>(
         self: &Arc<Self>,
         mut extensions: http::Extensions,
         operation: Result<O, Status>,
@@ -168,16 +168,16 @@ impl Api {
         self.audit.refused(entry, rest::code_name(status.code()), status.message());
     }
 
-    /// Once `work` has begun it runs to its end, even if the client goes away.
+    /// Runs `work` on a blocking thread. Once begun it runs to its end, even if the client goes away.
     async fn run_blocking<T: Send + 'static>(
         self: &Arc<Self>,
         writes: bool,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Result<T, Status> {
-        let turn = Arc::clone(if writes { &self.writer } else { &self.readers }).acquire_owned().await;
-        let (api, holds_up_shutdown) = (Arc::clone(self), self.drain.subscribe());
+        let permit = Arc::clone(if writes { &self.writer } else { &self.readers }).acquire_owned().await;
+        let (api, shutdown_guard) = (Arc::clone(self), self.drain.subscribe());
         let finished = tokio::task::spawn_blocking(move || {
-            let _held = (turn, holds_up_shutdown);
+            let _held = (permit, shutdown_guard);
             work(&api)
         });
         finished.await.map_err(|_| Status::internal("the call met a bug in iamgate; see its log"))

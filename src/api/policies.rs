@@ -21,12 +21,12 @@ const MAX_NAME_BYTES: usize = 1024;
 const MAX_LOOPS_AND_PATTERNS: usize = 16;
 const MAX_PERMISSIONS: usize = 1000;
 const MAX_REPORTED_ERRORS: usize = 3;
-const MAX_ROLES_LOGGED: usize = 50;
-/// In a condition, this silences `validate`'s warnings about it.
+const MAX_LOGGED_ROLES: usize = 50;
+/// The comment that silences `validate`'s warnings about a condition.
 const SILENCE_COMMENT: &str = "iamgate:allow";
 
-/// A `SetIamPolicy` in which nothing is wrong that can be told without the stored policy.
-struct Write {
+/// A `SetIamPolicy` request that has passed the validation that needs no stored policy.
+struct PolicyUpdate {
     resource: String,
     policy: Policy,
     sets_bindings: bool,
@@ -38,14 +38,14 @@ impl Operation for GetIamPolicyRequest {
     type Reply = Policy;
 
     fn run(self, call: &mut Call<'_>) -> Result<Policy, Status> {
-        check_name(&self.resource, call)?;
+        validate_name(&self.resource, call)?;
         let version = self.options.unwrap_or_default().requested_policy_version;
-        check_version(version)?;
+        validate_version(version)?;
         let session = &call.session;
         if !session.may_get_policy(&self.resource) {
             return Err(Status::permission_denied(session.refusal("get the IAM policy of", &self.resource)));
         }
-        let policy = document::read(session.snapshot(), declared(session, &self.resource)?);
+        let policy = document::read(session.snapshot(), find_resource(session, &self.resource)?);
         Ok(if version == 3 { policy } else { document::as_version_1(policy) })
     }
 }
@@ -55,18 +55,18 @@ impl Operation for TestIamPermissionsRequest {
     type Reply = TestIamPermissionsResponse;
 
     fn run(self, call: &mut Call<'_>) -> Result<Self::Reply, Status> {
-        check_name(&self.resource, call)?;
+        validate_name(&self.resource, call)?;
         if self.permissions.len() > MAX_PERMISSIONS {
             return Err(Status::invalid_argument(format!("ask about at most {MAX_PERMISSIONS} permissions at once")));
         }
         let exists = call.session.snapshot().resource(&self.resource).is_some();
         let mut permissions = Vec::new();
-        for asked in &self.permissions {
-            let canonical = permission::canonical(asked).ok_or_else(|| {
-                Status::invalid_argument(format!("write service.resource.verb, without wildcards, not {asked:?}"))
+        for requested in &self.permissions {
+            let canonical = permission::canonical(requested).ok_or_else(|| {
+                Status::invalid_argument(format!("write service.resource.verb, without wildcards, not {requested:?}"))
             })?;
-            if exists && !permissions.contains(asked) && call.session.has_permission(&self.resource, &canonical) {
-                permissions.push(asked.clone());
+            if exists && !permissions.contains(requested) && call.session.has_permission(&self.resource, &canonical) {
+                permissions.push(requested.clone());
             }
         }
         Ok(TestIamPermissionsResponse { permissions })
@@ -79,43 +79,43 @@ impl Operation for SetIamPolicyRequest {
     type Reply = Policy;
 
     fn run(self, call: &mut Call<'_>) -> Result<Policy, Status> {
-        check_name(&self.resource, call)?;
-        let write = Write::new(self)?;
+        validate_name(&self.resource, call)?;
+        let write = PolicyUpdate::new(self)?;
         let may_write_anything = |session: &Session, change: &Change| {
             [change.modified_roles(), BTreeSet::new()]
                 .iter()
                 .any(|roles| session.may_set_policy(&write.resource, roles))
         };
-        if !may_write_anything(&call.session, &write.against(&call.session).2) {
+        if !may_write_anything(&call.session, &write.apply(&call.session).2) {
             return Err(Status::permission_denied(call.session.refusal("set the IAM policy of", &write.resource)));
         }
 
         let mut editor = call.api.policy.edit();
         editor.begin_write()?;
         let session = call.session.renew(editor.refresh()?)?;
-        let (old, new, change) = write.against(&session);
+        let (old, new, change) = write.apply(&session);
         if !may_write_anything(&session, &change) {
             return Err(Status::permission_denied(session.refusal("set the IAM policy of", &write.resource)));
         }
-        let resource = declared(&session, &write.resource)?;
-        // Before the roles are judged: a stale policy also seems to undo what others have changed since.
+        let resource = find_resource(&session, &write.resource)?;
+        // Before the roles are authorized: a stale policy also seems to undo what others have changed since.
         if !write.policy.etag.is_empty() && write.policy.etag != old.etag {
             return Err(Status::aborted("the policy has changed since this etag was read; read it again and retry"));
         }
         let (roles, may_read) = (change.modified_roles(), session.may_get_policy(&write.resource));
         call.entry
-            .note("modifiedRoles", roles.iter().take(MAX_ROLES_LOGGED).map(|role| clip(role)).collect::<Vec<_>>());
+            .note("modifiedRoles", roles.iter().take(MAX_LOGGED_ROLES).map(|role| clip(role)).collect::<Vec<_>>());
         if !session.may_set_policy(&write.resource, &roles) {
             let modified =
                 if may_read { format!(": it modifies {}", Vec::from_iter(roles).join(", ")) } else { String::new() };
             return Err(Status::permission_denied(format!("{} may not make this change{modified}", session.name())));
         }
-        write.check_against(&old)?;
+        write.validate_against(&old)?;
 
-        let source = document::own_file(session.snapshot(), resource, editor.store())?;
+        let source = document::writable_file(session.snapshot(), resource, editor.store())?;
         let text = document::render(source, &old, &new);
         let draft = editor.draft(&source.path, &text).map_err(|error| match error {
-            store::Error::Invalid(report) => rejection(&report, may_read),
+            store::Error::Invalid(report) => invalid_policy(&report, may_read),
             other => other.into(),
         })?;
         let next = &draft.value.snapshot;
@@ -143,7 +143,7 @@ impl Operation for SetIamPolicyRequest {
     }
 }
 
-impl Write {
+impl PolicyUpdate {
     fn new(request: SetIamPolicyRequest) -> Result<Self, Status> {
         let policy = request.policy.ok_or_else(|| Status::invalid_argument("the request has no policy"))?;
         let paths = request.update_mask.unwrap_or_default().paths;
@@ -160,7 +160,7 @@ impl Write {
                 }
             }
         }
-        check_version(policy.version)?;
+        validate_version(policy.version)?;
         if document::has_conditions(&policy) && policy.version != 3 {
             return Err(Status::invalid_argument("a policy with conditions must have version 3"));
         }
@@ -181,7 +181,7 @@ impl Write {
     }
 
     /// The stored policy, what would replace it, and the difference.
-    fn against(&self, session: &Session) -> (Policy, Policy, Change) {
+    fn apply(&self, session: &Session) -> (Policy, Policy, Change) {
         let snapshot = session.snapshot();
         let old =
             snapshot.resource(&self.resource).map(|resource| document::read(snapshot, resource)).unwrap_or_default();
@@ -194,8 +194,8 @@ impl Write {
         (old, new, change)
     }
 
-    fn check_against(&self, old: &Policy) -> Result<(), Status> {
-        // One that its file already holds may be written back.
+    fn validate_against(&self, old: &Policy) -> Result<(), Status> {
+        // An empty binding that the file already holds may be written back.
         let mut bindings = self.policy.bindings.iter().filter(|_| self.sets_bindings);
         if bindings.any(|binding| binding.members.is_empty() && !old.bindings.contains(binding)) {
             return Err(Status::invalid_argument("a binding needs members"));
@@ -229,7 +229,7 @@ impl Write {
     }
 }
 
-fn check_name(name: &str, call: &mut Call<'_>) -> Result<(), Status> {
+fn validate_name(name: &str, call: &mut Call<'_>) -> Result<(), Status> {
     call.entry.note("resource", clip(name));
     if name.len() > MAX_NAME_BYTES || name.split('/').any(str::is_empty) {
         return Err(Status::invalid_argument("the resource must be a relative name, such as projects/shop"));
@@ -237,27 +237,28 @@ fn check_name(name: &str, call: &mut Call<'_>) -> Result<(), Status> {
     Ok(())
 }
 
-fn check_version(version: i32) -> Result<(), Status> {
+fn validate_version(version: i32) -> Result<(), Status> {
     match version {
         0 | 1 | 3 => Ok(()),
         _ => Err(Status::invalid_argument(format!("a policy's version is 0, 1 or 3, not {version}"))),
     }
 }
 
-/// Only for a caller who would have the permission if the resource existed.
-fn declared<'a>(session: &'a Session, name: &str) -> Result<&'a Resource, Status> {
+/// Looks up a resource. `NOT_FOUND` reveals that it is missing, so authorize the caller first.
+fn find_resource<'a>(session: &'a Session, name: &str) -> Result<&'a Resource, Status> {
     session.snapshot().resource(name).ok_or_else(|| Status::not_found(format!("{name:?} is not a declared resource")))
 }
 
-/// The errors are in the caller's own text, but a hint may name what the policy declares.
-fn rejection(report: &Report, with_hints: bool) -> Status {
+/// The status for a policy that does not compile. Its errors quote only the caller's own text,
+/// but a hint may name what the stored policy declares.
+fn invalid_policy(report: &Report, with_hints: bool) -> Status {
     let errors = report.diagnostics.iter().filter(|diagnostic| diagnostic.is_error()).take(MAX_REPORTED_ERRORS);
-    let told = errors.map(|error| {
+    let messages = errors.map(|error| {
         let line =
             report.sources.get(error.span.file).map(|source| source.line(source.line_at(error.span.bytes().start)));
         let line: String = line.unwrap_or_default().trim().chars().take(200).collect();
         let hint = error.hint.as_ref().filter(|_| with_hints).map(|hint| format!(" ({hint})")).unwrap_or_default();
         format!("{}{hint}, at `{line}`", error.message)
     });
-    Status::invalid_argument(told.collect::<Vec<_>>().join("; "))
+    Status::invalid_argument(messages.collect::<Vec<_>>().join("; "))
 }

@@ -68,7 +68,7 @@ impl Api {
         extensions: Extensions,
         operation: Result<O, Status>,
     ) -> Response<Body> {
-        match self.perform(extensions, operation).await {
+        match self.execute(extensions, operation).await {
             Ok(reply) => respond(StatusCode::OK, &reply.to_json()),
             Err(status) => failure(&status),
         }
@@ -87,7 +87,7 @@ impl Fields {
         }))
     }
 
-    /// Google's clients for some services send the version in the query.
+    /// Adds the policy version from the query, where Google's clients for some services send it.
     fn with_version(self, query: Option<&str>) -> Self {
         let mut parameters = query.into_iter().flat_map(|query| query.split('&'));
         match parameters.find_map(|parameter| parameter.strip_prefix("options.requestedPolicyVersion=")) {

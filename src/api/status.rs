@@ -14,7 +14,7 @@ impl From<SessionError> for Status {
     }
 }
 
-/// Never with a policy's own errors, which quote files that the caller may have no right to read.
+/// Leaves out a policy's own errors, which quote files that the caller may have no right to read.
 impl From<store::Error> for Status {
     fn from(error: store::Error) -> Self {
         use store::Error::*;

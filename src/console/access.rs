@@ -8,11 +8,12 @@ use http::header::{HOST, ORIGIN};
 use http::request::Parts;
 use http::uri::Authority;
 
-use super::Refusal;
+use super::HttpError;
 use crate::gate::{Credentials, LivePolicy, Session, SessionError};
 
-/// A site that points its own name at 127.0.0.1 still sends that name. Any port will do, for port forwarding.
-pub(super) fn require_local_host(head: &Parts) -> Result<(), Refusal> {
+/// Requires a loopback `Host`, against DNS rebinding: a site that points its own name at 127.0.0.1 still sends
+/// that name. Any port will do, for port forwarding.
+pub(super) fn require_local_host(head: &Parts) -> Result<(), HttpError> {
     let is_local = |authority: Authority| {
         let host = authority.host();
         let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
@@ -22,8 +23,8 @@ pub(super) fn require_local_host(head: &Parts) -> Result<(), Refusal> {
     require(authority(head).is_some_and(is_local), "on loopback, open the console as localhost, 127.0.0.1 or [::1]")
 }
 
-/// A program sends neither header, and a browser does not let a page forge them.
-pub(super) fn require_same_origin(head: &Parts) -> Result<(), Refusal> {
+/// Refuses cross-origin requests. A program sends neither header, and a browser does not let a page forge them.
+pub(super) fn require_same_origin(head: &Parts) -> Result<(), HttpError> {
     let is_ours = |origin: &str| {
         let named = origin.strip_prefix("http://").or(origin.strip_prefix("https://"));
         named.zip(authority(head)).is_some_and(|(named, ours)| ours == named)
@@ -33,15 +34,15 @@ pub(super) fn require_same_origin(head: &Parts) -> Result<(), Refusal> {
     require(is_same, "the console answers only its own page")
 }
 
-pub(super) async fn authenticate(head: &Parts, policy: Arc<LivePolicy>) -> Result<Session, Refusal> {
+pub(super) async fn authenticate(head: &Parts, policy: Arc<LivePolicy>) -> Result<Session, HttpError> {
     Session::open(Credentials::of(head), policy).await.map_err(|error| match error {
-        SessionError::Suspended(_) => Refusal(StatusCode::FORBIDDEN, error.to_string()),
-        _ => Refusal(StatusCode::UNAUTHORIZED, error.to_string()),
+        SessionError::Suspended(_) => HttpError(StatusCode::FORBIDDEN, error.to_string()),
+        _ => HttpError(StatusCode::UNAUTHORIZED, error.to_string()),
     })
 }
 
-/// The console shows every resource, so a deny rule or a condition that hides one of them closes it.
-pub(super) fn require_reader(session: &Session) -> Result<(), Refusal> {
+/// Requires the right to read every resource's policy, since the console shows them all.
+pub(super) fn require_reader(session: &Session) -> Result<(), HttpError> {
     let advice = "this token may not read the policy of every resource; roles/iap.admin on each root grants that";
     require(session.may_get_every_policy(), advice)
 }
@@ -52,6 +53,6 @@ fn authority(head: &Parts) -> Option<Authority> {
     hosts.all(|other| other.as_ref() == Some(&first)).then_some(first)
 }
 
-fn require(holds: bool, otherwise: &str) -> Result<(), Refusal> {
-    if holds { Ok(()) } else { Err(Refusal(StatusCode::FORBIDDEN, otherwise.to_owned())) }
+fn require(condition: bool, message: &str) -> Result<(), HttpError> {
+    if condition { Ok(()) } else { Err(HttpError(StatusCode::FORBIDDEN, message.to_owned())) }
 }

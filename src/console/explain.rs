@@ -2,15 +2,15 @@
 
 use serde_json::{Value, json};
 
-use super::{Refusal, recent, snippets, week};
+use super::{HttpError, recent, snippets, week};
 use crate::condition::syntax::statement_spans;
 use crate::engine::Snapshot;
 use crate::request::{Millis, RequestFields, format_time};
 
-pub(super) fn answer(snapshot: &Snapshot, mut request: RequestFields, now: Millis) -> Result<Value, Refusal> {
+pub(super) fn explain(snapshot: &Snapshot, mut request: RequestFields, now: Millis) -> Result<Value, HttpError> {
     // What is copied from here gives the same verdict tomorrow.
     request.time.get_or_insert_with(|| format_time(now));
-    let access = request.to_access(now).map_err(Refusal::bad_input)?;
+    let access = request.to_access(now).map_err(HttpError::bad_request)?;
     let explanation = snapshot.explain_read(&access);
     let mut laid_out = json!(explanation);
     for rule in items(&mut laid_out, "steps").flat_map(|step| items(step, "rules")) {

@@ -33,7 +33,7 @@ use recent::Recent;
 use routes::Warnings;
 
 const MAX_BODY_BYTES: usize = 64 << 10;
-const MAX_WAIT: Duration = Duration::from_secs(20);
+const WORKER_WAIT_TIMEOUT: Duration = Duration::from_secs(20);
 const JSON: &str = "application/json";
 
 const HEADERS: [(&str, &str); 7] = [
@@ -71,16 +71,16 @@ struct Console {
     is_loopback: bool,
     recent: Arc<Recent>,
     warnings: Warnings,
-    /// One question of each kind at a time, so that nobody waits behind a slow one for a quick answer.
+    /// One permit each for quick and slow queries, so that a quick one never waits behind a slow one.
     quick_worker: Arc<Semaphore>,
     slow_worker: Arc<Semaphore>,
 }
 
-/// Why a question gets no answer, in words for the person who asked.
+/// An error response: its status, and a message for the person at the page.
 #[derive(Debug)]
-struct Refusal(StatusCode, String);
+struct HttpError(StatusCode, String);
 
-/// Called on the control runtime before the server turns ready.
+/// Starts the console if it has an address. Called on the control runtime before the server turns ready.
 pub(crate) fn start(
     options: &Options,
     listeners: &Listeners,
@@ -103,20 +103,20 @@ pub(crate) fn start(
     telemetry.observer.get_or_init(|| Box::new(move |record| recent.add(record)));
     listener.serve_http(move |request| {
         let answer = Arc::clone(&console).answer(request);
-        async { answer.await.unwrap_or_else(Refusal::into_response) }
+        async { answer.await.unwrap_or_else(HttpError::into_response) }
     });
     Ok(())
 }
 
 impl Console {
-    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Refusal> {
+    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Full<Bytes>>, HttpError> {
         let (head, body) = request.into_parts();
         if self.is_loopback {
             access::require_local_host(&head)?;
         }
         let Some(route) = head.uri.path().strip_prefix("/api/").map(str::to_owned) else {
             let (content_type, text) =
-                assets::find(head.uri.path()).ok_or(Refusal::not_found("there is no such page"))?;
+                assets::find(head.uri.path()).ok_or(HttpError::not_found("there is no such page"))?;
             return match head.method {
                 Method::GET | Method::HEAD => Ok(response(StatusCode::OK, content_type, text)),
                 _ => Ok(wrong_method("GET, HEAD")),
@@ -136,23 +136,24 @@ impl Console {
         }
         let too_large = format!("the question is cut short, or larger than {} KiB", MAX_BODY_BYTES >> 10);
         let body = Limited::new(body, MAX_BODY_BYTES).collect().await;
-        let body = body.map_err(|_| Refusal(StatusCode::PAYLOAD_TOO_LARGE, too_large))?.to_bytes();
+        let body = body.map_err(|_| HttpError(StatusCode::PAYLOAD_TOO_LARGE, too_large))?.to_bytes();
 
         let worker = if routes::is_slow(&route) { &self.slow_worker } else { &self.quick_worker };
-        let worker = timeout(MAX_WAIT, Arc::clone(worker).acquire_owned()).await;
-        let worker = worker.map_err(|_| Refusal(StatusCode::SERVICE_UNAVAILABLE, "the console is busy".to_owned()))?;
+        let worker = timeout(WORKER_WAIT_TIMEOUT, Arc::clone(worker).acquire_owned()).await;
+        let worker =
+            worker.map_err(|_| HttpError(StatusCode::SERVICE_UNAVAILABLE, "the console is busy".to_owned()))?;
         let work = spawn_blocking(move || {
             // Held here, since the work goes on when the client hangs up.
             let _worker = worker;
             session.as_ref().map_or(Ok(()), access::require_reader)?;
             Ok(response(StatusCode::OK, JSON, self.route(&route, &body, &live.snapshot)?.to_string()))
         });
-        work.await.map_err(|_| Refusal(StatusCode::INTERNAL_SERVER_ERROR, "this met a bug in iamgate".to_owned()))?
+        work.await.map_err(|_| HttpError(StatusCode::INTERNAL_SERVER_ERROR, "this met a bug in iamgate".to_owned()))?
     }
 }
 
-impl Refusal {
-    fn bad_input(message: impl ToString) -> Self {
+impl HttpError {
+    fn bad_request(message: impl ToString) -> Self {
         Self(StatusCode::BAD_REQUEST, message.to_string())
     }
 
@@ -170,7 +171,7 @@ impl Refusal {
 }
 
 fn wrong_method(allowed: &'static str) -> Response<Full<Bytes>> {
-    let mut response = Refusal(StatusCode::METHOD_NOT_ALLOWED, format!("only {allowed}")).into_response();
+    let mut response = HttpError(StatusCode::METHOD_NOT_ALLOWED, format!("only {allowed}")).into_response();
     response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
     response
 }

@@ -1,4 +1,4 @@
-//! Searching and paging, so that no answer grows with the policy.
+//! Searching and paging, so that no response grows with the policy.
 
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};

@@ -18,7 +18,8 @@ const MAX_RECORD_BYTES: usize = 16 << 10;
 const MAX_LABEL_BYTES: usize = 300;
 const PAGE_SIZE: usize = 50;
 
-/// Each kind has its own ring, so that neither traffic nor a scanner pushes out the refusal of a person.
+/// The latest decisions. Each kind has its own ring, so that neither traffic nor a scanner pushes out
+/// the refusal of a person.
 pub(super) struct Recent {
     allowed: Ring,
     refused: Ring,
@@ -33,7 +34,7 @@ struct Ring {
 }
 
 pub(super) struct Entry {
-    /// Tells decisions apart, which a request id cannot: the client may have chosen it.
+    /// A unique sequence number. A request id may repeat, since the client may have chosen it.
     number: u64,
     request_id: String,
     allowed: bool,
@@ -47,7 +48,7 @@ pub(super) struct Entry {
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Filter {
-    /// Overrides the rest, so that every decision with the id is found.
+    /// A request id or its prefix. It overrides the other fields, so that every decision with the id is found.
     id: String,
     caller: Search,
     resource: Search,
@@ -109,7 +110,7 @@ impl Recent {
         page(&entries, filter.offset, PAGE_SIZE, |entry| entry.describe())
     }
 
-    /// The newest first.
+    /// The entries with this verdict, newest first.
     fn entries(&self, verdict: Verdict) -> Vec<Arc<Entry>> {
         let rings: &[&Ring] = match verdict {
             Verdict::Disagreed => &[&self.disagreements],
@@ -161,7 +162,7 @@ impl Entry {
     }
 }
 
-/// What was asked for, in a few words.
+/// A short label for what a request accesses.
 pub(super) fn target(request: &RequestFields) -> String {
     let short = |text: &Option<String>| clip(text.as_deref().unwrap_or_default(), MAX_LABEL_BYTES);
     let method = clip(request.method.as_deref().unwrap_or("GET"), 20);
@@ -176,14 +177,14 @@ pub(super) fn target(request: &RequestFields) -> String {
 }
 
 fn line_of(record: &Record) -> Option<Box<[u8]>> {
-    let mut line = Bounded(Vec::with_capacity(1024));
+    let mut line = BoundedBuffer(Vec::with_capacity(1024));
     serde_json::to_writer(&mut line, record).ok().map(|()| line.0.into())
 }
 
-/// Fails once it is full, so that a huge request is not copied.
-struct Bounded(Vec<u8>);
+/// A buffer whose writes fail once it is full, so that a huge request is not copied.
+struct BoundedBuffer(Vec<u8>);
 
-impl Write for Bounded {
+impl Write for BoundedBuffer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.0.len() + bytes.len() > MAX_RECORD_BYTES {
             Err(io::ErrorKind::StorageFull.into())

@@ -1,4 +1,4 @@
-//! The questions that the page asks, each a POST of JSON to `/api/NAME`. They serve the page only, and may change.
+//! The page's endpoints, each a POST of JSON to `/api/NAME`. They serve the page only, and may change.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -9,36 +9,36 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::paging::page;
-use super::{Console, Refusal, explain, rules, tree, week};
+use super::{Console, HttpError, explain, rules, tree, week};
 use crate::analysis::lint;
 use crate::engine::Snapshot;
 use crate::request::{RequestFields, parse_json};
 use crate::system::{lock, now};
 
-const WARNINGS_ON_A_PAGE: usize = 10;
+const WARNINGS_PAGE_SIZE: usize = 10;
 
-/// The warnings of the version that was last asked about.
+/// A cache of the lint warnings of one policy version.
 #[derive(Default)]
 pub(super) struct Warnings(Mutex<(String, Vec<Value>)>);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Numbered {
+struct DecisionQuery {
     number: u64,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct Paged {
+struct PageQuery {
     offset: usize,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Trial {
+struct TryQuery {
     /// The form's own fields, which override those in `rest`.
     request: serde_json::Map<String, Value>,
-    /// JSON as it was typed: a browser would round its numbers and hide a repeated key.
+    /// Further fields, as typed: a browser would round their numbers and hide a repeated key.
     #[serde(default)]
     rest: String,
 }
@@ -48,18 +48,20 @@ pub(super) fn is_slow(route: &str) -> bool {
 }
 
 impl Console {
-    pub(super) fn route(&self, route: &str, body: &[u8], snapshot: &Snapshot) -> Result<Value, Refusal> {
+    pub(super) fn route(&self, route: &str, body: &[u8], snapshot: &Snapshot) -> Result<Value, HttpError> {
         match route {
             "status" => Ok(self.status(snapshot)),
             "decisions" => Ok(self.recent.list(&read(body)?)),
-            "decision" => self.decision(read::<Numbered>(body)?.number, snapshot),
-            "try" => explain::answer(snapshot, read::<Trial>(body)?.fields().map_err(Refusal::bad_input)?, now()),
-            "week" => week::answer(snapshot, &read(body)?, now()),
+            "decision" => self.decision(read::<DecisionQuery>(body)?.number, snapshot),
+            "try" => {
+                explain::explain(snapshot, read::<TryQuery>(body)?.fields().map_err(HttpError::bad_request)?, now())
+            }
+            "week" => week::schedule(snapshot, &read(body)?, now()),
             "resources" => Ok(tree::list(snapshot, &read(body)?)),
             "resource" => tree::describe(snapshot, &read(body)?),
             "rules" => rules::list(snapshot, &read(body)?, now()),
-            "warnings" => Ok(self.warnings.page(snapshot, read::<Paged>(body)?.offset)),
-            _ => Err(Refusal::not_found("there is no such route")),
+            "warnings" => Ok(self.warnings.page(snapshot, read::<PageQuery>(body)?.offset)),
+            _ => Err(HttpError::not_found("there is no such route")),
         }
     }
 
@@ -79,19 +81,19 @@ impl Console {
     }
 
     /// What was recorded, what the policy says of it today, and what the shadow policy says if it disagreed.
-    fn decision(&self, number: u64, snapshot: &Snapshot) -> Result<Value, Refusal> {
+    fn decision(&self, number: u64, snapshot: &Snapshot) -> Result<Value, HttpError> {
         let gone = "this decision is no longer in memory; if there is a decision log, paste its line into “Try it”";
-        let entry = self.recent.get(number).ok_or(Refusal::not_found(gone))?.describe();
+        let entry = self.recent.get(number).ok_or(HttpError::not_found(gone))?.describe();
         let record = &entry["record"];
         let request = RequestFields::from_json(&record["request"]).ok().filter(|request| request.time.is_some());
-        let replay = |snapshot| explain::answer(snapshot, request.clone()?, now()).ok();
+        let replay = |snapshot| explain::explain(snapshot, request.clone()?, now()).ok();
         let shadow = self.gate.shadow.as_ref().filter(|_| record["shadow"]["change"].is_string()).map(|it| it.get());
         let candidate = shadow.as_ref().and_then(|shadow| replay(&shadow.snapshot));
         Ok(json!({"today": replay(snapshot), "candidate": candidate, "entry": entry}))
     }
 }
 
-impl Trial {
+impl TryQuery {
     fn fields(self) -> Result<RequestFields, String> {
         let typed = if self.rest.trim().is_empty() { "{}" } else { &self.rest };
         let mut rest = parse_json(typed).map_err(|error| format!("“More fields” is not valid JSON: {error}"))?;
@@ -111,10 +113,10 @@ impl Warnings {
                 lint::warnings(snapshot, now()).iter().map(|warning| warning.to_json(snapshot.sources())).collect();
             snapshot.version().clone_into(version);
         }
-        page(warnings, offset, WARNINGS_ON_A_PAGE, Value::clone)
+        page(warnings, offset, WARNINGS_PAGE_SIZE, Value::clone)
     }
 }
 
-fn read<T: DeserializeOwned>(body: &[u8]) -> Result<T, Refusal> {
-    serde_json::from_slice(body).map_err(Refusal::bad_input)
+fn read<T: DeserializeOwned>(body: &[u8]) -> Result<T, HttpError> {
+    serde_json::from_slice(body).map_err(HttpError::bad_request)
 }

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Refusal;
+use super::HttpError;
 use super::paging::{Search, excerpt, page};
 use super::tree::{find, texts};
 use crate::engine::members::Membership;
@@ -15,7 +15,7 @@ const PAGE_SIZE: usize = 25;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Listing {
+pub(super) struct ListQuery {
     resource: String,
     kind: Kind,
     #[serde(default)]
@@ -36,15 +36,17 @@ enum Kind {
 /// A rule, and the resource that it is attached to.
 type Attached<'a> = (RuleKind<'a>, Option<&'a Resource>);
 
-pub(super) fn list(snapshot: &Snapshot, listing: &Listing, now: Millis) -> Result<Value, Refusal> {
-    let (resource, search) = (find(snapshot, &listing.resource)?, &listing.search);
+pub(super) fn list(snapshot: &Snapshot, query: &ListQuery, now: Millis) -> Result<Value, HttpError> {
+    let (resource, search) = (find(snapshot, &query.resource)?, &query.search);
     // An address also finds the rules that reach that person through a group or a domain.
     let person = Principal::parse(search.text()).or_else(|| Principal::of_email(search.text()));
     let person =
         person.filter(|_| !search.is_empty()).map(|it| snapshot.members.of(&Caller::new(it, Claimed::default())));
-    let mut rules = of_kind(snapshot, resource, listing.kind, now);
-    rules.retain(|(rule, _)| is_found(*rule, search) || person.as_ref().is_some_and(|person| names(*rule, person)));
-    Ok(page(&rules, listing.offset, PAGE_SIZE, |(rule, owner)| {
+    let mut rules = of_kind(snapshot, resource, query.kind, now);
+    rules.retain(|(rule, _)| {
+        matches_search(*rule, search) || person.as_ref().is_some_and(|person| applies_to(*rule, person))
+    });
+    Ok(page(&rules, query.offset, PAGE_SIZE, |(rule, owner)| {
         let (file, line) = snapshot.sources().file_and_line(rule.span());
         json!({
             "file": file,
@@ -115,13 +117,13 @@ fn remark(snapshot: &Snapshot, resource: &Resource, rule: RuleKind<'_>) -> Optio
     }
 }
 
-fn is_found(rule: RuleKind<'_>, search: &Search) -> bool {
+fn matches_search(rule: RuleKind<'_>, search: &Search) -> bool {
     let expression = rule.condition().map(|(condition, _)| condition.text());
     search.is_empty()
         || search.is_in(facts(rule).into_iter().flat_map(|(_, list)| list).chain(rule.title()).chain(expression))
 }
 
-fn names(rule: RuleKind<'_>, person: &Membership) -> bool {
+fn applies_to(rule: RuleKind<'_>, person: &Membership) -> bool {
     let members = match rule {
         RuleKind::Binding(binding) => &binding.members,
         RuleKind::Deny(rule) => &rule.denied,

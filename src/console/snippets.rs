@@ -72,13 +72,14 @@ fn argument(flag: &str, value: &str) -> String {
 /// JSON that is also YAML, with an escape for each character that does not show.
 /// A backslash is `\u005c`, since fish reads `\\` and `\'` even inside single quotes.
 fn visible_json(value: &Value) -> String {
-    let escape =
-        |letter: char| if is_invisible(letter) { format!("\\u{:04x}", u32::from(letter)) } else { letter.into() };
+    let escape = |character: char| {
+        if is_invisible(character) { format!("\\u{:04x}", u32::from(character)) } else { character.into() }
+    };
     value.to_string().replace(r"\\", r"\u005c").chars().map(escape).collect()
 }
 
-fn is_invisible(letter: char) -> bool {
-    letter.is_control()
-        || matches!(letter, '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}')
-        || matches!(letter, '\u{61c}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
+fn is_invisible(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}')
+        || matches!(character, '\u{61c}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Refusal;
+use super::HttpError;
 use super::paging::{Search, excerpt, page};
 use crate::engine::{Resource, Snapshot};
 use crate::policy::Spanned;
@@ -15,7 +15,7 @@ const PAGE_SIZE: usize = 100;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(super) struct Listing {
+pub(super) struct ListQuery {
     search: Search,
     /// The resources whose descendants are hidden.
     closed: BTreeSet<String>,
@@ -24,11 +24,11 @@ pub(super) struct Listing {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Named {
+pub(super) struct ResourceQuery {
     name: String,
 }
 
-pub(super) fn list(snapshot: &Snapshot, listing: &Listing) -> Value {
+pub(super) fn list(snapshot: &Snapshot, query: &ListQuery) -> Value {
     let mut children = vec![Vec::new(); snapshot.resources.len()];
     let mut pending = Vec::new();
     for resource in snapshot.resources.iter().rev() {
@@ -37,18 +37,18 @@ pub(super) fn list(snapshot: &Snapshot, listing: &Listing) -> Value {
             None => pending.push((resource, 0)),
         }
     }
-    let search = &listing.search;
+    let search = &query.search;
     let serving = snapshot.selectors.by_host(search.text()).filter(|_| search.text().contains('.'));
     let mut rows = Vec::new();
     while let Some((resource, depth)) = pending.pop() {
         if search.is_in(searchable(resource)) || serving == Some(resource.id) {
             rows.push((resource, depth));
         }
-        if !search.is_empty() || !listing.closed.contains(&resource.name) {
+        if !search.is_empty() || !query.closed.contains(&resource.name) {
             pending.extend(children[resource.id].iter().map(|child| (*child, depth + 1)));
         }
     }
-    page(&rows, listing.offset, PAGE_SIZE, |(resource, depth)| {
+    page(&rows, query.offset, PAGE_SIZE, |(resource, depth)| {
         json!({
             "name": resource.name,
             "parent": resource.parent.map(|parent| &snapshot.resources[parent].name),
@@ -60,8 +60,8 @@ pub(super) fn list(snapshot: &Snapshot, listing: &Listing) -> Value {
     })
 }
 
-pub(super) fn describe(snapshot: &Snapshot, named: &Named) -> Result<Value, Refusal> {
-    let resource = find(snapshot, &named.name)?;
+pub(super) fn describe(snapshot: &Snapshot, query: &ResourceQuery) -> Result<Value, HttpError> {
+    let resource = find(snapshot, &query.name)?;
     let (written, all) = (&resource.written, &Search::default());
     let (file, line) = snapshot.sources().file_and_line(written.span);
     Ok(json!({
@@ -82,9 +82,9 @@ pub(super) fn describe(snapshot: &Snapshot, named: &Named) -> Result<Value, Refu
     }))
 }
 
-pub(super) fn find<'a>(snapshot: &'a Snapshot, name: &str) -> Result<&'a Resource, Refusal> {
+pub(super) fn find<'a>(snapshot: &'a Snapshot, name: &str) -> Result<&'a Resource, HttpError> {
     let nameless = snapshot.resources.first().filter(|_| snapshot.policy.is_bare);
-    nameless.or(snapshot.resource(name)).ok_or_else(|| Refusal::not_found(format!("there is no resource {name:?}")))
+    nameless.or(snapshot.resource(name)).ok_or_else(|| HttpError::not_found(format!("there is no resource {name:?}")))
 }
 
 pub(super) fn texts(list: &[Spanned<String>]) -> impl Iterator<Item = &str> {

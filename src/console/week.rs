@@ -1,4 +1,4 @@
-//! When in one week a request is allowed. The engine judges each minute, and each instant that a condition names.
+//! When in one week a request is allowed. The engine evaluates each minute, and each instant that a condition names.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -9,7 +9,7 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Refusal;
+use super::HttpError;
 use crate::condition::time::{Part, Zone};
 use crate::condition::{Attribute, Condition, Input, Number, Test};
 use crate::engine::Snapshot;
@@ -20,13 +20,13 @@ const MINUTE: Millis = 60 * SECOND;
 const HOUR: Millis = 60 * MINUTE;
 const DAY: Millis = 24 * HOUR;
 const WEEK: Millis = 7 * DAY;
-const MAX_WORK_TIME: Duration = Duration::from_secs(15);
-const MAX_WINDOWS_A_DAY: usize = 24;
+const EVALUATION_TIMEOUT: Duration = Duration::from_secs(15);
+const MAX_WINDOWS_PER_DAY: usize = 24;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Question {
-    /// As JSON text.
+pub(super) struct WeekQuery {
+    /// The request, as JSON text.
     request: String,
     zone: String,
     /// Weeks after the one that holds the request's time.
@@ -36,20 +36,20 @@ pub(super) struct Question {
 
 /// How the conditions that bear on one request read the time.
 #[derive(Default)]
-struct Clockwork {
+struct TimeDependence {
     is_read: bool,
-    /// Where a comparison with a timestamp may turn.
+    /// The instants at which a comparison with a timestamp may change its result.
     instants: BTreeSet<Millis>,
-    /// The seconds of a minute at which a test of `getSeconds` may turn.
+    /// The seconds of a minute at which a test of `getSeconds` may change its result.
     seconds: BTreeSet<i64>,
-    /// Some statement may turn at a moment that is none of these and no full minute.
+    /// True if a result may also change at other moments than these and full minutes.
     is_sampled: bool,
 }
 
 #[derive(Default, Serialize)]
 struct Day {
     date: String,
-    /// By the wall clock: an hour that the zone skips is neither allowed nor refused.
+    /// The hours by the wall clock. One that the zone skips is neither allowed nor refused.
     hours: [Hour; 24],
     windows: Vec<Window>,
     omitted: usize,
@@ -71,31 +71,31 @@ struct Window {
 }
 
 pub(super) fn reads_time(snapshot: &Snapshot, access: &Access<'_>) -> bool {
-    Clockwork::of(snapshot, access).is_read
+    TimeDependence::of(snapshot, access).is_read
 }
 
-pub(super) fn answer(snapshot: &Snapshot, question: &Question, now: Millis) -> Result<Value, Refusal> {
+pub(super) fn schedule(snapshot: &Snapshot, query: &WeekQuery, now: Millis) -> Result<Value, HttpError> {
     let unknown =
-        || Refusal::bad_input(format!("{:?} is not a time zone, like Europe/Berlin or +05:30", question.zone));
-    let zone = Zone::parse(question.zone.trim()).ok_or_else(unknown)?;
-    let request = RequestFields::parse(&question.request).map_err(Refusal::bad_input)?;
-    let mut access = request.to_access(now).map_err(Refusal::bad_input)?.map_err(Refusal::bad_input)?;
+        || HttpError::bad_request(format!("{:?} is not a time zone, like Europe/Berlin or +05:30", query.zone));
+    let zone = Zone::parse(query.zone.trim()).ok_or_else(unknown)?;
+    let request = RequestFields::parse(&query.request).map_err(HttpError::bad_request)?;
+    let mut access = request.to_access(now).map_err(HttpError::bad_request)?.map_err(HttpError::bad_request)?;
     let wall_clock = |time: Millis| time + zone.offset_at(time);
-    let asked = wall_clock(access.time);
+    let local_time = wall_clock(access.time);
     // The epoch was a Thursday.
-    let monday = asked - (asked + 3 * DAY).rem_euclid(WEEK) + Millis::from(question.shift) * WEEK;
+    let monday = local_time - (local_time + 3 * DAY).rem_euclid(WEEK) + Millis::from(query.shift) * WEEK;
 
-    let clockwork = Clockwork::of(snapshot, &access);
+    let dependence = TimeDependence::of(snapshot, &access);
     // Wider than the week by more than a clock is ever moved.
     let first = (monday - zone.offset_at(monday)).div_euclid(MINUTE) * MINUTE - 3 * HOUR;
-    let moments = clockwork.moments(first, first + WEEK + 6 * HOUR);
+    let moments = dependence.moments(first, first + WEEK + 6 * HOUR);
     let mut days: [Day; 7] = Default::default();
     let (resource, started) = (snapshot.select(&access), Instant::now());
     let mut open_on = None;
     for (&time, &next) in moments.iter().zip(moments.iter().skip(1)) {
-        if started.elapsed() > MAX_WORK_TIME {
+        if started.elapsed() > EVALUATION_TIMEOUT {
             let message = "the conditions take too long to judge for a whole week";
-            return Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, message.to_owned()));
+            return Err(HttpError(StatusCode::SERVICE_UNAVAILABLE, message.to_owned()));
         }
         let since_monday = wall_clock(time) - monday;
         let (index, of_day) = (since_monday.div_euclid(DAY), since_monday.rem_euclid(DAY));
@@ -114,8 +114,8 @@ pub(super) fn answer(snapshot: &Snapshot, question: &Question, now: Millis) -> R
     Ok(json!({
         "zone": zone.name(),
         "days": days,
-        "askedHour": (asked - monday).div_euclid(HOUR),
-        "isSampled": clockwork.is_sampled,
+        "askedHour": (local_time - monday).div_euclid(HOUR),
+        "isSampled": dependence.is_sampled,
     }))
 }
 
@@ -130,24 +130,24 @@ impl Day {
     }
 
     fn allow(&mut self, of_day: std::ops::Range<Millis>, time: Millis, is_continued: bool) {
-        let is_full = self.windows.len() == MAX_WINDOWS_A_DAY;
+        let is_full = self.windows.len() == MAX_WINDOWS_PER_DAY;
         match self.windows.last_mut() {
-            Some(window) if is_continued && self.omitted == 0 => window.until = clock(of_day.end),
+            Some(window) if is_continued && self.omitted == 0 => window.until = format_clock(of_day.end),
             _ if is_continued => {}
             _ if is_full => self.omitted += 1,
             _ => self.windows.push(Window {
-                from: clock(of_day.start),
-                until: clock(of_day.end),
+                from: format_clock(of_day.start),
+                until: format_clock(of_day.end),
                 time: format_time(time),
             }),
         }
     }
 }
 
-impl Clockwork {
+impl TimeDependence {
     fn of(snapshot: &Snapshot, access: &Access<'_>) -> Self {
-        let mut clockwork = Self::default();
-        let Some(resource) = snapshot.select(access) else { return clockwork };
+        let mut dependence = Self::default();
+        let Some(resource) = snapshot.select(access) else { return dependence };
         let membership = snapshot.members.of(&access.caller);
         let evaluation = snapshot.evaluation(resource, access, &membership);
         let mut pending: Vec<&Condition> = Vec::new();
@@ -170,15 +170,15 @@ impl Clockwork {
         let mut seen = HashSet::default();
         while let Some(condition) = pending.pop() {
             let mut levels = Vec::new();
-            condition.visit(&mut |statement, _| clockwork.note(&statement.test, snapshot, &mut levels));
+            condition.visit(&mut |statement, _| dependence.add_test(&statement.test, snapshot, &mut levels));
             pending
                 .extend(levels.into_iter().filter(|name| seen.insert(*name)).filter_map(|it| snapshot.levels.get(it)));
         }
-        clockwork
+        dependence
     }
 
-    /// Also adds the access levels that the test depends on.
-    fn note<'a>(&mut self, test: &'a Test, snapshot: &'a Snapshot, levels: &mut Vec<&'a str>) {
+    /// Records how a test reads the time, and adds the access levels that it depends on to `levels`.
+    fn add_test<'a>(&mut self, test: &'a Test, snapshot: &'a Snapshot, levels: &mut Vec<&'a str>) {
         match test {
             Test::Number(Number::Port, _) => {}
             Test::Number(number, ranges) => {
@@ -201,7 +201,7 @@ impl Clockwork {
                             levels.extend(snapshot.levels.iter().map(|it| it.0))
                         }
                         Input::Level(name) => levels.push(name),
-                        Input::Test(test) => self.note(test, snapshot, levels),
+                        Input::Test(test) => self.add_test(test, snapshot, levels),
                         Input::Attribute(..) | Input::Api => {}
                     }
                 }
@@ -210,7 +210,7 @@ impl Clockwork {
         }
     }
 
-    /// In order. The verdict is the same from each until the next.
+    /// The moments to evaluate, in order. The verdict is the same from each until the next.
     fn moments(&self, first: Millis, last: Millis) -> Vec<Millis> {
         let minutes = (first..=last).step_by(MINUTE as usize);
         let ticks =
@@ -222,8 +222,8 @@ impl Clockwork {
     }
 }
 
-/// `09:30`, with seconds and milliseconds where there are any. The end of a day is `24:00`.
-fn clock(of_day: Millis) -> String {
+/// Formats a time of day as `09:30`, with seconds and milliseconds if any. The end of a day is `24:00`.
+fn format_clock(of_day: Millis) -> String {
     let (hours, minutes, seconds) = (of_day / HOUR, of_day % HOUR / MINUTE, of_day % MINUTE / SECOND);
     match (seconds, of_day % SECOND) {
         (0, 0) => format!("{hours:02}:{minutes:02}"),

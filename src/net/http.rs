@@ -17,10 +17,10 @@ use super::listener::Listener;
 
 const MAX_CONNECTIONS: usize = 512;
 const MAX_STREAMS: u32 = 64;
-/// For a request's headers to arrive.
-const IDLE_LIMIT: Duration = Duration::from_secs(30);
-/// For a handler to read the body and begin its response.
-const HANDLER_LIMIT: Duration = Duration::from_secs(60);
+/// How long a request's headers may take to arrive.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a handler may take to read the body and begin its response.
+const HANDLER_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Listener {
     /// Serves in the background until the drain. A handler limits the size of the bodies that it reads.
@@ -32,26 +32,26 @@ impl Listener {
         B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
     {
         let mut builder = Builder::new(TokioExecutor::new());
-        builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_LIMIT);
-        builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE_LIMIT).max_concurrent_streams(MAX_STREAMS);
+        builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+        builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE_TIMEOUT).max_concurrent_streams(MAX_STREAMS);
         let handle = Arc::new(handle);
         tokio::spawn(self.accept_each(MAX_CONNECTIONS, move |io, peer, mut drain| {
-            let has_asked = Arc::new(AtomicBool::new(false));
-            let (handle, asking) = (Arc::clone(&handle), Arc::clone(&has_asked));
+            let has_request = Arc::new(AtomicBool::new(false));
+            let (handle, saw_request) = (Arc::clone(&handle), Arc::clone(&has_request));
             let service = service_fn(move |mut request: Request<Incoming>| {
                 if let Some(peer) = peer {
                     request.extensions_mut().insert(peer);
                 }
-                asking.store(true, Ordering::Relaxed);
-                timeout(HANDLER_LIMIT, handle(request))
+                saw_request.store(true, Ordering::Relaxed);
+                timeout(HANDLER_TIMEOUT, handle(request))
             });
             let connection = builder.serve_connection(TokioIo::new(io), service).into_owned();
             async move {
                 let mut connection = pin!(connection);
                 // hyper waits without a limit for the bytes that tell it the protocol.
                 let stays_silent = async {
-                    sleep(IDLE_LIMIT).await;
-                    !has_asked.load(Ordering::Relaxed)
+                    sleep(IDLE_TIMEOUT).await;
+                    !has_request.load(Ordering::Relaxed)
                 };
                 tokio::select! {
                     _ = connection.as_mut() => {}
