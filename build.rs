@@ -19,7 +19,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(out.join("envoy.bin"), protox::compile(envoy, ["proto"])?.encode_to_vec())?;
     let api = protox::compile(api, ["proto"])?;
     fs::write(out.join("api.bin"), api.encode_to_vec())?;
-    tonic_prost_build::configure().include_file("api.rs").compile_fds(api)?;
+    let mut config = tonic_prost_build::Config::new();
+    // The API's JSON finds a message's descriptor by its name.
+    config.enable_type_names();
+    tonic_prost_build::configure().include_file("api.rs").compile_fds_with_config(api, config)?;
     Ok(())
 }
 

@@ -39,6 +39,7 @@ mod system;
 mod telemetry;
 #[cfg(any(test, fuzzing))]
 mod testing;
+mod text;
 
 #[doc(hidden)]
 pub use cli::run;

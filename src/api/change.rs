@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use serde_json::{Value, json};
 
-use super::json::ToJson;
+use super::json::list_to_json;
 use super::proto::google::iam::v1::{Binding, Policy};
 use super::proto::google::r#type::Expr;
 
@@ -21,7 +21,7 @@ pub(super) struct Change {
 impl Change {
     pub(super) fn between(old: &Policy, new: &Policy) -> Self {
         let audit_configs =
-            (old.audit_configs != new.audit_configs).then(|| [old, new].map(|it| it.audit_configs.to_json()));
+            (old.audit_configs != new.audit_configs).then(|| [old, new].map(|it| list_to_json(&it.audit_configs)));
         Self { added: difference(new, old), removed: difference(old, new), audit_configs }
     }
 
@@ -36,7 +36,7 @@ impl Change {
     }
 
     pub(super) fn to_json(&self) -> Value {
-        let mut change = json!({"added": self.added.to_json(), "removed": self.removed.to_json()});
+        let mut change = json!({"added": list_to_json(&self.added), "removed": list_to_json(&self.removed)});
         if let Some([before, after]) = &self.audit_configs {
             change[AUDIT_CONFIGS] = json!({"before": before, "after": after});
         }

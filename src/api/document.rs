@@ -8,7 +8,7 @@ use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 use tonic::Status;
 
-use super::json::ToJson;
+use super::json::{list_to_json, to_json};
 use super::proto::google::iam::v1::audit_log_config::LogType;
 use super::proto::google::iam::v1::{AuditConfig, AuditLogConfig, Binding, Policy};
 use super::proto::google::r#type::Expr;
@@ -108,7 +108,7 @@ pub(super) fn render(source: &Source, old: &Policy, new: &Policy) -> String {
     fields.extend(kept.map(|(key, value)| (key.clone(), value.clone())));
     fields.insert("bindings".to_owned(), bindings_with_comments(&document["bindings"], old, new));
     if !new.audit_configs.is_empty() {
-        fields.insert("auditConfigs".to_owned(), new.audit_configs.to_json());
+        fields.insert("auditConfigs".to_owned(), list_to_json(&new.audit_configs));
     }
     *document = fields.into();
     stamp(&if is_json { format!("{root:#}\n") } else { yaml_writer::render(&root) })
@@ -127,7 +127,7 @@ fn bindings_with_comments(written: &Value, old: &Policy, new: &Policy) -> Value 
     let commented: Vec<_> =
         before.filter(|(_, written)| comments(written).chain(comments(&written["condition"])).count() > 0).collect();
     let render = |binding: &Binding| {
-        let mut rendered = binding.to_json();
+        let mut rendered = to_json(binding);
         let is_successor = |old: &Binding| {
             (&old.role, &old.condition) == (&binding.role, &binding.condition)
                 && old.members.iter().any(|member| binding.members.contains(member))

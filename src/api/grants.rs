@@ -7,11 +7,12 @@ use super::proto::iamgate::v1::{
     self as wire, ApproveGrantRequest, DenyGrantRequest, ListEntitlementsRequest, ListEntitlementsResponse,
     ListGrantsRequest, ListGrantsResponse, RequestGrantRequest, RevokeGrantRequest,
 };
-use super::{Call, Operation, clip};
+use super::{Call, MAX_MESSAGE_BYTES, Operation};
 use crate::grants::{self, Application, rights};
 use crate::policy::{self, Grant, Time};
 use crate::request::Millis;
 use crate::system::now;
+use crate::text::clip;
 
 impl Operation for ListEntitlementsRequest {
     const NAME: &str = "ListEntitlements";
@@ -60,7 +61,7 @@ impl Operation for RequestGrantRequest {
     type Reply = wire::Grant;
 
     fn run(self, call: &mut Call<'_>) -> Result<wire::Grant, Status> {
-        call.entry.note("entitlement", clip(&self.entitlement));
+        call.entry.note("entitlement", clip(&self.entitlement, MAX_MESSAGE_BYTES));
         let seconds = self.duration.map(|it| it.seconds as f64 + f64::from(it.nanos) / 1e9);
         let application = Application { entitlement: &self.entitlement, seconds, justification: &self.justification };
         Ok(to_proto(call.api.grants.request(&call.session, &mut call.entry, &application)?, now()))
@@ -75,7 +76,7 @@ macro_rules! operations_on_a_grant {
             type Reply = wire::Grant;
 
             fn run(self, call: &mut Call<'_>) -> Result<wire::Grant, Status> {
-                call.entry.note("grantId", clip(&self.id));
+                call.entry.note("grantId", clip(&self.id, MAX_MESSAGE_BYTES));
                 Ok(to_proto(call.api.grants.$method(&call.session, &mut call.entry, &self.id, &self.reason)?, now()))
             }
         }

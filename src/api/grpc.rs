@@ -2,21 +2,21 @@
 
 use std::sync::Arc;
 
+use prost_reflect::SerializeOptions;
 use prost_types::value::Kind;
 use prost_types::{ListValue, Struct};
-use serde_json::{Value, json};
+use serde_json::Value;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
+use super::proto::DESCRIPTORS;
 use super::proto::google::iam::v1 as iam;
 use super::proto::google::iam::v1::iam_policy_server::{IamPolicy, IamPolicyServer};
 use super::proto::iamgate::v1 as iamgate;
 use super::proto::iamgate::v1::decisions_server::{Decisions, DecisionsServer};
 use super::proto::iamgate::v1::grants_server::{Grants, GrantsServer};
-use super::{Api, MAX_REQUEST_BYTES, Operation};
+use super::{Api, MAX_REQUEST_BYTES, Operation, json};
 use crate::request::{RequestFields, json_number};
-
-const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/api.bin"));
 
 pub(super) fn routes(api: &Arc<Api>) -> Result<Routes, tonic_reflection::server::Error> {
     let reflection =
@@ -72,35 +72,21 @@ impl Decisions for Arc<Api> {
     }
 }
 
-fn request_fields(check: iamgate::CheckRequest) -> Result<RequestFields, Status> {
-    let given = |text: String| (!text.is_empty()).then_some(text);
-    let listed = |items: Vec<String>| (!items.is_empty()).then_some(items);
-    let fields = json!({
-        "principal": given(check.principal),
-        "url": given(check.url),
-        "host": given(check.host),
-        "path": given(check.path),
-        "method": given(check.method),
-        "headers": check.headers,
-        "destination": given(check.destination),
-        "workload": given(check.workload),
-        "resource": given(check.resource),
-        "resourceType": given(check.resource_type),
-        "resourceService": given(check.resource_service),
-        "permission": given(check.permission),
-        "api": check.api.map(object),
-        "forwardingRuleScheme": given(check.forwarding_rule_scheme),
-        "groups": listed(check.groups),
-        "groupsUnknown": check.groups_unknown.then_some(true),
-        "domainUnverified": check.domain_unverified.then_some(true),
-        "attributes": check.attributes.map(object),
-        "claims": check.claims.map(object),
-        "accessLevels": listed(check.access_levels),
-        "device": check.device.map(object),
-        "sourceIp": given(check.source_ip),
-        "regionCode": given(check.region_code),
-        "time": given(check.time),
-    });
+fn request_fields(mut check: iamgate::CheckRequest) -> Result<RequestFields, Status> {
+    // Converted here: prost-reflect would write whole numbers as doubles, and allocate a map for each value.
+    let structs = [
+        ("api", check.api.take()),
+        ("attributes", check.attributes.take()),
+        ("claims", check.claims.take()),
+        ("device", check.device.take()),
+    ];
+    let mut fields = json::serialize(&check, &SerializeOptions::new()).map_err(Status::internal)?;
+    for (name, given) in structs {
+        fields[name] = given.map(object).into();
+    }
+    if check.headers.is_empty() {
+        fields["headers"] = object(Struct::default());
+    }
     RequestFields::from_json(&fields).map_err(Status::invalid_argument)
 }
 

@@ -1,239 +1,130 @@
-//! The API's messages in protobuf's JSON mapping.
-//!
-//! A field that a message does not have is an error: a misspelt `conditon` must not become an unconditional grant.
+//! The API's messages in protobuf's JSON mapping, by way of prost-reflect.
 
-use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
-use prost_types::{Duration, FieldMask, Timestamp};
-use serde::Deserialize;
-use serde_json::Value;
+use std::collections::BTreeSet;
+use std::sync::LazyLock;
 
-use super::proto::google::iam::v1 as iam;
-use super::proto::google::iam::v1::audit_log_config::LogType;
-use super::proto::google::r#type::Expr;
-use super::proto::iamgate::v1 as own;
-use crate::request::{JsonMap, RequestFields};
+use prost::Name;
+use prost_reflect::{DescriptorPool, DynamicMessage, Kind, MessageDescriptor, SerializeOptions};
+use serde_json::{Value, json};
 
-pub(super) trait ToJson {
-    fn to_json(&self) -> Value;
-}
+use super::proto::DESCRIPTORS;
 
-pub(super) trait FromJson: Sized {
-    /// The error begins with the path to the field at fault.
-    fn from_json(value: &Value) -> Result<Self, String>;
-}
+static POOL: LazyLock<DescriptorPool> = LazyLock::new(|| DescriptorPool::decode(DESCRIPTORS).unwrap_or_default());
 
-/// A field's form is its type's, unless `as` names a module with another.
-macro_rules! writes {
-    ($($message:ty { $($field:ident $(as $form:ident)?),* })*) => {$(
-        impl ToJson for $message {
-            fn to_json(&self) -> Value {
-                let Self { $($field),* } = self;
-                let fields = [$((stringify!($field), form!(ToJson::to_json $(, $form::to_json)?)($field))),*];
-                let shown = fields.into_iter().filter(|(_, value)| is_shown(value));
-                shown.map(|(name, value)| (camel_case(name), value)).collect()
-            }
-        }
-    )*};
-}
-
-macro_rules! reads {
-    ($($message:ty { $($field:ident $(as $form:ident)?),* })*) => {$(
-        impl FromJson for $message {
-            fn from_json(value: &Value) -> Result<Self, String> {
-                let object = fields_among(value, &[$(stringify!($field)),*])?;
-                Ok(Self {$(
-                    $field: field(object, stringify!($field), form!(FromJson::from_json $(, $form::from_json)?))?,
-                )*})
-            }
-        }
-    )*};
-}
-
-macro_rules! form {
-    ($usual:path) => {
-        $usual
-    };
-    ($usual:path, $special:path) => {
-        $special
-    };
-}
-
-writes! {
-    iam::Policy { version, etag as bytes, bindings, audit_configs }
-    iam::Binding { role, members, condition }
-    Expr { title, description, expression, location }
-    iam::AuditConfig { service, audit_log_configs }
-    iam::AuditLogConfig { log_type as log_type, exempted_members }
-    iam::TestIamPermissionsResponse { permissions }
-    own::CheckResponse { allowed, status, reason, version }
-    own::ListEntitlementsResponse { entitlements }
-    own::Entitlement {
-        name, resource, roles, max_duration, requires_justification, requires_approval, caller_may_request,
-        caller_may_approve
-    }
-    own::entitlement::Role { role, condition }
-    own::ListGrantsResponse { grants }
-    own::Grant {
-        id, state as grant_state, entitlement, resource, roles, requester, justification, duration, request_time,
-        start_time, end_time, approver, closed_by, reason
-    }
-}
-
-reads! {
-    iam::GetIamPolicyRequest { resource, options }
-    iam::GetPolicyOptions { requested_policy_version }
-    iam::SetIamPolicyRequest { resource, policy, update_mask }
-    iam::TestIamPermissionsRequest { resource, permissions }
-    iam::Policy { version, etag as bytes, bindings, audit_configs }
-    iam::Binding { role, members, condition }
-    Expr { title, description, expression, location }
-    iam::AuditConfig { service, audit_log_configs }
-    iam::AuditLogConfig { log_type as log_type, exempted_members }
-    own::RequestGrantRequest { entitlement, duration, justification }
-    own::ApproveGrantRequest { id, reason }
-    own::DenyGrantRequest { id, reason }
-    own::RevokeGrantRequest { id, reason }
-}
-
+/// A message as replies, policy files and the audit log show it. Null if it holds a time that JSON cannot express.
+///
 /// `false` is always written, since a verdict should not have to be told from its absence.
-fn is_shown(value: &Value) -> bool {
-    !(value.is_null() || value == "" || value.as_array().is_some_and(Vec::is_empty))
+pub(super) fn to_json(message: &impl Name) -> Value {
+    let mut json = serialize(message, &SerializeOptions::new().skip_default_fields(false)).unwrap_or_default();
+    tidy(&mut json);
+    json
 }
 
-fn fields_among<'a>(value: &'a Value, known: &[&str]) -> Result<&'a JsonMap, String> {
-    let object = value.as_object().ok_or("expected an object")?;
-    match object.keys().find(|key| !known.iter().any(|name| name == key || camel_case(name) == **key)) {
-        None => Ok(object),
-        Some(key) => {
-            let known: Vec<_> = known.iter().map(|name| camel_case(name)).collect();
-            Err(format!("the fields here are {}, not {key:?}", known.join(", ")))
+pub(super) fn list_to_json(messages: &[impl Name]) -> Value {
+    messages.iter().map(to_json).collect()
+}
+
+pub(super) fn serialize<M: Name>(message: &M, options: &SerializeOptions) -> Result<Value, String> {
+    let mut dynamic = DynamicMessage::new(descriptor::<M>()?);
+    dynamic.transcode_from(message).map_err(|error| error.to_string())?;
+    dynamic.serialize_with_options(serde_json::value::Serializer, options).map_err(|error| error.to_string())
+}
+
+/// Reads a message. An error begins with the path to the field at fault.
+///
+/// An unknown or repeated field is an error: a misspelt `conditon` must not become an unconditional grant.
+pub(super) fn from_json<M: Name + Default>(mut json: Value) -> Result<M, String> {
+    let descriptor = descriptor::<M>()?;
+    // prost-reflect takes only camel case in a mask, and the API takes both spellings.
+    for key in ["updateMask", "update_mask"] {
+        if let Some(Value::String(mask)) = json.get_mut(key) {
+            *mask = mask.replace("audit_configs", "auditConfigs");
         }
     }
+    validate(&descriptor, &json)?;
+    let dynamic = DynamicMessage::deserialize(descriptor, json).map_err(|error| error.to_string())?;
+    dynamic.transcode_to().map_err(|error| error.to_string())
 }
 
-fn field<T: Default>(object: &JsonMap, name: &str, read: fn(&Value) -> Result<T, String>) -> Result<T, String> {
-    let camel = camel_case(name);
-    match (object.get(&camel), object.get(name).filter(|_| name != camel)) {
-        (Some(_), Some(_)) => Err(format!("{camel} is given twice")),
-        (Some(value), None) | (None, Some(value)) if !value.is_null() => {
-            read(value).map_err(|error| format!("{camel}: {error}"))
+fn descriptor<M: Name>() -> Result<MessageDescriptor, String> {
+    POOL.get_message_by_name(&M::full_name()).ok_or_else(|| format!("{} has no descriptor", M::NAME))
+}
+
+/// Validates field by field, since prost-reflect does not say where an error is, and lets a field's second
+/// spelling overwrite its first.
+fn validate(message: &MessageDescriptor, json: &Value) -> Result<(), String> {
+    let mut seen = BTreeSet::new();
+    for (key, value) in json.as_object().ok_or("expected an object")? {
+        let field =
+            message.get_field_by_json_name(key).or_else(|| message.get_field_by_name(key)).ok_or_else(|| {
+                let known: Vec<_> = message.fields().map(|field| field.json_name().to_owned()).collect();
+                format!("the fields here are {}, not {key:?}", known.join(", "))
+            })?;
+        if !seen.insert(field.number()) {
+            return Err(format!("{} is given twice", field.json_name()));
         }
-        _ => Ok(T::default()),
+        let result = match (field.kind(), value) {
+            (Kind::Message(inner), Value::Array(items)) if field.is_list() => (0..)
+                .zip(items)
+                .try_for_each(|(index, item)| validate(&inner, item).map_err(|error| format!("item {index}: {error}"))),
+            (Kind::Message(inner), Value::Object(_))
+                if !field.is_list() && inner.package_name() != "google.protobuf" =>
+            {
+                validate(&inner, value)
+            }
+            _ => DynamicMessage::deserialize(message.clone(), json!({key: value}))
+                .map(drop)
+                .map_err(|error| error.to_string()),
+        };
+        result.map_err(|error| format!("{}: {error}", field.json_name()))?;
     }
+    Ok(())
 }
 
-fn camel_case(name: &str) -> String {
-    let capitalised = |word: &str| word.split_at_checked(1).map(|(first, rest)| first.to_ascii_uppercase() + rest);
-    let mut words = name.split('_');
-    words.next().map(str::to_owned).into_iter().chain(words.filter_map(capitalised)).collect()
-}
-
-macro_rules! write_as {
-    ($($kind:ty: $convert:expr,)*) => {$(
-        impl ToJson for $kind {
-            fn to_json(&self) -> Value {
-                $convert(self).into()
+/// Drops empty strings and lists, and puts a condition's title and description before its expression.
+fn tidy(json: &mut Value) {
+    match json {
+        Value::Array(items) => items.iter_mut().for_each(tidy),
+        Value::Object(fields) => {
+            fields.retain(|_, value| !(value.is_null() || *value == "" || value.as_array().is_some_and(Vec::is_empty)));
+            fields.values_mut().for_each(tidy);
+            for key in ["expression", "location"] {
+                if let Some((key, value)) = fields.shift_remove_entry(key) {
+                    fields.insert(key, value);
+                }
             }
         }
-    )*};
-}
-
-write_as! {
-    String: String::as_str,
-    bool: bool::clone,
-    i32: i32::clone,
-    Duration: Duration::to_string,
-    Timestamp: Timestamp::to_string,
-}
-
-impl<T: ToJson> ToJson for Option<T> {
-    fn to_json(&self) -> Value {
-        self.as_ref().map_or(Value::Null, T::to_json)
+        _ => {}
     }
 }
 
-impl<T: ToJson> ToJson for Vec<T> {
-    fn to_json(&self) -> Value {
-        self.iter().map(T::to_json).collect()
-    }
-}
-
-impl FromJson for String {
-    fn from_json(value: &Value) -> Result<Self, String> {
-        Self::deserialize(value).map_err(|_| "expected a string".to_owned())
-    }
-}
-
-impl FromJson for i32 {
-    fn from_json(value: &Value) -> Result<Self, String> {
-        let number = value.as_str().map_or_else(|| Self::deserialize(value).ok(), |text| text.parse().ok());
-        number.ok_or_else(|| "expected a whole number".to_owned())
-    }
-}
-
-impl FromJson for Duration {
-    fn from_json(value: &Value) -> Result<Self, String> {
-        String::from_json(value)?.parse().map_err(|_| "expected seconds, such as \"1800s\"".to_owned())
-    }
-}
-
-impl FromJson for FieldMask {
-    fn from_json(value: &Value) -> Result<Self, String> {
-        Ok(Self { paths: String::from_json(value)?.split_terminator(',').map(str::to_owned).collect() })
-    }
-}
-
-impl FromJson for RequestFields {
-    fn from_json(value: &Value) -> Result<Self, String> {
-        Self::from_json(value)
-    }
-}
-
-impl<T: FromJson> FromJson for Option<T> {
-    fn from_json(value: &Value) -> Result<Self, String> {
-        T::from_json(value).map(Some)
-    }
-}
-
-impl<T: FromJson> FromJson for Vec<T> {
-    fn from_json(value: &Value) -> Result<Self, String> {
-        let items = value.as_array().ok_or("expected a list")?.iter().enumerate();
-        items.map(|(index, item)| T::from_json(item).map_err(|error| format!("item {index}: {error}"))).collect()
-    }
-}
-
-mod bytes {
+#[cfg(test)]
+mod tests {
     use super::*;
+    use crate::api::proto::google::iam::v1::{Policy, SetIamPolicyRequest};
 
-    pub(super) fn to_json(bytes: &[u8]) -> Value {
-        STANDARD.encode(bytes).into()
+    #[test]
+    fn a_policy_keeps_its_fields_and_their_order() {
+        let binding = json!({"role": "r", "condition": {"title": "t", "expression": "true", "location": "l"}});
+        let policy = json!({"version": 0, "etag": "+/8=", "bindings": [binding]});
+        assert_eq!(to_json(&from_json::<Policy>(policy.clone()).unwrap()).to_string(), policy.to_string());
     }
 
-    /// Either alphabet, padded or not.
-    pub(super) fn from_json(value: &Value) -> Result<Vec<u8>, String> {
-        let standard = String::from_json(value)?.replace('-', "+").replace('_', "/");
-        STANDARD_NO_PAD.decode(standard.trim_end_matches('=')).map_err(|_| "expected base64".to_owned())
-    }
-}
-
-mod log_type {
-    use super::*;
-
-    pub(super) fn to_json(number: &i32) -> Value {
-        LogType::try_from(*number).map_or((*number).into(), |kind| kind.as_str_name().into())
+    #[test]
+    fn a_mask_takes_both_spellings() {
+        let request: SetIamPolicyRequest = from_json(json!({"update_mask": "audit_configs,auditConfigs"})).unwrap();
+        assert_eq!(request.update_mask.unwrap().paths, ["audit_configs"; 2]);
     }
 
-    pub(super) fn from_json(value: &Value) -> Result<i32, String> {
-        let named = value.as_str().and_then(LogType::from_str_name).map(i32::from);
-        named.or(i32::from_json(value).ok()).ok_or_else(|| "expected ADMIN_READ, DATA_WRITE or DATA_READ".to_owned())
-    }
-}
-
-mod grant_state {
-    use super::*;
-
-    pub(super) fn to_json(number: &i32) -> Value {
-        own::grant::State::try_from(*number).unwrap_or_default().as_str_name().into()
+    #[test]
+    fn an_error_names_its_field() {
+        for (policy, expected) in [
+            (json!({"bindings": [{"conditon": {}}]}), "not \"conditon\""),
+            (json!({"bindings": [{}, {"role": 1}]}), "policy: bindings: item 1: role: "),
+            (json!({"auditConfigs": [], "audit_configs": null}), "policy: auditConfigs is given twice"),
+        ] {
+            let error = from_json::<SetIamPolicyRequest>(json!({"policy": policy})).unwrap_err();
+            assert!(error.contains(expected), "{error}");
+        }
     }
 }

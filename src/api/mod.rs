@@ -13,20 +13,21 @@ mod status;
 #[allow(clippy::all, clippy::allow_attributes_without_reason, unreachable_pub, reason = "generated from proto/")]
 mod proto {
     include!(concat!(env!("OUT_DIR"), "/api.rs"));
+    pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/api.bin"));
 }
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::Response;
 use clap::builder::BoolishValueParser;
 use http::header::CONTENT_TYPE;
-use http::{Request, Response};
 use http_body_util::{BodyExt, Limited};
-use hyper::body::Incoming;
 use tokio::sync::{Semaphore, watch};
 use tonic::Status;
-use tonic::body::Body;
-use tonic::service::Routes;
 use tower_service::Service;
 
 use crate::gate::{Credentials, LivePolicy, Session, SessionError};
@@ -36,6 +37,7 @@ use crate::store::Reloadable;
 use crate::system::now;
 use crate::telemetry::Metrics;
 use crate::telemetry::audit::{AuditLog, Entry};
+use crate::text::clip;
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_LOGGED_PATH_CHARS: usize = 200;
@@ -107,44 +109,46 @@ pub(crate) fn start(
         readers: Arc::new(Semaphore::new(MAX_CONCURRENT_READS)),
         writer: Arc::new(Semaphore::new(1)),
     });
-    let routes = grpc::routes(&api).map_err(|error| format!("cannot describe the API: {error}"))?;
-    listener.serve_http(move |request| Arc::clone(&api).respond(routes.clone(), request));
+    let grpc = grpc::routes(&api).map_err(|error| format!("cannot describe the API: {error}"))?.into_axum_router();
+    let rest = rest::router().with_state(Arc::clone(&api));
+    let by_protocol = move |request: Request| if is_grpc(&request) { grpc } else { rest }.call(request);
+    listener.serve_http(Router::new().fallback(by_protocol).layer(from_fn_with_state(api, authenticate)));
     Ok(())
 }
 
-impl Api {
-    async fn respond(self: Arc<Self>, mut routes: Routes, request: Request<Incoming>) -> Response<Body> {
-        let (mut head, body) = request.into_parts();
-        let is_grpc =
-            head.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"));
-        if !(is_grpc && grpc::is_reflection(head.uri.path())) {
-            let credentials = Credentials::of(&head);
-            let peer = credentials.peer;
-            match Session::open(credentials, self.policy.get()).await {
-                Ok(session) => head.extensions.insert(session),
-                Err(error) => {
-                    let principal = if let SessionError::Suspended(name) = &error { Some(name.as_str()) } else { None };
-                    let entry =
-                        Entry::new(head.uri.path().chars().take(MAX_LOGGED_PATH_CHARS).collect(), principal, peer);
-                    // Read and not kept: a client that is still sending would see a reset instead of the refusal.
-                    let mut body = Limited::new(body, MAX_REQUEST_BYTES);
-                    while let Some(Ok(_)) = body.frame().await {}
-                    let status = Status::from(error);
-                    let refusal = status.clone();
-                    let _ = self.run_blocking(false, move |api| api.audit_refusal(entry, &refusal)).await;
-                    return if is_grpc { status.into_http() } else { rest::failure(&status) };
-                }
-            };
-        }
-        let request = Request::from_parts(head, body);
-        if is_grpc {
-            routes.call(request).await.unwrap_or_else(|never| match never {})
-        } else {
-            self.rest(request).await
-        }
-    }
+fn is_grpc(request: &Request) -> bool {
+    request.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+}
 
-    /// Runs an operation for the caller that [`Self::respond`] verified, and audits its refusal.
+/// Middleware that adds the caller's [`Session`] to a request before it is routed, or refuses and audits it.
+async fn authenticate(State(api): State<Arc<Api>>, request: Request, next: Next) -> Response {
+    let is_grpc = is_grpc(&request);
+    if is_grpc && grpc::is_reflection(request.uri().path()) {
+        return next.run(request).await;
+    }
+    let (mut head, body) = request.into_parts();
+    let credentials = Credentials::of(&head);
+    let peer = credentials.peer;
+    let error = match Session::open(credentials, api.policy.get()).await {
+        Ok(session) => {
+            head.extensions.insert(session);
+            return next.run(Request::from_parts(head, body)).await;
+        }
+        Err(error) => error,
+    };
+    let principal = if let SessionError::Suspended(name) = &error { Some(name.as_str()) } else { None };
+    let entry = Entry::new(head.uri.path().chars().take(MAX_LOGGED_PATH_CHARS).collect(), principal, peer);
+    // Read and not kept: a client that is still sending would see a reset instead of the refusal.
+    let mut body = Limited::new(body, MAX_REQUEST_BYTES);
+    while let Some(Ok(_)) = body.frame().await {}
+    let status = Status::from(error);
+    let refusal = status.clone();
+    let _ = api.run_blocking(false, move |api| api.audit_refusal(entry, &refusal)).await;
+    if is_grpc { status.into_http() } else { rest::error_response(&status) }
+}
+
+impl Api {
+    /// Runs an operation for the caller that [`authenticate`] verified, and audits its refusal.
     async fn execute<O: Operation>(
         self: &Arc<Self>,
         mut extensions: http::Extensions,
@@ -156,7 +160,7 @@ impl Api {
             let entry = Entry::new(O::NAME.to_owned(), session.caller().name(), session.origin);
             let mut call = Call { api, session, entry };
             operation.and_then(|operation| operation.run(&mut call)).map_err(|status| {
-                let status = Status::new(status.code(), clip(status.message()));
+                let status = Status::new(status.code(), clip(status.message(), MAX_MESSAGE_BYTES));
                 api.audit_refusal(call.entry, &status);
                 status
             })
@@ -182,10 +186,4 @@ impl Api {
         });
         finished.await.map_err(|_| Status::internal("the call met a bug in iamgate; see its log"))
     }
-}
-
-/// Bounds text that a caller chose, before it is repeated in a message or a log.
-fn clip(text: &str) -> String {
-    let kept = &text[..text.floor_char_boundary(MAX_MESSAGE_BYTES)];
-    if kept.len() < text.len() { format!("{kept}…") } else { kept.to_owned() }
 }

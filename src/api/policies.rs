@@ -9,18 +9,20 @@ use super::proto::google::iam::v1::audit_log_config::LogType;
 use super::proto::google::iam::v1::{
     Binding, GetIamPolicyRequest, Policy, SetIamPolicyRequest, TestIamPermissionsRequest, TestIamPermissionsResponse,
 };
-use super::{Call, Operation, clip, document};
+use super::{Call, MAX_MESSAGE_BYTES, Operation, document};
 use crate::condition::syntax;
 use crate::engine::Resource;
 use crate::gate::Session;
 use crate::policy::Report;
 use crate::request::permission;
 use crate::store;
+use crate::text::clip;
 
 const MAX_NAME_BYTES: usize = 1024;
 const MAX_LOOPS_AND_PATTERNS: usize = 16;
 const MAX_PERMISSIONS: usize = 1000;
 const MAX_REPORTED_ERRORS: usize = 3;
+const MAX_QUOTED_LINE_CHARS: usize = 200;
 const MAX_LOGGED_ROLES: usize = 50;
 /// The comment that silences `validate`'s warnings about a condition.
 const SILENCE_COMMENT: &str = "iamgate:allow";
@@ -103,8 +105,10 @@ impl Operation for SetIamPolicyRequest {
             return Err(Status::aborted("the policy has changed since this etag was read; read it again and retry"));
         }
         let (roles, may_read) = (change.modified_roles(), session.may_get_policy(&write.resource));
-        call.entry
-            .note("modifiedRoles", roles.iter().take(MAX_LOGGED_ROLES).map(|role| clip(role)).collect::<Vec<_>>());
+        call.entry.note(
+            "modifiedRoles",
+            roles.iter().take(MAX_LOGGED_ROLES).map(|role| clip(role, MAX_MESSAGE_BYTES)).collect::<Vec<_>>(),
+        );
         if !session.may_set_policy(&write.resource, &roles) {
             let modified =
                 if may_read { format!(": it modifies {}", Vec::from_iter(roles).join(", ")) } else { String::new() };
@@ -230,7 +234,7 @@ impl PolicyUpdate {
 }
 
 fn validate_name(name: &str, call: &mut Call<'_>) -> Result<(), Status> {
-    call.entry.note("resource", clip(name));
+    call.entry.note("resource", clip(name, MAX_MESSAGE_BYTES));
     if name.len() > MAX_NAME_BYTES || name.split('/').any(str::is_empty) {
         return Err(Status::invalid_argument("the resource must be a relative name, such as projects/shop"));
     }
@@ -256,7 +260,7 @@ fn invalid_policy(report: &Report, with_hints: bool) -> Status {
     let messages = errors.map(|error| {
         let line =
             report.sources.get(error.span.file).map(|source| source.line(source.line_at(error.span.bytes().start)));
-        let line: String = line.unwrap_or_default().trim().chars().take(200).collect();
+        let line: String = line.unwrap_or_default().trim().chars().take(MAX_QUOTED_LINE_CHARS).collect();
         let hint = error.hint.as_ref().filter(|_| with_hints).map(|hint| format!(" ({hint})")).unwrap_or_default();
         format!("{}{hint}, at `{line}`", error.message)
     });

@@ -1,17 +1,23 @@
 //! The operations as JSON over HTTP, in the manner of Google's APIs.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use axum::Router;
+use axum::body::Body;
+use axum::extract::rejection::PathRejection;
+use axum::extract::{FromRequest, Path, Request};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
-use http::{Extensions, HeaderValue, Method, Request, Response, StatusCode};
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
-use hyper::body::Incoming;
+use http::request::Parts;
+use http::{HeaderValue, StatusCode};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use prost::Name;
 use serde_json::{Value, json};
-use tonic::body::Body;
 use tonic::{Code, Status};
 
-use super::json::{FromJson, ToJson};
+use super::json::{from_json, to_json};
 use super::proto::google::iam::v1::{GetIamPolicyRequest, SetIamPolicyRequest, TestIamPermissionsRequest};
 use super::proto::iamgate::v1::{
     ApproveGrantRequest, DenyGrantRequest, ListEntitlementsRequest, ListGrantsRequest, RequestGrantRequest,
@@ -20,93 +26,105 @@ use super::proto::iamgate::v1::{
 use super::{Api, MAX_REQUEST_BYTES, Operation};
 use crate::request::{RequestFields, parse_json};
 
-/// The body, or why it cannot be read.
-struct Fields(Result<Value, String>);
+pub(super) fn router() -> Router<Arc<Api>> {
+    Router::new()
+        .route("/v1/check", post(|call: RestCall| call.run_with(|body| RequestFields::from_json(&body))))
+        .route("/v1/entitlements", get(|call: RestCall| call.without_body().run::<ListEntitlementsRequest>()))
+        .route("/v1/grants", get(list_grants).post(RestCall::run::<RequestGrantRequest>))
+        .route("/v1/{*name}", post(custom_method))
+        .method_not_allowed_fallback(not_found)
+        .fallback(not_found)
+}
 
-impl Api {
-    pub(super) async fn rest(self: Arc<Self>, request: Request<Incoming>) -> Response<Body> {
-        let (head, body) = request.into_parts();
-        let fields = Fields(read_body(body).await);
-        let path = head.uri.path().strip_prefix("/v1/").and_then(unescape).unwrap_or_default();
-        let (name, verb) = path.rsplit_once(':').unwrap_or((&path, ""));
-        let on = head.extensions;
-        match (head.method, name, verb, name.strip_prefix("grants/")) {
-            (Method::POST, _, "getIamPolicy", _) => {
-                self.reply(
-                    on,
-                    fields.with("resource", name).with_version(head.uri.query()).read::<GetIamPolicyRequest>(),
-                )
-                .await
-            }
-            (Method::POST, _, "setIamPolicy", _) => {
-                self.reply(on, fields.with("resource", name).read::<SetIamPolicyRequest>()).await
-            }
-            (Method::POST, _, "testIamPermissions", _) => {
-                self.reply(on, fields.with("resource", name).read::<TestIamPermissionsRequest>()).await
-            }
-            (Method::POST, "check", "", _) => self.reply(on, fields.read::<RequestFields>()).await,
-            (Method::GET, "entitlements", "", _) => self.reply(on, Ok(ListEntitlementsRequest {})).await,
-            (Method::GET, "grants", "", _) => self.reply(on, list_grants(head.uri.query())).await,
-            (Method::POST, "grants", "", _) => self.reply(on, fields.read::<RequestGrantRequest>()).await,
-            (Method::POST, _, "approve", Some(id)) => {
-                self.reply(on, fields.with("id", id).read::<ApproveGrantRequest>()).await
-            }
-            (Method::POST, _, "deny", Some(id)) => {
-                self.reply(on, fields.with("id", id).read::<DenyGrantRequest>()).await
-            }
-            (Method::POST, _, "revoke", Some(id)) => {
-                self.reply(on, fields.with("id", id).read::<RevokeGrantRequest>()).await
-            }
-            _ => failure(&Status::not_found(
-                "no such route; one is POST /v1/RESOURCE:getIamPolicy, and docs/api.md has all",
-            )),
-        }
-    }
-
-    async fn reply<O: Operation<Reply: ToJson>>(
-        self: &Arc<Self>,
-        extensions: Extensions,
-        operation: Result<O, Status>,
-    ) -> Response<Body> {
-        match self.execute(extensions, operation).await {
-            Ok(reply) => respond(StatusCode::OK, &reply.to_json()),
-            Err(status) => failure(&status),
-        }
+/// Routes `NAME:VERB`, which axum's patterns cannot express.
+async fn custom_method(path: Result<Path<String>, PathRejection>, call: RestCall) -> Response {
+    let path = path.map(|Path(path)| path).unwrap_or_default();
+    let (name, verb) = path.rsplit_once(':').unwrap_or_default();
+    match (verb, name.strip_prefix("grants/")) {
+        ("getIamPolicy", _) => call.with("resource", name).with_version().run::<GetIamPolicyRequest>().await,
+        ("setIamPolicy", _) => call.with("resource", name).run::<SetIamPolicyRequest>().await,
+        ("testIamPermissions", _) => call.with("resource", name).run::<TestIamPermissionsRequest>().await,
+        ("approve", Some(id)) => call.with("id", id).run::<ApproveGrantRequest>().await,
+        ("deny", Some(id)) => call.with("id", id).run::<DenyGrantRequest>().await,
+        ("revoke", Some(id)) => call.with("id", id).run::<RevokeGrantRequest>().await,
+        _ => not_found(call).await,
     }
 }
 
-impl Fields {
+async fn list_grants(call: RestCall) -> Response {
+    let request = match call.head.uri.query().unwrap_or_default() {
+        "" | "includeFinished=false" => Ok(ListGrantsRequest { include_finished: false }),
+        "includeFinished=true" => Ok(ListGrantsRequest { include_finished: true }),
+        _ => Err("the only parameter is includeFinished=true".to_owned()),
+    };
+    call.without_body().run_with(|_| request).await
+}
+
+/// Responds 404 once the body is read, so that a client that is still sending sees no reset.
+async fn not_found(_: RestCall) -> Response {
+    error_response(&Status::not_found("no such route; one is POST /v1/RESOURCE:getIamPolicy, and docs/api.md has all"))
+}
+
+/// A REST request. Extracting it never fails, so that a bad body is audited like any other refusal.
+struct RestCall {
+    api: Arc<Api>,
+    head: Parts,
+    body: Result<Value, String>,
+}
+
+impl FromRequest<Arc<Api>> for RestCall {
+    type Rejection = Infallible;
+
+    async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self, Infallible> {
+        let (head, body) = request.into_parts();
+        Ok(Self { api: Arc::clone(api), head, body: read_body(body).await })
+    }
+}
+
+impl RestCall {
+    fn without_body(self) -> Self {
+        Self { body: Ok(json!({})), ..self }
+    }
+
     /// Adds a field that the URL gives. The body may only repeat it.
-    fn with(self, field: &str, value: impl Into<Value>) -> Self {
+    fn with(mut self, field: &str, value: impl Into<Value>) -> Self {
         let value = value.into();
-        Self(self.0.and_then(|mut body| {
-            match body.as_object_mut().and_then(|body| body.insert(field.to_owned(), value.clone())) {
-                Some(other) if other != value => Err(format!("the body names another {field} than the URL")),
-                _ => Ok(body),
-            }
-        }))
+        if let Ok(Value::Object(body)) = &mut self.body
+            && body.insert(field.to_owned(), value.clone()).is_some_and(|other| other != value)
+        {
+            self.body = Err(format!("the body names another {field} than the URL"));
+        }
+        self
     }
 
     /// Adds the policy version from the query, where Google's clients for some services send it.
-    fn with_version(self, query: Option<&str>) -> Self {
-        let mut parameters = query.into_iter().flat_map(|query| query.split('&'));
-        match parameters.find_map(|parameter| parameter.strip_prefix("options.requestedPolicyVersion=")) {
-            Some(version) => {
-                self.with("options", json!({"requestedPolicyVersion": version.parse::<i32>().unwrap_or(-1)}))
-            }
+    fn with_version(self) -> Self {
+        let mut parameters = self.head.uri.query().unwrap_or_default().split('&');
+        let version = parameters.find_map(|parameter| parameter.strip_prefix("options.requestedPolicyVersion="));
+        match version.map(|version| version.parse::<i32>().unwrap_or(-1)) {
+            Some(version) => self.with("options", json!({"requestedPolicyVersion": version})),
             None => self,
         }
     }
 
-    fn read<T: FromJson>(self) -> Result<T, Status> {
-        self.0.and_then(|body| T::from_json(&body)).map_err(Status::invalid_argument)
+    async fn run<O: Operation<Reply: Name> + Name + Default>(self) -> Response {
+        self.run_with(from_json::<O>).await
+    }
+
+    async fn run_with<O: Operation<Reply: Name>>(self, parse: impl FnOnce(Value) -> Result<O, String>) -> Response {
+        let operation = self.body.and_then(parse).map_err(Status::invalid_argument);
+        match self.api.execute(self.head.extensions, operation).await.map(|reply| to_json(&reply)) {
+            Ok(Value::Null) => error_response(&Status::internal("the reply cannot be written as JSON")),
+            Ok(reply) => json_response(StatusCode::OK, &reply),
+            Err(status) => error_response(&status),
+        }
     }
 }
 
-pub(super) fn failure(status: &Status) -> Response<Body> {
-    let (name, http) = meaning(status.code());
+pub(super) fn error_response(status: &Status) -> Response {
+    let (name, http) = name_and_http_status(status.code());
     let mut response =
-        respond(http, &json!({"error": {"code": http.as_u16(), "message": status.message(), "status": name}}));
+        json_response(http, &json!({"error": {"code": http.as_u16(), "message": status.message(), "status": name}}));
     if http == StatusCode::UNAUTHORIZED {
         response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     }
@@ -114,10 +132,10 @@ pub(super) fn failure(status: &Status) -> Response<Body> {
 }
 
 pub(super) fn code_name(code: Code) -> &'static str {
-    meaning(code).0
+    name_and_http_status(code).0
 }
 
-fn meaning(code: Code) -> (&'static str, StatusCode) {
+fn name_and_http_status(code: Code) -> (&'static str, StatusCode) {
     match code {
         Code::InvalidArgument => ("INVALID_ARGUMENT", StatusCode::BAD_REQUEST),
         Code::FailedPrecondition => ("FAILED_PRECONDITION", StatusCode::BAD_REQUEST),
@@ -132,16 +150,13 @@ fn meaning(code: Code) -> (&'static str, StatusCode) {
     }
 }
 
-fn respond(status: StatusCode, document: &Value) -> Response<Body> {
-    let mut response = Response::new(Body::new(Full::new(Bytes::from(format!("{document:#}\n")))));
-    *response.status_mut() = status;
+fn json_response(status: StatusCode, document: &Value) -> Response {
     let headers =
         [(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
-    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
-    response
+    (status, headers, format!("{document:#}\n")).into_response()
 }
 
-async fn read_body(body: Incoming) -> Result<Value, String> {
+async fn read_body(body: Body) -> Result<Value, String> {
     let bytes = match Limited::new(body, MAX_REQUEST_BYTES).collect().await {
         Ok(collected) => collected.to_bytes(),
         Err(error) if error.is::<LengthLimitError>() => return Err("the body is larger than 4 MiB".to_owned()),
@@ -151,23 +166,4 @@ async fn read_body(body: Incoming) -> Result<Value, String> {
         "" => Ok(json!({})),
         text => parse_json(text).map_err(|error| format!("the body is not valid JSON: {error}")),
     }
-}
-
-fn list_grants(query: Option<&str>) -> Result<ListGrantsRequest, Status> {
-    match query.unwrap_or_default() {
-        "" | "includeFinished=false" => Ok(ListGrantsRequest { include_finished: false }),
-        "includeFinished=true" => Ok(ListGrantsRequest { include_finished: true }),
-        _ => Err(Status::invalid_argument("the only parameter is includeFinished=true")),
-    }
-}
-
-fn unescape(path: &str) -> Option<String> {
-    let mut pieces = path.split('%');
-    let mut bytes = pieces.next()?.as_bytes().to_vec();
-    for piece in pieces {
-        let (code, rest) = piece.split_at_checked(2).filter(|(code, _)| !code.starts_with('+'))?;
-        bytes.push(u8::from_str_radix(code, 16).ok()?);
-        bytes.extend(rest.as_bytes());
-    }
-    String::from_utf8(bytes).ok()
 }

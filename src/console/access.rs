@@ -3,28 +3,77 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use axum::extract::{Request, State};
+use axum::middleware::Next;
+use axum::response::Response;
 use http::StatusCode;
 use http::header::{HOST, ORIGIN};
 use http::request::Parts;
 use http::uri::Authority;
 
-use super::HttpError;
+use super::{Console, HttpError};
+use crate::engine::Snapshot;
 use crate::gate::{Credentials, LivePolicy, Session, SessionError};
 
-/// Requires a loopback `Host`, against DNS rebinding: a site that points its own name at 127.0.0.1 still sends
+/// An authenticated client, and the policy that was serving when its request came.
+#[derive(Clone)]
+pub(super) struct Viewer {
+    policy: Arc<LivePolicy>,
+    /// `None` on loopback, where no token is needed.
+    session: Option<Session>,
+}
+
+impl Viewer {
+    /// The snapshot, if the viewer may read every resource's policy: the console shows them all. May block.
+    pub(super) fn readable_snapshot(&self) -> Result<&Snapshot, HttpError> {
+        let advice = "this token may not read the policy of every resource; roles/iap.admin on each root grants that";
+        require(self.session.as_ref().is_none_or(Session::may_get_every_policy), advice)?;
+        Ok(&self.policy.snapshot)
+    }
+}
+
+/// Middleware that adds the [`Viewer`] to a request, or refuses it.
+pub(super) async fn authenticate(
+    console: State<Arc<Console>>,
+    request: Request,
+    next: Next,
+) -> Result<Response, HttpError> {
+    let (mut head, body) = request.into_parts();
+    let policy = console.gate.policy.get();
+    let session = if console.is_loopback {
+        require_same_origin(&head)?;
+        None
+    } else {
+        Some(Session::open(Credentials::of(&head), Arc::clone(&policy)).await.map_err(|error| match error {
+            SessionError::Suspended(_) => HttpError(StatusCode::FORBIDDEN, error.to_string()),
+            _ => HttpError(StatusCode::UNAUTHORIZED, error.to_string()),
+        })?)
+    };
+    head.extensions.insert(Viewer { policy, session });
+    Ok(next.run(Request::from_parts(head, body)).await)
+}
+
+/// Middleware that requires a local `Host` on loopback: a site that points its own name at 127.0.0.1 still sends
 /// that name. Any port will do, for port forwarding.
-pub(super) fn require_local_host(head: &Parts) -> Result<(), HttpError> {
+pub(super) async fn require_local_host(
+    console: State<Arc<Console>>,
+    request: Request,
+    next: Next,
+) -> Result<Response, HttpError> {
     let is_local = |authority: Authority| {
         let host = authority.host();
         let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
         let is_loopback = host.eq_ignore_ascii_case("localhost") || address.is_ok_and(|ip| ip.is_loopback());
         is_loopback && !authority.as_str().contains('@')
     };
-    require(authority(head).is_some_and(is_local), "on loopback, open the console as localhost, 127.0.0.1 or [::1]")
+    let (head, body) = request.into_parts();
+    let advice = "on loopback, open the console as localhost, 127.0.0.1 or [::1]";
+    require(!console.is_loopback || authority(&head).is_some_and(is_local), advice)?;
+    Ok(next.run(Request::from_parts(head, body)).await)
 }
 
 /// Refuses cross-origin requests. A program sends neither header, and a browser does not let a page forge them.
-pub(super) fn require_same_origin(head: &Parts) -> Result<(), HttpError> {
+fn require_same_origin(head: &Parts) -> Result<(), HttpError> {
     let is_ours = |origin: &str| {
         let named = origin.strip_prefix("http://").or(origin.strip_prefix("https://"));
         named.zip(authority(head)).is_some_and(|(named, ours)| ours == named)
@@ -32,19 +81,6 @@ pub(super) fn require_same_origin(head: &Parts) -> Result<(), HttpError> {
     let is_same = head.headers.get_all(ORIGIN).iter().all(|origin| origin.to_str().is_ok_and(is_ours))
         && head.headers.get_all("sec-fetch-site").iter().all(|site| site == "same-origin" || site == "none");
     require(is_same, "the console answers only its own page")
-}
-
-pub(super) async fn authenticate(head: &Parts, policy: Arc<LivePolicy>) -> Result<Session, HttpError> {
-    Session::open(Credentials::of(head), policy).await.map_err(|error| match error {
-        SessionError::Suspended(_) => HttpError(StatusCode::FORBIDDEN, error.to_string()),
-        _ => HttpError(StatusCode::UNAUTHORIZED, error.to_string()),
-    })
-}
-
-/// Requires the right to read every resource's policy, since the console shows them all.
-pub(super) fn require_reader(session: &Session) -> Result<(), HttpError> {
-    let advice = "this token may not read the policy of every resource; roles/iap.admin on each root grants that";
-    require(session.may_get_every_policy(), advice)
 }
 
 fn authority(head: &Parts) -> Option<Authority> {

@@ -1,5 +1,13 @@
 //! The page's files, built into the binary. None holds anything of the policy.
 
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::get;
+use http::header::CONTENT_TYPE;
+
+use super::{Console, wrong_method};
+
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const STYLE: &str = "text/css; charset=utf-8";
 
@@ -31,8 +39,14 @@ const FILES: &[(&str, &str, &str)] = files! {
     "words.js": SCRIPT,
 };
 
-/// The content type and the text.
-pub(super) fn find(path: &str) -> Option<(&'static str, &'static str)> {
-    let wanted = if path == "/" { "index.html" } else { path.strip_prefix('/')? };
-    FILES.iter().find(|(name, ..)| *name == wanted).map(|(_, content_type, text)| (*content_type, *text))
+pub(super) fn router() -> Router<Arc<Console>> {
+    let mut router = Router::new();
+    for &(name, content_type, text) in FILES {
+        let file = get(([(CONTENT_TYPE, content_type)], text)).fallback(async || wrong_method("GET, HEAD"));
+        if name == "index.html" {
+            router = router.route("/", file.clone());
+        }
+        router = router.route(&format!("/{name}"), file);
+    }
+    router
 }

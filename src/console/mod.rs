@@ -14,21 +14,25 @@ mod week;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use axum::extract::State;
+use axum::middleware::{from_fn_with_state, map_response};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodRouter, post};
+use axum::{Extension, Router, body};
 use clap::builder::BoolishValueParser;
 use http::header::{ALLOW, CONTENT_TYPE, WWW_AUTHENTICATE};
-use http::{HeaderValue, Method, Request, Response, StatusCode};
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::body::Incoming;
+use http::{HeaderValue, StatusCode};
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
+use crate::engine::Snapshot;
 use crate::gate::Gate;
 use crate::net::{Address, Listeners};
 use crate::system::now;
 use crate::telemetry::Telemetry;
+use access::Viewer;
 use recent::Recent;
 use routes::Warnings;
 
@@ -76,6 +80,15 @@ struct Console {
     slow_worker: Arc<Semaphore>,
 }
 
+#[derive(Clone, Copy)]
+enum Worker {
+    Quick,
+    Slow,
+}
+
+/// Computes an endpoint's JSON from the request's body. May block.
+type Query = fn(&Console, &Snapshot, &[u8]) -> Result<Value, HttpError>;
+
 /// An error response: its status, and a message for the person at the page.
 #[derive(Debug)]
 struct HttpError(StatusCode, String);
@@ -101,55 +114,48 @@ pub(crate) fn start(
     });
     let recent = Arc::clone(&console.recent);
     telemetry.observer.get_or_init(|| Box::new(move |record| recent.add(record)));
-    listener.serve_http(move |request| {
-        let answer = Arc::clone(&console).answer(request);
-        async { answer.await.unwrap_or_else(HttpError::into_response) }
-    });
+    let router = Router::new()
+        .merge(assets::router())
+        .merge(routes::router().route_layer(from_fn_with_state(Arc::clone(&console), access::authenticate)))
+        .fallback(async || HttpError::not_found("there is no such page"))
+        .layer(from_fn_with_state(Arc::clone(&console), access::require_local_host))
+        .layer(map_response(add_security_headers));
+    listener.serve_http(router.with_state(console));
     Ok(())
 }
 
-impl Console {
-    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Full<Bytes>>, HttpError> {
-        let (head, body) = request.into_parts();
-        if self.is_loopback {
-            access::require_local_host(&head)?;
-        }
-        let Some(route) = head.uri.path().strip_prefix("/api/").map(str::to_owned) else {
-            let (content_type, text) =
-                assets::find(head.uri.path()).ok_or(HttpError::not_found("there is no such page"))?;
-            return match head.method {
-                Method::GET | Method::HEAD => Ok(response(StatusCode::OK, content_type, text)),
-                _ => Ok(wrong_method("GET, HEAD")),
-            };
-        };
+/// A route that runs `query` on a worker, for a viewer who may read the policy.
+///
+/// It takes POST, so that what people search for stays out of URLs, and so out of proxies' logs.
+fn endpoint(worker: Worker, query: Query) -> MethodRouter<Arc<Console>> {
+    let handler = move |State(console), Extension(viewer), body| run_query(console, viewer, body, worker, query);
+    post(handler).fallback(async || wrong_method("POST"))
+}
 
-        let live = self.gate.policy.get();
-        let session = if self.is_loopback {
-            access::require_same_origin(&head)?;
-            None
-        } else {
-            Some(access::authenticate(&head, Arc::clone(&live)).await?)
-        };
-        // With POST, what people search for stays out of URLs, and so out of proxies' logs.
-        if head.method != Method::POST {
-            return Ok(wrong_method("POST"));
-        }
-        let too_large = format!("the question is cut short, or larger than {} KiB", MAX_BODY_BYTES >> 10);
-        let body = Limited::new(body, MAX_BODY_BYTES).collect().await;
-        let body = body.map_err(|_| HttpError(StatusCode::PAYLOAD_TOO_LARGE, too_large))?.to_bytes();
+async fn run_query(
+    console: Arc<Console>,
+    viewer: Viewer,
+    body: body::Body,
+    worker: Worker,
+    query: Query,
+) -> Result<Response, HttpError> {
+    let too_large = format!("the request is cut short, or larger than {} KiB", MAX_BODY_BYTES >> 10);
+    let body = body::to_bytes(body, MAX_BODY_BYTES).await;
+    let body = body.map_err(|_| HttpError(StatusCode::PAYLOAD_TOO_LARGE, too_large))?;
 
-        let worker = if routes::is_slow(&route) { &self.slow_worker } else { &self.quick_worker };
-        let worker = timeout(WORKER_WAIT_TIMEOUT, Arc::clone(worker).acquire_owned()).await;
-        let worker =
-            worker.map_err(|_| HttpError(StatusCode::SERVICE_UNAVAILABLE, "the console is busy".to_owned()))?;
-        let work = spawn_blocking(move || {
-            // Held here, since the work goes on when the client hangs up.
-            let _worker = worker;
-            session.as_ref().map_or(Ok(()), access::require_reader)?;
-            Ok(response(StatusCode::OK, JSON, self.route(&route, &body, &live.snapshot)?.to_string()))
-        });
-        work.await.map_err(|_| HttpError(StatusCode::INTERNAL_SERVER_ERROR, "this met a bug in iamgate".to_owned()))?
-    }
+    let worker = match worker {
+        Worker::Quick => &console.quick_worker,
+        Worker::Slow => &console.slow_worker,
+    };
+    let permit = timeout(WORKER_WAIT_TIMEOUT, Arc::clone(worker).acquire_owned()).await;
+    let permit = permit.map_err(|_| HttpError(StatusCode::SERVICE_UNAVAILABLE, "the console is busy".to_owned()))?;
+    let work = spawn_blocking(move || {
+        // Held here, since the work goes on when the client hangs up.
+        let _permit = permit;
+        let document = query(&console, viewer.readable_snapshot()?, &body)?;
+        Ok(([(CONTENT_TYPE, JSON)], document.to_string()).into_response())
+    });
+    work.await.map_err(|_| HttpError(StatusCode::INTERNAL_SERVER_ERROR, "this met a bug in iamgate".to_owned()))?
 }
 
 impl HttpError {
@@ -160,26 +166,20 @@ impl HttpError {
     fn not_found(message: impl ToString) -> Self {
         Self(StatusCode::NOT_FOUND, message.to_string())
     }
+}
 
-    fn into_response(self) -> Response<Full<Bytes>> {
-        let mut response = response(self.0, JSON, json!({"error": self.1}).to_string());
-        if self.0 == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-        }
-        response
+impl IntoResponse for HttpError {
+    fn into_response(self) -> Response {
+        let challenge = (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
+        (self.0, challenge, [(CONTENT_TYPE, JSON)], json!({"error": self.1}).to_string()).into_response()
     }
 }
 
-fn wrong_method(allowed: &'static str) -> Response<Full<Bytes>> {
-    let mut response = HttpError(StatusCode::METHOD_NOT_ALLOWED, format!("only {allowed}")).into_response();
-    response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
-    response
+fn wrong_method(allowed: &'static str) -> Response {
+    ([(ALLOW, allowed)], HttpError(StatusCode::METHOD_NOT_ALLOWED, format!("only {allowed}"))).into_response()
 }
 
-fn response(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response<Full<Bytes>> {
-    let mut response = Response::new(Full::new(body.into()));
-    *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+async fn add_security_headers(mut response: Response) -> Response {
     for (name, value) in HEADERS {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }

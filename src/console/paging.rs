@@ -41,8 +41,3 @@ pub(super) fn excerpt<T: AsRef<str>>(texts: impl IntoIterator<Item = T>, search:
     let shown: Vec<_> = found.iter().chain(&others).take(MAX_SHOWN_ITEMS).map(AsRef::as_ref).collect();
     json!({"shown": shown, "more": found.len() + others.len() - shown.len()})
 }
-
-pub(super) fn clip(text: &str, bytes: usize) -> String {
-    let kept = &text[..text.floor_char_boundary(bytes)];
-    if kept.len() < text.len() { format!("{kept}…") } else { text.to_owned() }
-}

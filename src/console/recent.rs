@@ -9,13 +9,15 @@ use arc_swap::ArcSwapOption;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::paging::{Search, clip, page};
+use super::paging::{Search, page};
 use crate::request::{Millis, RequestFields};
 use crate::telemetry::Record;
+use crate::text::clip;
 
 const RING_SIZE: usize = 1000;
 const MAX_RECORD_BYTES: usize = 16 << 10;
 const MAX_LABEL_BYTES: usize = 300;
+const MAX_METHOD_BYTES: usize = 20;
 const PAGE_SIZE: usize = 50;
 
 /// The latest decisions. Each kind has its own ring, so that neither traffic nor a scanner pushes out
@@ -165,7 +167,7 @@ impl Entry {
 /// A short label for what a request accesses.
 pub(super) fn target(request: &RequestFields) -> String {
     let short = |text: &Option<String>| clip(text.as_deref().unwrap_or_default(), MAX_LABEL_BYTES);
-    let method = clip(request.method.as_deref().unwrap_or("GET"), 20);
+    let method = clip(request.method.as_deref().unwrap_or("GET"), MAX_METHOD_BYTES);
     match (&request.url, &request.host, &request.destination) {
         (Some(url), ..) => {
             format!("{method} {}", clip(url.split_once("://").map_or(url, |(_, rest)| rest), MAX_LABEL_BYTES))

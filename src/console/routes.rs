@@ -2,14 +2,15 @@
 
 use std::collections::BTreeSet;
 use std::path::Path;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
+use axum::Router;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::paging::page;
-use super::{Console, HttpError, explain, rules, tree, week};
+use super::{Console, HttpError, Worker, endpoint, explain, rules, tree, week};
 use crate::analysis::lint;
 use crate::engine::Snapshot;
 use crate::request::{RequestFields, parse_json};
@@ -43,28 +44,29 @@ struct TryQuery {
     rest: String,
 }
 
-pub(super) fn is_slow(route: &str) -> bool {
-    matches!(route, "week" | "warnings")
+pub(super) fn router() -> Router<Arc<Console>> {
+    let (quick, slow) = (|query| endpoint(Worker::Quick, query), |query| endpoint(Worker::Slow, query));
+    let unknown = quick(|_, _, _| Err(HttpError::not_found("there is no such route")));
+    Router::new()
+        .route("/api/status", quick(|console, snapshot, _| Ok(console.status(snapshot))))
+        .route("/api/decisions", quick(|console, _, body| Ok(console.recent.list(&read(body)?))))
+        .route("/api/decision", quick(|console, snapshot, body| console.decision(read(body)?, snapshot)))
+        .route("/api/try", quick(|_, snapshot, body| try_request(snapshot, read(body)?)))
+        .route("/api/week", slow(|_, snapshot, body| week::schedule(snapshot, &read(body)?, now())))
+        .route("/api/resources", quick(|_, snapshot, body| Ok(tree::list(snapshot, &read(body)?))))
+        .route("/api/resource", quick(|_, snapshot, body| tree::describe(snapshot, &read(body)?)))
+        .route("/api/rules", quick(|_, snapshot, body| rules::list(snapshot, &read(body)?, now())))
+        .route("/api/warnings", slow(|console, snapshot, body| Ok(console.warnings.page(snapshot, read(body)?))))
+        // Routes and not a fallback, so that access is checked first.
+        .route("/api/", unknown.clone())
+        .route("/api/{*unknown}", unknown)
+}
+
+fn try_request(snapshot: &Snapshot, query: TryQuery) -> Result<Value, HttpError> {
+    explain::explain(snapshot, query.fields().map_err(HttpError::bad_request)?, now())
 }
 
 impl Console {
-    pub(super) fn route(&self, route: &str, body: &[u8], snapshot: &Snapshot) -> Result<Value, HttpError> {
-        match route {
-            "status" => Ok(self.status(snapshot)),
-            "decisions" => Ok(self.recent.list(&read(body)?)),
-            "decision" => self.decision(read::<DecisionQuery>(body)?.number, snapshot),
-            "try" => {
-                explain::explain(snapshot, read::<TryQuery>(body)?.fields().map_err(HttpError::bad_request)?, now())
-            }
-            "week" => week::schedule(snapshot, &read(body)?, now()),
-            "resources" => Ok(tree::list(snapshot, &read(body)?)),
-            "resource" => tree::describe(snapshot, &read(body)?),
-            "rules" => rules::list(snapshot, &read(body)?, now()),
-            "warnings" => Ok(self.warnings.page(snapshot, read::<PageQuery>(body)?.offset)),
-            _ => Err(HttpError::not_found("there is no such route")),
-        }
-    }
-
     fn status(&self, snapshot: &Snapshot) -> Value {
         let (resources, now) = (&snapshot.resources, now());
         let bindings = resources.iter().flat_map(|resource| &resource.bindings);
@@ -81,9 +83,9 @@ impl Console {
     }
 
     /// What was recorded, what the policy says of it today, and what the shadow policy says if it disagreed.
-    fn decision(&self, number: u64, snapshot: &Snapshot) -> Result<Value, HttpError> {
+    fn decision(&self, query: DecisionQuery, snapshot: &Snapshot) -> Result<Value, HttpError> {
         let gone = "this decision is no longer in memory; if there is a decision log, paste its line into “Try it”";
-        let entry = self.recent.get(number).ok_or(HttpError::not_found(gone))?.describe();
+        let entry = self.recent.get(query.number).ok_or(HttpError::not_found(gone))?.describe();
         let record = &entry["record"];
         let request = RequestFields::from_json(&record["request"]).ok().filter(|request| request.time.is_some());
         let replay = |snapshot| explain::explain(snapshot, request.clone()?, now()).ok();
@@ -106,14 +108,14 @@ impl TryQuery {
 }
 
 impl Warnings {
-    fn page(&self, snapshot: &Snapshot, offset: usize) -> Value {
+    fn page(&self, snapshot: &Snapshot, query: PageQuery) -> Value {
         let (version, warnings) = &mut *lock(&self.0);
         if version != snapshot.version() {
             *warnings =
                 lint::warnings(snapshot, now()).iter().map(|warning| warning.to_json(snapshot.sources())).collect();
             snapshot.version().clone_into(version);
         }
-        page(warnings, offset, WARNINGS_PAGE_SIZE, Value::clone)
+        page(warnings, query.offset, WARNINGS_PAGE_SIZE, Value::clone)
     }
 }
 

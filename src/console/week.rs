@@ -94,7 +94,7 @@ pub(super) fn schedule(snapshot: &Snapshot, query: &WeekQuery, now: Millis) -> R
     let mut open_on = None;
     for (&time, &next) in moments.iter().zip(moments.iter().skip(1)) {
         if started.elapsed() > EVALUATION_TIMEOUT {
-            let message = "the conditions take too long to judge for a whole week";
+            let message = "the conditions take too long to evaluate for a whole week";
             return Err(HttpError(StatusCode::SERVICE_UNAVAILABLE, message.to_owned()));
         }
         let since_monday = wall_clock(time) - monday;

@@ -1,17 +1,18 @@
 //! Serves HTTP/1 and HTTP/2 on a listener, for everything but checks.
 
-use std::error::Error;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use http::{Request, Response};
-use hyper::body::{Body, Incoming};
+use axum::Router;
+use http::Request;
+use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use tokio::time::{sleep, timeout};
+use tower_service::Service;
 
 use super::listener::Listener;
 
@@ -26,24 +27,20 @@ impl Listener {
     /// Serves in the background until the drain. A handler limits the size of the bodies that it reads.
     ///
     /// Over TCP, a request has its peer's `SocketAddr` among its extensions.
-    pub(crate) fn serve_http<F, B>(self, handle: impl Fn(Request<Incoming>) -> F + Send + Sync + 'static)
-    where
-        F: Future<Output = Response<B>> + Send + 'static,
-        B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
-    {
+    pub(crate) fn serve_http(self, router: Router) {
         let mut builder = Builder::new(TokioExecutor::new());
         builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
         builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE_TIMEOUT).max_concurrent_streams(MAX_STREAMS);
-        let handle = Arc::new(handle);
         tokio::spawn(self.accept_each(MAX_CONNECTIONS, move |io, peer, mut drain| {
             let has_request = Arc::new(AtomicBool::new(false));
-            let (handle, saw_request) = (Arc::clone(&handle), Arc::clone(&has_request));
+            let (router, saw_request) = (router.clone(), Arc::clone(&has_request));
             let service = service_fn(move |mut request: Request<Incoming>| {
                 if let Some(peer) = peer {
                     request.extensions_mut().insert(peer);
                 }
                 saw_request.store(true, Ordering::Relaxed);
-                timeout(HANDLER_TIMEOUT, handle(request))
+                let response = timeout(HANDLER_TIMEOUT, router.clone().call(request));
+                async { response.await.map(|Ok(response)| response) }
             });
             let connection = builder.serve_connection(TokioIo::new(io), service).into_owned();
             async move {

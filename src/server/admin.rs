@@ -1,66 +1,66 @@
 //! The admin listener: `/healthz`, `/readyz`, `/status`, `/metrics` and `/.well-known/jwks.json`.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use bytes::Bytes;
-use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderValue, Method, Response, StatusCode};
-use http_body_util::Full;
+use axum::Router;
+use axum::extract::{self, Request};
+use axum::middleware::{Next, from_fn};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use http::header::{ACCEPT, ALLOW, CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use serde::Serialize;
 
 use super::state::State;
 use crate::telemetry::metrics::{self, Format};
 
-const TEXT: &str = "text/plain; charset=utf-8";
+type ServerState = extract::State<Arc<State>>;
 
-pub(super) fn respond(state: &State, request: &http::request::Parts) -> Response<Full<Bytes>> {
-    if !matches!(request.method, Method::GET | Method::HEAD) {
-        let mut refusal = response(StatusCode::METHOD_NOT_ALLOWED, TEXT, "only GET and HEAD\n");
-        refusal.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
-        return refusal;
-    }
-    match request.uri.path() {
-        "/healthz" => response(StatusCode::OK, TEXT, "ok\n"),
-        "/readyz" if state.is_ready.load(Ordering::Relaxed) => response(StatusCode::OK, TEXT, "ready\n"),
-        "/readyz" => response(StatusCode::SERVICE_UNAVAILABLE, TEXT, "not ready\n"),
-        "/status" => json(&state.status()),
-        "/metrics" => {
-            let accept = request.headers.get("accept").and_then(|accept| accept.to_str().ok());
-            let format = Format::accepted(accept.unwrap_or_default());
-            let text =
-                metrics::render(&state.telemetry.metrics, &state.gate, &state.fetcher, &state.reloadables(), format);
-            response(StatusCode::OK, format.content_type(), text)
-        }
-        "/.well-known/jwks.json" => match &state.gate.asserter {
-            Some(asserter) => {
-                let mut keys = json(&asserter.get().key_set());
-                keys.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("max-age=300"));
-                keys
-            }
-            None => response(StatusCode::NOT_FOUND, TEXT, "no keys: the server has no --assertion-key\n"),
-        },
-        _ => response(
-            StatusCode::NOT_FOUND,
-            TEXT,
-            "try /healthz, /readyz, /status, /metrics or /.well-known/jwks.json\n",
-        ),
-    }
+pub(super) fn router(state: Arc<State>) -> Router {
+    Router::new()
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(readiness))
+        .route("/status", get(async |state: ServerState| json(&state.status())))
+        .route("/metrics", get(scrape))
+        .route("/.well-known/jwks.json", get(key_set))
+        .fallback((StatusCode::NOT_FOUND, "try /healthz, /readyz, /status, /metrics or /.well-known/jwks.json\n"))
+        .layer(from_fn(read_only))
+        .with_state(state)
 }
 
-fn json(document: &impl Serialize) -> Response<Full<Bytes>> {
-    match serde_json::to_string_pretty(document) {
-        Ok(text) => response(StatusCode::OK, "application/json", text + "\n"),
-        Err(error) => response(StatusCode::INTERNAL_SERVER_ERROR, TEXT, error.to_string()),
-    }
-}
-
-fn response(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response<Full<Bytes>> {
-    let mut response = Response::new(Full::new(body.into()));
-    *response.status_mut() = status;
-    for (name, value) in
-        [(CONTENT_TYPE, content_type), (CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")]
-    {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
-    }
+/// Middleware that admits only GET and HEAD, and adds the headers that every response has.
+async fn read_only(request: Request, next: Next) -> Response {
+    let mut response = match *request.method() {
+        Method::GET | Method::HEAD => next.run(request).await,
+        _ => (StatusCode::METHOD_NOT_ALLOWED, [(ALLOW, "GET, HEAD")], "only GET and HEAD\n").into_response(),
+    };
+    response.headers_mut().entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response
+}
+
+async fn readiness(state: ServerState) -> (StatusCode, &'static str) {
+    let is_ready = state.is_ready.load(Ordering::Relaxed);
+    if is_ready { (StatusCode::OK, "ready\n") } else { (StatusCode::SERVICE_UNAVAILABLE, "not ready\n") }
+}
+
+async fn scrape(state: ServerState, headers: HeaderMap) -> Response {
+    let format = Format::accepted(headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default());
+    let text = metrics::render(&state.telemetry.metrics, &state.gate, &state.fetcher, &state.reloadables(), format);
+    ([(CONTENT_TYPE, format.content_type())], text).into_response()
+}
+
+async fn key_set(state: ServerState) -> Response {
+    match &state.gate.asserter {
+        Some(asserter) => ([(CACHE_CONTROL, "max-age=300")], json(&asserter.get().key_set())).into_response(),
+        None => (StatusCode::NOT_FOUND, "no keys: the server has no --assertion-key\n").into_response(),
+    }
+}
+
+fn json(document: &impl Serialize) -> Response {
+    match serde_json::to_string_pretty(document) {
+        Ok(text) => ([(CONTENT_TYPE, "application/json")], text + "\n").into_response(),
+        Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
+    }
 }

@@ -1,6 +1,5 @@
 //! Starts the server, turns it ready, and shuts it down without failing a check.
 
-use std::future::ready;
 use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -125,8 +124,7 @@ fn start_listeners(
     console::start(&settings.console, listeners, gate, telemetry, move || serde_json::json!(shown.status()))?;
 
     checks.spawn(services.serve(listener));
-    let state = Arc::clone(state);
-    admin.serve_http(move |request| ready(admin::respond(&state, &request.into_parts().0)));
+    admin.serve_http(admin::router(Arc::clone(state)));
     Ok(())
 }
 
