@@ -5,17 +5,7 @@ use std::net::IpAddr;
 use chrono::{DateTime, Datelike, NaiveDate, TimeDelta, Timelike, Utc};
 use ipnetwork::IpNetwork;
 
-/// Reads RFC 3339, whose offset may lack its colon, as `date +%z` prints it.
-pub(crate) fn time(text: &str) -> Option<DateTime<Utc>> {
-    let time = match text.as_bytes() {
-        [.., b'+' | b'-', _, _, b'0'..=b'9', b'0'..=b'9'] => {
-            let (start, minutes) = text.split_at(text.len() - 2);
-            DateTime::parse_from_rfc3339(&format!("{start}:{minutes}"))
-        }
-        _ => DateTime::parse_from_rfc3339(text),
-    };
-    time.ok().map(|time| time.to_utc())
-}
+use crate::request::parse_time;
 
 /// Whether a time or a duration avoids what RFC 3339 and other readers take and CEL does not: a space, `−` or `µ`.
 pub(super) fn is_cel_spelling(text: &str) -> bool {
@@ -23,7 +13,7 @@ pub(super) fn is_cel_spelling(text: &str) -> bool {
 }
 
 pub(crate) fn timestamp(text: &str) -> Option<DateTime<Utc>> {
-    let time = time(text).filter(|_| is_cel_spelling(text))?;
+    let time = parse_time(text).filter(|_| is_cel_spelling(text))?;
     let is_leap_second = time.nanosecond() >= 1_000_000_000;
     in_range(time).filter(|_| !is_leap_second)
 }

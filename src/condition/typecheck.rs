@@ -236,7 +236,7 @@ impl<'a> Checker<'a> {
         let (kind, hint): (&str, String) = match name {
             "timestamp" | "duration"
                 if !literal::is_cel_spelling(text)
-                    && (literal::time(text).is_some() || literal::duration(text).is_some()) =>
+                    && (crate::request::parse_time(text).is_some() || literal::duration(text).is_some()) =>
             {
                 let message = format!("CEL does not read the {name} {text:?}, so it cannot be evaluated");
                 return self.warn(Needle::Literal(text), message, "write T before the hour, a plain - and `us` for µs");

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::record::record;
 use super::{Files, Node, Read, Reader, Span};
-use crate::request::{Millis, Principal, format_time};
+use crate::request::{Millis, Principal, format_time, parse_time};
 
 const GRANTS_FILE: &str = "iamgate-grants.json";
 const FORMAT_VERSION: u32 = 1;
@@ -174,7 +174,7 @@ impl Serialize for Time {
 impl<'de> Deserialize<'de> for Time {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::deserialize(deserializer)?;
-        let time = crate::condition::literal::time(&text).filter(|time| (1970..9999).contains(&time.year()));
+        let time = parse_time(&text).filter(|time| (1970..9999).contains(&time.year()));
         time.map(|time| Self(time.timestamp_millis())).ok_or_else(|| de::Error::custom(format!("{text:?} is no time")))
     }
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
-use chrono::{DateTime, SecondsFormat};
+use chrono::{DateTime, SecondsFormat, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -108,6 +108,7 @@ impl RequestFields {
             is_connect: false,
             origin: parse_field(&self.source_ip, "sourceIp", "an IP address", parse_ip)?,
             time: parse_field(&self.time, "time", "an RFC 3339 time, like 2030-01-31T09:00:00Z", parse_time)?
+                .map(|time| time.timestamp_millis())
                 .unwrap_or(now),
             workload: owned(&self.workload),
             route: Route {
@@ -255,8 +256,16 @@ pub(crate) fn format_time(time: Millis) -> String {
     DateTime::from_timestamp_millis(time).unwrap_or_default().to_rfc3339_opts(SecondsFormat::AutoSi, true)
 }
 
-fn parse_time(text: &str) -> Option<Millis> {
-    crate::condition::literal::time(text).map(|time| time.timestamp_millis())
+/// Reads RFC 3339, whose offset may lack its colon, as `date +%z` prints it.
+pub(crate) fn parse_time(text: &str) -> Option<DateTime<Utc>> {
+    let time = match text.as_bytes() {
+        [.., b'+' | b'-', _, _, b'0'..=b'9', b'0'..=b'9'] => {
+            let (start, minutes) = text.split_at(text.len() - 2);
+            DateTime::parse_from_rfc3339(&format!("{start}:{minutes}"))
+        }
+        _ => DateTime::parse_from_rfc3339(text),
+    };
+    time.ok().map(|time| time.to_utc())
 }
 
 fn parse_field<T>(

@@ -19,7 +19,7 @@ use std::net::IpAddr;
 
 pub(crate) use caller::{Caller, Claimed, MemberKey};
 pub(crate) use claims::Claims;
-pub(crate) use fields::{AttributeValue, RequestFields, format_time};
+pub(crate) use fields::{AttributeValue, RequestFields, format_time, parse_time};
 pub(crate) use headers::{Headers, PROTOCOL_HEADER, accepts_html};
 pub(crate) use json::{json_number, parse_json, refuse_repeated_keys};
 pub(crate) use path::PathReadings;

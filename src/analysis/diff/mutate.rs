@@ -142,7 +142,7 @@ fn redirect(request: &mut RequestFields, change: impl Fn(&str, &str) -> String) 
 }
 
 fn postpone(request: &mut RequestFields, delay: i64) {
-    let time = request.time.as_deref().and_then(crate::condition::literal::time);
+    let time = request.time.as_deref().and_then(crate::request::parse_time);
     request.time = time.map(|time| format_time(time.timestamp_millis() + delay));
 }
 
