@@ -10,7 +10,8 @@ use std::time::Duration;
 use std::{fmt, fs, io};
 
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpSocket, UnixListener};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
+use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
@@ -40,6 +41,8 @@ pub(crate) struct Listener {
     address: Address,
     tls: Option<Arc<Reloadable<TlsAcceptor>>>,
     drain: Drain,
+    /// The runtimes that take connections in turn.
+    runtimes: Vec<Handle>,
 }
 
 enum Socket {
@@ -102,7 +105,6 @@ impl Listeners {
 }
 
 impl Listener {
-    /// The listener belongs to the runtime that this is called in.
     fn bind(address: &Address, tls: Option<Arc<Reloadable<TlsAcceptor>>>, drain: Drain) -> io::Result<Self> {
         let (socket, address) = match address {
             Address::Tcp(address) => {
@@ -119,7 +121,13 @@ impl Listener {
                 (Socket::Unix(UnixListener::bind(path)?), address.clone())
             }
         };
-        Ok(Self { socket, address, tls, drain })
+        Ok(Self { socket, address, tls, drain, runtimes: vec![Handle::current()] })
+    }
+
+    /// Serves each connection on the next of these runtimes, in place of the one that bound the listener.
+    pub(crate) fn spread_over(mut self, runtimes: Vec<Handle>) -> Self {
+        self.runtimes = runtimes;
+        self
     }
 
     /// Runs `serve` for each connection, at most `limit` at a time, until the drain begins.
@@ -132,15 +140,15 @@ impl Listener {
     {
         let permits = Arc::new(Semaphore::new(limit));
         let mut own_drain = self.drain.clone();
-        loop {
-            let next = async { (Arc::clone(&permits).acquire_owned().await, self.accept().await) };
+        for runtime in self.runtimes.iter().cycle() {
+            let next = async { (Arc::clone(&permits).acquire_owned().await, self.accept(runtime).await) };
             let (permit, (io, peer)) = tokio::select! {
                 next = next => next,
                 () = own_drain.begun() => return,
             };
             let tls = self.tls.as_ref().map(|tls| tls.get());
             let (serve, drain) = (serve.clone(), self.drain.clone());
-            tokio::spawn(async move {
+            runtime.spawn(async move {
                 match secure(io, tls).await {
                     Ok(io) => serve(io, peer, drain).await,
                     Err(error) => tracing::debug!(%error, "a TLS handshake failed"),
@@ -150,15 +158,20 @@ impl Listener {
         }
     }
 
-    async fn accept(&self) -> (Box<dyn Io>, Option<SocketAddr>) {
+    /// Accepts a connection, and registers it with `runtime`.
+    async fn accept(&self, runtime: &Handle) -> (Box<dyn Io>, Option<SocketAddr>) {
         loop {
             let accepted: io::Result<(Box<dyn Io>, _)> = match &self.socket {
-                Socket::Tcp(socket) => socket.accept().await.map(|(stream, peer)| {
+                Socket::Tcp(socket) => socket.accept().await.and_then(|(stream, peer)| {
                     // Fails only for a connection that is already gone.
                     let _ = stream.set_nodelay(true);
-                    (Box::new(stream) as _, Some(peer))
+                    let _entered = runtime.enter();
+                    Ok((Box::new(TcpStream::from_std(stream.into_std()?)?) as _, Some(peer)))
                 }),
-                Socket::Unix(socket) => socket.accept().await.map(|(stream, _)| (Box::new(stream) as _, None)),
+                Socket::Unix(socket) => socket.accept().await.and_then(|(stream, _)| {
+                    let _entered = runtime.enter();
+                    Ok((Box::new(UnixStream::from_std(stream.into_std()?)?) as _, None))
+                }),
             };
             match accepted {
                 Ok(accepted) => return accepted,

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 use std::{io, thread};
 
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
@@ -44,17 +44,19 @@ pub(crate) fn run(settings: Settings) -> Result<(), String> {
     let log = log::start(&settings.log, metrics.lost_log_lines.clone())?;
     let processors = || thread::available_parallelism().map_or(1, NonZero::get);
     // Checks have threads of their own, so that neither a scrape nor an API call waits behind them, nor they behind it.
-    let checks = runtime("check", settings.threads.map_or_else(processors, |threads| threads.get().into()))?;
-    let control = runtime("control", 2)?;
-    let outcome = control.block_on(serve(Arc::new(settings), metrics, checks.handle()));
-    for runtime in [checks, control] {
-        runtime.shutdown_timeout(Duration::from_millis(500));
-    }
+    let threads = settings.threads.map_or_else(processors, |threads| threads.get().into());
+    let checks =
+        (0..threads).map(|_| start_check_thread()).collect::<Result<_, _>>().map_err(cannot("start threads"))?;
+    let mut control = Builder::new_multi_thread();
+    control.worker_threads(2).thread_name("control").thread_stack_size(STACK_BYTES).enable_all();
+    let control = control.build().map_err(cannot("start threads"))?;
+    let outcome = control.block_on(serve(Arc::new(settings), metrics, checks));
+    control.shutdown_timeout(Duration::from_millis(500));
     log.flush();
     outcome
 }
 
-async fn serve(settings: Arc<Settings>, metrics: Metrics, checks: &Handle) -> Result<(), String> {
+async fn serve(settings: Arc<Settings>, metrics: Metrics, checks: Vec<Handle>) -> Result<(), String> {
     let listen_for = |kind| signal(kind).map_err(cannot("handle signals"));
     let mut hangup = listen_for(SignalKind::hangup())?;
     let mut signals =
@@ -107,23 +109,20 @@ fn start_listeners(
     settings: &Settings,
     state: &Arc<State>,
     health: &HealthReporter,
-    checks: &Handle,
+    checks: Vec<Handle>,
     at_exit: Drain,
 ) -> Result<(), String> {
     let State { gate, telemetry, listeners, .. } = &**state;
     let authorizer = Authorizer { gate: Arc::clone(gate), telemetry: Arc::clone(telemetry) };
     let services =
         Services::new(authorizer, health).map_err(|error| format!("cannot describe our services: {error}"))?;
-    let listener = {
-        let _on_check_threads = checks.enter();
-        listeners.bind("listen", &settings.listen)?
-    };
+    let listener = listeners.bind("listen", &settings.listen)?.spread_over(checks);
     let admin = listeners.bind_with("admin", &settings.admin, None, at_exit)?;
     api::start(&settings.api, listeners, &gate.policy, &telemetry.metrics)?;
     let shown = Arc::clone(state);
     console::start(&settings.console, listeners, gate, telemetry, move || serde_json::json!(shown.status()))?;
 
-    checks.spawn(services.serve(listener));
+    tokio::spawn(services.serve(listener));
     admin.serve_http(admin::router(Arc::clone(state)));
     Ok(())
 }
@@ -169,10 +168,13 @@ impl Signals {
     }
 }
 
-fn runtime(name: &str, threads: usize) -> Result<Runtime, String> {
-    let mut builder = Builder::new_multi_thread();
-    builder.worker_threads(threads).thread_name(name).thread_stack_size(STACK_BYTES).enable_all();
-    builder.build().map_err(cannot("start threads"))
+/// A thread with a runtime of its own. Its tasks run in order, so a connection's answers leave in one write. A
+/// multi-threaded runtime runs the task that was woken last first, which costs a system call for each answer.
+fn start_check_thread() -> io::Result<Handle> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    let thread = thread::Builder::new().name("check".to_owned()).stack_size(STACK_BYTES);
+    thread.spawn(move || runtime.block_on(std::future::pending::<()>())).map(|_| handle)
 }
 
 fn cannot(action: &str) -> impl Fn(io::Error) -> String {
