@@ -1,6 +1,7 @@
 //! The ext_authz service. Every call succeeds: a gRPC error would pass wherever `failure_mode_allow` is on.
 
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -35,7 +36,7 @@ impl Authorization for Authorizer {
             finished.await
         };
         for problem in [call.extensions().get().copied(), Some(Malformed("the check met a bug in iamgate"))] {
-            if let Ok(response) = AssertUnwindSafe(attempt(problem)).catch_unwind().await {
+            if let Ok(response) = AssertUnwindSafe(pin!(attempt(problem))).catch_unwind().await {
                 return Ok(Response::new(response));
             }
         }

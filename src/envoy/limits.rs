@@ -1,8 +1,10 @@
 //! Bounds the time and memory that a check may take before tonic decodes it.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::poll_immediate;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
@@ -29,7 +31,12 @@ pub(super) async fn receive(
     body: Incoming,
     budget: &Semaphore,
 ) -> Result<(Bytes, Option<SemaphorePermit<'_>>), Malformed> {
-    let collected = tokio::time::timeout(UPLOAD_TIMEOUT, collect(body, budget)).await;
+    let mut collecting = pin!(collect(body, budget));
+    // Nearly every check has arrived whole by now, and needs no timer.
+    let collected = match poll_immediate(&mut collecting).await {
+        Some(collected) => Ok(collected),
+        None => Box::pin(tokio::time::timeout(UPLOAD_TIMEOUT, collecting)).await,
+    };
     let (framed, share) = collected.map_err(|_| Malformed("the check did not arrive within 30 s"))??;
     validate(&framed)?;
     Ok((framed, share))

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use envoy_types::pb::envoy::service::auth::v3::authorization_server::AuthorizationServer;
 use futures_util::StreamExt;
-use http::{Request, Response};
+use http::{HeaderName, Request, Response};
 use http_body_util::{BodyStream, Full, StreamBody};
 use hyper::body::Incoming;
 use tokio::sync::Semaphore;
@@ -23,6 +23,7 @@ use crate::net::{Drain, Listener};
 use crate::request::Malformed;
 
 const CHECK_PATH: &str = "/envoy.service.auth.v3.Authorization/Check";
+const GRPC_ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
 /// Describes ext_authz for reflection, since envoy-types ships no descriptors.
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/envoy.bin"));
 /// A request for health or reflection holds one name.
@@ -79,6 +80,10 @@ impl Connection {
         if request.uri().path() == CHECK_PATH {
             return self.check(request).await;
         }
+        Box::pin(self.call_other(request)).await
+    }
+
+    async fn call_other(&self, request: Request<Incoming>) -> Result<Response<Body>, Infallible> {
         let (mut others, mut drain) = (self.others.clone(), self.drain.clone());
         let cut_off = async move {
             drain.begun().await;
@@ -94,7 +99,7 @@ impl Connection {
     async fn check(&self, request: Request<Incoming>) -> Result<Response<Body>, Infallible> {
         let (mut head, body) = request.into_parts();
         // A client may announce compression and not use it. `limits` refuses a message that does.
-        head.headers.remove("grpc-encoding");
+        head.headers.remove(GRPC_ENCODING);
         let problem = match limits::receive(body, &self.budget).await {
             Ok((message, _share)) => {
                 let response = self.authorization.clone().call(Request::from_parts(head, Full::new(message))).await?;

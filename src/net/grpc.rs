@@ -52,7 +52,8 @@ impl Listener {
                     return;
                 }
                 let calls = Arc::downgrade(&state);
-                let service = service_fn(move |request| handle(Arc::clone(&state), request));
+                // Boxed, since hyper and tokio move a call's future several times.
+                let service = service_fn(move |request| Box::pin(handle(Arc::clone(&state), request)));
                 let io = Unvectored { unread: Bytes::copy_from_slice(&preface), io };
                 let mut connection = pin!(builder.serve_connection(TokioIo::new(io), service));
                 tokio::select! {

@@ -27,7 +27,8 @@ impl<'a> Headers<'a> {
         if name.starts_with(':') && name != PROTOCOL_HEADER {
             return;
         }
-        let name = if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        // Without an early exit, so that it is vectorised.
+        let name = if name.bytes().fold(false, |found, byte| found | byte.is_ascii_uppercase()) {
             Cow::Owned(name.to_ascii_lowercase())
         } else {
             Cow::Borrowed(name)
