@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use crate::condition::{self, Condition, Facts, Levels, ResourceFacts, Scope};
 use crate::envoy;
 use crate::gate::LivePolicy;
+use crate::identity::SealingKeys;
 use crate::identity::signing::SigningKey;
 use crate::policy::CONFIG_FILE;
 use crate::request::{Access, Millis, PathReadings, RequestFields, host};
@@ -63,7 +64,7 @@ static ACCESSES: LazyLock<[Access<'static>; 3]> = LazyLock::new(|| {
 fn check(message: &[u8]) {
     let Ok(check) = CheckRequest::decode(message) else { return };
     let (snapshot, request, mut token) = (&GATE.policy.snapshot, envoy::read_request(&check), None);
-    let verdict = GATE.policy.authorize(&request, NOW, &mut token);
+    let verdict = GATE.policy.authorize(&request, &SealingKeys::new(Vec::new()), NOW, &mut token);
     let Ok(access) = &verdict.access else { return assert!(!verdict.is_allowed()) };
     let opens_web = access.web.as_ref().is_some_and(|web| web.path.raw().starts_with("/a/"));
     assert!(

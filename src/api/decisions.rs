@@ -69,6 +69,7 @@ fn first_caller_field(fields: &RequestFields) -> Option<&'static str> {
     let stated = [
         ("groups", fields.groups.is_some()),
         ("groupsUnknown", fields.groups_unknown.is_some()),
+        ("groupsPartial", fields.groups_partial.is_some()),
         ("domainUnverified", fields.domain_unverified.is_some()),
         ("attributes", fields.attributes.is_some()),
         ("claims", fields.claims.is_some()),

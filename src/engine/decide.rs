@@ -33,7 +33,7 @@ impl Snapshot {
             (Reason::Granted, _) => 200,
             (_, false) => 403,
             _ if access.is_connect => 407,
-            _ if self.identity().login_url.is_some() && access.web.as_ref().is_some_and(Web::is_navigation) => 302,
+            _ if self.identity().redirects_browsers() && access.web.as_ref().is_some_and(Web::is_navigation) => 302,
             _ => 401,
         };
         let permit = (reason == Reason::Granted).then_some(Permit(()));

@@ -1,5 +1,6 @@
 //! What a snapshot holds. Each compiled part keeps the document that it came from.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use super::members::{MemberList, Members, Membership};
 use super::select::Selectors;
 use crate::condition::{Condition, Keys, Levels, Tag};
 use crate::policy::{self, Diagnostic, Diagnostics, Identity, Policy, Sources};
-use crate::request::{Access, PROTOCOL_HEADER, RequestFields, permission};
+use crate::request::{Access, Caller, PROTOCOL_HEADER, RequestFields, group_name, permission};
 
 pub(crate) type ResourceId = usize;
 pub(crate) type RoleId = usize;
@@ -171,6 +172,14 @@ impl Snapshot {
         self.diagnostics.warnings()
     }
 
+    /// The names of the groups that the caller is certainly in, by their token or by `groups:`, sorted.
+    pub(crate) fn groups_of<'a>(&'a self, caller: &'a Caller) -> BTreeSet<Cow<'a, str>> {
+        let membership = self.members.of(caller);
+        let listed = membership.certain().iter().filter_map(|id| self.members.get(*id).key.strip_prefix("group:"));
+        let claimed = caller.claimed().into_iter().flat_map(|claimed| &claimed.groups);
+        listed.map(Cow::from).chain(claimed.map(|group| group_name(group).into())).collect()
+    }
+
     /// Whether someone with this membership may be among the `suspended`.
     pub(crate) fn is_suspended(&self, membership: &Membership) -> bool {
         membership.possibly_in(&self.suspended, &self.members).is_some()
@@ -197,8 +206,9 @@ impl Snapshot {
     /// The access as a request that replays, without the headers and claims that nothing reads.
     pub(crate) fn loggable(&self, access: &Access<'_>) -> RequestFields {
         let Reads { headers, every_header, claims } = &self.reads;
-        let mut fields =
-            RequestFields::of(access, |name| *every_header || headers.includes(name), |name| claims.includes(name));
+        let holds_token = |name: &str| self.identity().headers.iter().any(|header| header == name);
+        let keep_header = |name: &str| (*every_header || headers.includes(name)) && !holds_token(name);
+        let mut fields = RequestFields::of(access, keep_header, |name| claims.includes(name));
         // Any header may hold a secret, so one that no condition names is only shown to have been there.
         let is_withheld = |name: &str| !headers.includes(name) && name != PROTOCOL_HEADER;
         for (_, value) in fields.headers.iter_mut().flatten().filter(|(name, _)| is_withheld(name)) {

@@ -30,7 +30,7 @@ impl Authorization for Authorizer {
         let attempt = async |problem: Option<Malformed>| {
             let request = problem.map_or_else(|| request::read(call.get_ref()), Err);
             let finished = self.gate.authorize(&request, |outcome, response| {
-                self.telemetry.record(outcome, response.status(), started, traceparent);
+                outcome.inspect(|outcome| self.telemetry.record(outcome, response.status(), started, traceparent));
                 response::write(outcome, response)
             });
             finished.await

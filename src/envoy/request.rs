@@ -43,7 +43,14 @@ fn http(request: &HttpRequest) -> Result<Http<'_>, Malformed> {
         let value = if header.raw_value.is_empty() { Cow::from(&header.value) } else { to_text(&header.raw_value) };
         headers.push(&header.key, value);
     }
-    Ok(Http { id: &request.id, method: &request.method, host: &request.host, target: &request.path, headers })
+    Ok(Http {
+        id: &request.id,
+        method: &request.method,
+        scheme: &request.scheme,
+        host: &request.host,
+        target: &request.path,
+        headers,
+    })
 }
 
 /// Puts `!` for each byte that is not UTF-8, as Envoy does in the other form.

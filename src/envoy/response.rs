@@ -13,12 +13,12 @@ use tonic::Code;
 use crate::engine::Permit;
 use crate::gate::{Allow, Deny, Outcome, Response};
 
-pub(super) fn write(outcome: &Outcome<'_>, response: Response) -> CheckResponse {
+pub(super) fn write(outcome: Option<&Outcome<'_>>, response: Response) -> CheckResponse {
     let response = match response {
-        Response::Allow(permit, changes) => allow(permit, outcome.http().map(|_| changes)),
+        Response::Allow(permit, changes) => allow(permit, outcome.and_then(Outcome::http).map(|_| changes)),
         Response::Deny(deny) => denial(deny),
     };
-    CheckResponse { dynamic_metadata: Some(metadata(outcome)), ..response }
+    CheckResponse { dynamic_metadata: outcome.map(metadata), ..response }
 }
 
 /// A denial that depends on nothing, for when even a proper one cannot be made.
@@ -37,6 +37,7 @@ fn allow(_: Permit, changes: Option<Allow>) -> CheckResponse {
 }
 
 fn denial(Deny { status, headers, body }: Deny) -> CheckResponse {
+    // Never OK, whatever the HTTP status: that would pass the request on.
     let code = match status {
         302 | 401 | 407 => Code::Unauthenticated,
         400 => Code::InvalidArgument,
@@ -53,9 +54,13 @@ fn check_response(code: Code, http_response: Option<HttpResponse>) -> CheckRespo
 }
 
 fn header((name, value): (&str, String)) -> HeaderValueOption {
+    let action = match name {
+        "set-cookie" => HeaderAppendAction::AppendIfExistsOrAdd,
+        _ => HeaderAppendAction::OverwriteIfExistsOrAdd,
+    };
     HeaderValueOption {
         header: Some(HeaderValue { key: name.to_owned(), value, ..HeaderValue::default() }),
-        append_action: HeaderAppendAction::OverwriteIfExistsOrAdd.into(),
+        append_action: action.into(),
         ..HeaderValueOption::default()
     }
 }

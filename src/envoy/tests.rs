@@ -15,15 +15,18 @@ use futures_util::FutureExt;
 use serde_json::json;
 
 use super::{request, response};
-use crate::gate::{Gate, LivePolicy};
+use crate::gate::{Gate, LivePolicy, Secrets, SignIn};
+use crate::identity::SealingKeys;
 use crate::identity::testing::Provider;
 use crate::request::accepts_html;
+use crate::store::{Directory, Reloadable};
 
 const POLICY: &str = r#"
 version: 1
 identity:
   issuers: [{issuer: "https://login.example.com", audiences: [app], jwksFile: keys.json}]
   loginUrl: https://login.example.com/start
+  cookie: [id, old]
   trustDomains: [mesh]
   gateways: ["spiffe://mesh/edge"]
   trustedProxies: [10.0.0.0/8]
@@ -62,7 +65,11 @@ impl Fixture {
         fs::write(directory.path().join("iamgate.yaml"), POLICY).unwrap();
         fs::write(directory.path().join("keys.json"), provider.key_set().to_string()).unwrap();
         let policy = Arc::new(LivePolicy::open(directory.path(), &Arc::default(), |_| Ok(())).unwrap());
-        Self { provider, gate: Gate { policy, shadow: None, asserter: None, denial_page: None } }
+        let secrets = Reloadable::open("sign-in", Directory::read_only(), |_, _| {
+            Ok(Secrets { keys: SealingKeys::new(Vec::new()), client_secret: None })
+        });
+        let sign_in = SignIn::new(secrets.unwrap(), Arc::default(), None);
+        Self { provider, gate: Gate { policy, sign_in, shadow: None, asserter: None, denial_page: None } }
     }
 
     fn bearer(&self, changes: serde_json::Value) -> String {
@@ -173,6 +180,30 @@ fn a_peer_calls_only_when_it_brings_no_token_and_relays_for_no_one() {
     ] {
         let check = AttributeContext { source: Some(peer("203.0.113.9", 1, id)), ..get(&[("authorization", bearer)]) };
         assert_eq!(gate.ask(check).status, status, "{id} {bearer}");
+    }
+}
+
+#[test]
+fn the_first_token_of_a_listed_issuer_counts() {
+    let gate = Fixture::new();
+    let [ana, bo] = ["ana", "bo"].map(|name| gate.provider.token(json!({"email": format!("{name}@example.com")})));
+    let [foreign, expired, apps] =
+        [json!({"iss": "https://app.test"}), json!({"exp": 1}), json!({"aud": "x", "exp": 1})]
+            .map(|changes| gate.bearer(changes));
+    let (proxy, own, cookie) = ("proxy-authorization", "authorization", "cookie");
+    for (sent, expected) in [
+        (vec![(own, format!("bEaReR  {ana}"))], Some("ana")),
+        (vec![(own, format!("Bearer {ana}")), (proxy, format!("Bearer {bo}"))], Some("bo")),
+        (vec![(own, foreign), (cookie, format!("a=1; id=\"{bo}\""))], Some("bo")),
+        (vec![(own, apps), (cookie, format!("id={bo}"))], Some("bo")),
+        (vec![(cookie, format!("old={ana},id=x; id={bo}"))], Some("bo")),
+        (vec![(own, expired), (cookie, format!("id={bo}"))], None),
+        (vec![(own, format!("Bearer {ana},Bearer {bo}"))], None),
+        (vec![(own, format!("Basic {ana}")), (cookie, format!("xid={ana}; ID={ana}"))], None),
+    ] {
+        let headers: Vec<_> = sent.iter().map(|(name, value)| (*name, value.as_str())).collect();
+        let principal = gate.ask(get(&headers)).metadata.remove("principal");
+        assert_eq!(principal, expected.map(|name| format!("user:{name}@example.com")), "{sent:?}");
     }
 }
 

@@ -2,48 +2,73 @@
 
 use std::sync::LazyLock;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 /// Every denial carries a copy.
-const MAX_PAGE_BYTES: usize = 256 * 1024;
+const MAX_TEMPLATE_BYTES: usize = 256 * 1024;
+const USUAL_MESSAGE: &str = "If you should have access, give these details to whoever runs this site.";
 
-pub(super) struct Denial<'a> {
+/// What a page says.
+#[derive(Clone)]
+pub(super) struct Page {
     pub status: u16,
-    pub request_id: &'a str,
-    pub principal: Option<&'a str>,
+    title: &'static str,
+    request_id: String,
+    principal: Option<String>,
+    /// In place of the usual one.
+    message: Option<String>,
+    /// Each label with its URL.
+    links: Vec<(&'static str, String)>,
 }
 
-/// HTML with `{{status}}`, `{{error}}`, `{{requestId}}` and `{{principal}}` in it.
+/// HTML with placeholders such as `{{status}}`.
 pub(crate) struct DenialPage(Vec<Piece>);
 
-#[derive(Clone)]
+#[derive(PartialEq)]
 enum Piece {
     Text(String),
     Status,
     Error,
     RequestId,
     Principal,
+    Message,
+    /// Markup that names the caller, or nothing for an anonymous one.
+    SignedIn,
+    /// Markup for the links, if there are any.
+    Links,
 }
 
-impl Denial<'_> {
-    pub(super) fn to_json(&self) -> String {
-        let Self { status, request_id, principal } = *self;
-        json!({"status": status, "error": self.error(), "requestId": request_id, "principal": principal}).to_string()
-            + "\n"
+impl Page {
+    pub(super) fn new(status: u16, title: &'static str, request_id: &str) -> Self {
+        Self { status, title, request_id: request_id.to_owned(), principal: None, message: None, links: Vec::new() }
     }
 
-    fn error(&self) -> &'static str {
-        match self.status {
+    pub(super) fn denial(status: u16, request_id: &str, principal: Option<&str>) -> Self {
+        let title = match status {
             400 => "Malformed request",
             302 | 401 | 407 => "Sign-in required",
             _ => "Access denied",
-        }
+        };
+        Self { principal: principal.map(str::to_owned), ..Self::new(status, title, request_id) }
+    }
+
+    pub(super) fn message(self, message: &str) -> Self {
+        Self { message: Some(message.to_owned()), ..self }
+    }
+
+    pub(super) fn link(mut self, label: &'static str, url: String) -> Self {
+        self.links.push((label, url));
+        self
+    }
+
+    pub(super) fn to_json(&self) -> Value {
+        json!({"status": self.status, "error": self.title, "requestId": self.request_id, "principal": self.principal})
     }
 }
 
 impl DenialPage {
     pub(crate) fn new(html: &str) -> Result<Self, String> {
-        if html.len() > MAX_PAGE_BYTES {
+        if html.len() > MAX_TEMPLATE_BYTES {
             return Err("the page is larger than 256 KiB".to_owned());
         }
         Ok(Self::parse(html))
@@ -54,18 +79,26 @@ impl DenialPage {
         &PAGE
     }
 
-    pub(super) fn render(&self, denial: &Denial<'_>) -> String {
-        let mut html = String::new();
-        for piece in &self.0 {
-            match piece {
-                Piece::Text(text) => html.push_str(text),
-                Piece::Status => html.push_str(&denial.status.to_string()),
-                Piece::Error => push_escaped(&mut html, denial.error()),
-                Piece::RequestId => push_escaped(&mut html, denial.request_id),
-                Piece::Principal => push_escaped(&mut html, denial.principal.unwrap_or("anonymous")),
+    /// False if the page has a message of its own, for which this template has no place.
+    pub(super) fn can_show(&self, page: &Page) -> bool {
+        page.message.is_none() || (self.0.contains(&Piece::Message) && self.0.contains(&Piece::Links))
+    }
+
+    pub(super) fn render(&self, page: &Page) -> String {
+        let link = |(label, url): &(&str, String)| format!("<a href=\"{}\">{label}</a>\n", escaped(url));
+        let render = |piece: &Piece| match piece {
+            Piece::Text(text) => text.clone(),
+            Piece::Status => page.status.to_string(),
+            Piece::Error => escaped(page.title),
+            Piece::RequestId => escaped(&page.request_id),
+            Piece::Principal => escaped(page.principal.as_deref().unwrap_or("anonymous")),
+            Piece::Message => escaped(page.message.as_deref().unwrap_or(USUAL_MESSAGE)),
+            Piece::SignedIn => {
+                page.principal.iter().map(|name| format!("<p>Signed in as <b>{}</b></p>", escaped(name))).collect()
             }
-        }
-        html
+            Piece::Links => page.links.iter().map(link).collect(),
+        };
+        self.0.iter().map(render).collect()
     }
 
     /// Other text in braces stays as it is: it may belong to a script or a style.
@@ -78,6 +111,9 @@ impl DenialPage {
                 "error" => Piece::Error,
                 "requestId" => Piece::RequestId,
                 "principal" => Piece::Principal,
+                "message" => Piece::Message,
+                "signedIn" => Piece::SignedIn,
+                "links" => Piece::Links,
                 _ => {
                     pieces.push(Piece::Text(part.to_owned()));
                     continue;
@@ -89,17 +125,9 @@ impl DenialPage {
     }
 }
 
-fn push_escaped(html: &mut String, text: &str) {
-    for character in text.chars() {
-        match character {
-            '&' => html.push_str("&amp;"),
-            '<' => html.push_str("&lt;"),
-            '>' => html.push_str("&gt;"),
-            '"' => html.push_str("&quot;"),
-            '\'' => html.push_str("&#39;"),
-            _ => html.push(character),
-        }
-    }
+fn escaped(text: &str) -> String {
+    let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    text.replace('"', "&quot;").replace('\'', "&#39;")
 }
 
 #[cfg(test)]
@@ -108,8 +136,9 @@ mod tests {
 
     #[test]
     fn a_page_shows_its_values_as_text_and_fills_them_in_once() {
-        let page = DenialPage::new("{{ status }} {{principal}} {{other}} a{b{c}} {{requestId}}").unwrap();
-        let html = page.render(&Denial { status: 403, request_id: "7", principal: Some("<b a='{{status}}'>&\"") });
-        assert_eq!(html, "403 &lt;b a=&#39;{{status}}&#39;&gt;&amp;&quot; {{other}} a{b{c}} 7");
+        let template = DenialPage::new("{{ status }} {{principal}} {{other}} a{b{c}} {{requestId}} {{links}}").unwrap();
+        let page = Page::denial(403, "7", Some("<b a='{{status}}'>&\"")).link("On", "/?\"><b>".to_owned());
+        let expected = "403 &lt;b a=&#39;{{status}}&#39;&gt;&amp;&quot; {{other}} a{b{c}} 7 <a href=\"/?&quot;&gt;&lt;b&gt;\">On</a>\n";
+        assert_eq!(template.render(&page), expected);
     }
 }

@@ -1,5 +1,7 @@
 //! From a proxy-neutral request to its outcome. The only place that joins token, audience, peer and decision.
 
+mod authentication;
+mod cookies;
 mod denial;
 mod policy;
 mod request;
@@ -7,6 +9,7 @@ mod resource_kind;
 mod response;
 mod session;
 mod shadow;
+mod sign_in;
 mod verdict;
 
 use std::cell::OnceCell;
@@ -18,6 +21,7 @@ pub(crate) use request::{Http, Request};
 pub(crate) use response::{Allow, Deny, Response};
 pub(crate) use session::{Credentials, Session, SessionError};
 pub(crate) use shadow::{Change, ShadowVerdict};
+pub(crate) use sign_in::{Secrets, SignIn};
 pub(crate) use verdict::Verdict;
 
 use crate::engine::Snapshot;
@@ -30,6 +34,7 @@ use crate::system::{now, random_id};
 pub(crate) struct Gate {
     pub policy: Arc<Reloadable<LivePolicy>>,
     pub shadow: Option<Arc<Reloadable<LivePolicy>>>,
+    pub sign_in: SignIn,
     pub asserter: Option<Arc<Reloadable<Asserter>>>,
     pub denial_page: Option<Arc<Reloadable<DenialPage>>>,
 }
@@ -49,12 +54,20 @@ impl Subject for Asserter {}
 impl Subject for DenialPage {}
 
 impl Gate {
-    /// Authorizes a request and hands the result to `finish`. It waits only if the token's key is being fetched.
+    /// Authorizes a request and hands the result to `finish`. It waits only if the token's key is being fetched,
+    /// or for the provider in a sign-in's callback. A request for one of our own paths has no outcome.
     pub(crate) async fn authorize<R>(
         &self,
         request: &Result<Request<'_>, Malformed>,
-        finish: impl Fn(&Outcome<'_>, Response) -> R,
+        finish: impl Fn(Option<&Outcome<'_>>, Response) -> R,
     ) -> R {
+        if let Ok(Request { http: Some(http), .. }) = request
+            && sign_in::is_own_path(http)
+            && let Some(visit) = self.sign_in.visit(&self.policy.get(), http, sign_in::APP_SESSION)
+        {
+            let page = Box::pin(visit.route()).await;
+            return finish(None, Response::Deny(page));
+        }
         let mut may_wait = true;
         loop {
             match self.try_authorize(request, may_wait, &finish) {
@@ -69,16 +82,18 @@ impl Gate {
         &self,
         request: &Result<Request<'_>, Malformed>,
         may_wait: bool,
-        finish: impl Fn(&Outcome<'_>, Response) -> R,
+        finish: impl Fn(Option<&Outcome<'_>>, Response) -> R,
     ) -> Result<R, KeyWait> {
         let policy = self.policy.peek();
+        let keys = &self.sign_in.secrets.peek().keys;
         let time = now();
         let mut token = None;
-        let mut verdict = policy.authorize(request, time, &mut token);
+        let mut verdict = policy.authorize(request, keys, time, &mut token);
         if may_wait && let Some(fetch) = verdict.rejection.as_mut().and_then(|rejection| rejection.fetch.take()) {
             return Err(fetch);
         }
-        let shadow = self.shadow.as_ref().and_then(|shadow| ShadowVerdict::of(&shadow.peek(), request, time, &verdict));
+        let shadow =
+            self.shadow.as_ref().and_then(|shadow| ShadowVerdict::of(&shadow.peek(), request, keys, time, &verdict));
         let outcome = Outcome {
             request: request.as_ref().ok(),
             snapshot: &policy.snapshot,
@@ -87,7 +102,7 @@ impl Gate {
             time,
             generated_id: OnceCell::new(),
         };
-        Ok(finish(&outcome, self.response(&outcome)))
+        Ok(finish(Some(&outcome), self.response(&policy, &outcome)))
     }
 }
 

@@ -48,7 +48,7 @@ impl LivePolicy {
     /// Takes over keys and verified tokens from `earlier` policies.
     pub(crate) fn new(snapshot: Snapshot, fetcher: &Arc<KeyFetcher>, earlier: &[&Self]) -> Self {
         let earlier: Vec<_> = earlier.iter().map(|policy| &policy.authenticator).collect();
-        Self { authenticator: Authenticator::new(&snapshot.identity().issuers, fetcher, &earlier), snapshot }
+        Self { authenticator: Authenticator::new(snapshot.identity(), fetcher, &earlier), snapshot }
     }
 }
 

@@ -25,6 +25,8 @@ pub(crate) struct Http<'a> {
     /// The proxy's id for the stream.
     pub id: &'a str,
     pub method: &'a str,
+    /// `http`, `https`, or empty.
+    pub scheme: &'a str,
     pub host: &'a str,
     /// The path with its query.
     pub target: &'a str,
@@ -60,6 +62,11 @@ impl Http<'_> {
     /// An extended CONNECT, such as a WebSocket over HTTP/2, has a path and is read as a web request.
     fn is_tunnel(&self) -> bool {
         self.method == "CONNECT" && self.target.is_empty()
+    }
+
+    /// Whether a browser says that it is not loading a page, so that nobody would see a sign-in form.
+    pub(super) fn is_in_background(&self) -> bool {
+        self.header("upgrade").is_some() || self.header("sec-fetch-mode").is_some_and(|mode| mode != "navigate")
     }
 
     /// The first value of a header.

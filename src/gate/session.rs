@@ -8,8 +8,8 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::LivePolicy;
+use super::authentication::accepts;
 use super::resource_kind::Kind;
-use super::verdict::accepts;
 use crate::engine::members::MemberList;
 use crate::engine::{Decision, Reason, Resource, Snapshot};
 use crate::identity::{Rejection, TokenFailure, VerifiedToken, peer};
@@ -58,7 +58,8 @@ impl Credentials {
     }
 
     fn token(&self, policy: &LivePolicy) -> Option<Result<Arc<VerifiedToken>, Rejection>> {
-        Some(policy.authenticator.find(&Headers::from(&self.headers), &[], now())?.outcome)
+        let credential = policy.authenticate(&Headers::from(&self.headers), None, None, now());
+        Some(credential.filter(|credential| !credential.is_foreign())?.outcome)
     }
 }
 

@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::{LivePolicy, Request, Verdict};
 use crate::engine::Reason;
+use crate::identity::SealingKeys;
 use crate::request::{Malformed, Millis};
 
 #[derive(Clone, Debug, Serialize)]
@@ -32,12 +33,13 @@ impl ShadowVerdict {
     pub(super) fn of(
         candidate: &LivePolicy,
         request: &Result<Request<'_>, Malformed>,
+        keys: &SealingKeys,
         time: Millis,
         served: &Verdict<'_>,
     ) -> Option<Self> {
         let compare = || {
             let mut token = None;
-            let verdict = candidate.authorize(request, time, &mut token);
+            let verdict = candidate.authorize(request, keys, time, &mut token);
             let allowed = verdict.is_allowed();
             let change =
                 (allowed != served.is_allowed()).then_some(if allowed { Change::Gains } else { Change::Loses });

@@ -4,9 +4,11 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use super::authentication::{Credential, Source};
+use super::sign_in::APP_SESSION;
 use super::{LivePolicy, Request};
-use crate::engine::{Decision, Resource};
-use crate::identity::{PresentedToken, Rejection, TokenFailure, VerifiedToken, peer};
+use crate::engine::Decision;
+use crate::identity::{Rejection, SealingKeys, Site, VerifiedToken, peer};
 use crate::request::{Access, Headers, Malformed, Millis};
 
 /// A decision, with the access and the credentials that it was made on.
@@ -18,7 +20,8 @@ pub(crate) struct Verdict<'a> {
     pub token: Option<&'a VerifiedToken>,
     /// Why a token was not accepted.
     pub rejection: Option<Rejection>,
-    pub(super) is_token_in_proxy_authorization: bool,
+    /// Where the accepted or rejected token of a listed issuer was.
+    pub(super) source: Option<Source>,
 }
 
 impl LivePolicy {
@@ -26,6 +29,7 @@ impl LivePolicy {
     pub(crate) fn authorize<'a>(
         &'a self,
         request: &'a Result<Request<'a>, Malformed>,
+        keys: &SealingKeys,
         now: Millis,
         token_slot: &'a mut Option<Arc<VerifiedToken>>,
     ) -> Verdict<'a> {
@@ -38,38 +42,33 @@ impl LivePolicy {
         let headers = request.http.as_ref().map_or(&no_headers, |http| &http.headers);
         let origin = peer::origin(identity, request.peer, request.source, headers);
 
-        let presented = self.authenticator.find(headers, &identity.cookies, now);
-        let is_token_in_proxy_authorization = presented.as_ref().is_some_and(|token| token.is_in_proxy_authorization);
-        let (mut token, mut rejection) = match presented {
-            Some(PresentedToken { outcome: Ok(verified), .. }) => (Some(&**token_slot.insert(verified)), None),
-            Some(PresentedToken { outcome: Err(rejection), .. }) => (None, Some(rejection)),
+        let mut access = request.to_access(origin, now);
+        let resource = access.as_ref().ok().and_then(|access| self.snapshot.select(access));
+        let web = access.as_ref().ok().and_then(|access| access.web.as_ref());
+        let site = web.map(|web| (Site { kind: APP_SESSION, host: &web.host }, keys));
+
+        let credential = self.authenticate(headers, site, resource, now);
+        let source =
+            credential.as_ref().filter(|credential| !credential.is_foreign()).map(|credential| credential.source);
+        let (token, mut rejection) = match credential {
+            Some(Credential { outcome: Ok(verified), .. }) => (Some(&**token_slot.insert(verified)), None),
+            Some(Credential { outcome: Err(rejection), .. }) => (None, Some(rejection)),
             None => (None, None),
         };
-        let mut access = match request.to_access(origin, now) {
-            Ok(access) => access,
-            Err(problem) => return Verdict { origin, token, ..Verdict::malformed(problem) },
+        let Ok(read) = &mut access else {
+            return Verdict { access, decision: Decision::malformed(), origin, token, rejection: None, source };
         };
-
-        let resource = self.snapshot.select(&access);
-        if token.is_some_and(|token| !accepts(resource, token)) {
-            (token, rejection) = (None, Some(Rejection { cause: TokenFailure::Audience, fetch: None }));
-        }
         if let Some(token) = token {
-            access.caller = Cow::Borrowed(&token.caller);
-        } else if rejection.is_none() {
+            read.caller = Cow::Borrowed(&token.caller);
+        } else if source.is_none() {
             // Only without a token: a workload that relays a user's bad token must not lend its own rights.
             if let Some(peer) = peer::caller(identity, request.peer) {
-                access.caller = Cow::Owned(peer);
+                (read.caller, rejection) = (Cow::Owned(peer), None);
             }
         }
-        let decision = self.snapshot.decide_on(resource, &access);
-        Verdict { access: Ok(access), decision, origin, token, rejection, is_token_in_proxy_authorization }
+        let decision = self.snapshot.decide_on(resource, read);
+        Verdict { access, decision, origin, token, rejection, source }
     }
-}
-
-/// Whether the token has one of the resource's audiences. If not, its bearer is anonymous there.
-pub(super) fn accepts(resource: Option<&Resource>, token: &VerifiedToken) -> bool {
-    resource.is_none_or(|resource| token.is_meant_for(&resource.audiences))
 }
 
 impl Verdict<'_> {
@@ -80,7 +79,7 @@ impl Verdict<'_> {
             origin: None,
             token: None,
             rejection: None,
-            is_token_in_proxy_authorization: false,
+            source: None,
         }
     }
 

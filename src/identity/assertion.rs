@@ -1,5 +1,6 @@
 //! `x-goog-iap-jwt-assertion`: a signed statement of who was let through, with IAP's claims.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use quick_cache::Weighter;
@@ -47,6 +48,11 @@ impl Asserter {
         json!({"keys": self.keys.iter().map(SigningKey::jwk).collect::<Vec<_>>()})
     }
 
+    /// The keys as Google's IAP libraries read them: PEM by key id.
+    pub(crate) fn pem_map(&self) -> Value {
+        self.keys.iter().map(|key| (key.id(), key.public_pem())).collect()
+    }
+
     /// `token` is the one that `caller` came from, if any.
     pub(crate) fn assert(
         &self,
@@ -54,6 +60,7 @@ impl Asserter {
         token: Option<&VerifiedToken>,
         audience: &str,
         levels: &[String],
+        groups: &[Cow<'_, str>],
         now: Millis,
     ) -> Option<Arc<str>> {
         let now = now.div_euclid(1000);
@@ -63,7 +70,12 @@ impl Asserter {
         // Everything that goes into the claims, parted by a byte that no text contains.
         let mut key = Vec::with_capacity(192);
         let identity = [caller.name(), user_id, hosted_domain, Some(audience)].map(Option::unwrap_or_default);
-        for part in identity.into_iter().chain(levels.iter().map(String::as_str)) {
+        for part in identity
+            .into_iter()
+            .chain(levels.iter().map(String::as_str))
+            .chain([""])
+            .chain(groups.iter().map(|it| &**it))
+        {
             key.extend_from_slice(part.as_bytes());
             key.push(0xff);
         }
@@ -97,6 +109,9 @@ impl Asserter {
         }
         if let Some(domain) = hosted_domain {
             claim("hd", json!(domain));
+        }
+        if !groups.is_empty() {
+            claim("groups", json!(groups));
         }
         if !levels.is_empty() {
             claim("google", json!({"access_levels": levels}));

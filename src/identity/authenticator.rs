@@ -1,4 +1,4 @@
-//! Finds the token in a request and verifies it, remembering those that passed.
+//! Verifies tokens against a policy's issuers, and caches those that pass.
 
 use std::sync::Arc;
 
@@ -6,34 +6,29 @@ use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use serde::Serialize;
 
+use super::claims::{audiences, has_email};
 use super::jwt::UnverifiedToken;
 use super::keyring::KeyRing;
-use super::{KeyFetcher, KeyWait, TokenFailure, VerifiedToken};
-use crate::policy::{Issuer, KeySource};
-use crate::request::{Headers, Millis};
+use super::{KeyFetcher, Rejection, Sessions, TokenFailure, VerifiedToken};
+use crate::policy::{Identity, Issuer};
+use crate::request::{JsonMap, Millis};
 
 const CACHE_BYTES: u64 = 80 << 20;
 
 /// The issuers of one policy, with their keys.
 pub(crate) struct Authenticator {
+    /// Without their places in the file.
     issuers: Vec<(Issuer, Arc<KeyRing>)>,
-    /// Keyed by the whole token. Only a verified token enters, so forgeries cannot push others out.
-    cache: Cache<Box<str>, CachedToken, ByTokenSize, foldhash::quality::RandomState>,
+    /// Present with `signIn`.
+    pub sessions: Option<Sessions>,
+    /// By the whole token. Only a verified token enters, so forgeries cannot push others out.
+    cache: TokenCache<CachedToken>,
     fetcher: Arc<KeyFetcher>,
 }
 
-/// The token that a request carries.
-pub(crate) struct PresentedToken {
-    pub outcome: Result<Arc<VerifiedToken>, Rejection>,
-    pub is_in_proxy_authorization: bool,
-}
+pub(super) type TokenCache<T> = Cache<Box<str>, T, ByTokenSize, foldhash::quality::RandomState>;
 
-pub(crate) struct Rejection {
-    pub cause: TokenFailure,
-    /// A fetch is under way that may bring the token's key.
-    pub fetch: Option<KeyWait>,
-}
-
+/// An issuer, as `/status` shows it.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct IssuerStatus {
     pub issuer: String,
@@ -49,84 +44,72 @@ struct CachedToken {
 }
 
 #[derive(Clone)]
-struct ByTokenSize;
+pub(super) struct ByTokenSize;
 
-impl Weighter<Box<str>, CachedToken> for ByTokenSize {
-    fn weight(&self, token: &Box<str>, _: &CachedToken) -> u64 {
+impl<T> Weighter<Box<str>, T> for ByTokenSize {
+    fn weight(&self, token: &Box<str>, _: &T) -> u64 {
         // The text, the caller's member names, and the claims once a condition or the log has had them parsed.
         1024 + 5 * token.len() as u64
     }
 }
 
+pub(super) fn token_cache<T: Clone>() -> TokenCache<T> {
+    Cache::with(16_384, CACHE_BYTES, ByTokenSize, Default::default(), DefaultLifecycle::default())
+}
+
 impl Authenticator {
-    /// Takes over what still holds from `earlier` ones: all of one with equal settings, else fetched keys.
-    pub(crate) fn new(issuers: &[Issuer], fetcher: &Arc<KeyFetcher>, earlier: &[&Arc<Self>]) -> Arc<Self> {
-        if let Some(same) = earlier.iter().find(|earlier| earlier.has_settings(issuers)) {
+    /// Reuses an `earlier` one whose settings are equal, or else the keys that they have fetched.
+    pub(crate) fn new(identity: &Identity, fetcher: &Arc<KeyFetcher>, earlier: &[&Arc<Self>]) -> Arc<Self> {
+        let wanted: Vec<_> = identity.issuers.iter().map(Issuer::without_spans).collect();
+        let is_same = |other: &Self| {
+            other.issuers.iter().map(|(issuer, _)| issuer).eq(&wanted)
+                && other.sessions.as_ref().map(|sessions| &sessions.settings) == identity.sign_in.as_ref()
+        };
+        if let Some(same) = earlier.iter().find(|earlier| is_same(earlier)) {
             return Arc::clone(same);
         }
-        let ring = |issuer: &Issuer| {
-            let mut known = earlier.iter().flat_map(|earlier| &earlier.issuers);
-            let kept = known.find(|(known, _)| same_keys(known, issuer));
-            kept.map_or_else(|| Arc::new(KeyRing::new(issuer, fetcher)), |(_, ring)| Arc::clone(ring))
-        };
-        Arc::new(Self {
-            issuers: issuers.iter().map(|issuer| (issuer.clone(), ring(issuer))).collect(),
-            cache: Cache::with(16_384, CACHE_BYTES, ByTokenSize, Default::default(), DefaultLifecycle::default()),
-            fetcher: Arc::clone(fetcher),
-        })
+        let mut issuers = Vec::with_capacity(wanted.len());
+        for issuer in wanted {
+            let mut known = earlier.iter().flat_map(|earlier| &earlier.issuers).chain(&issuers);
+            let ring = match known.find(|(known, _)| has_same_keys(known, &issuer)) {
+                Some((_, ring)) => Arc::clone(ring),
+                None => Arc::new(KeyRing::new(&issuer, fetcher)),
+            };
+            issuers.push((issuer, ring));
+        }
+        let sessions = identity.sign_in.as_ref().and_then(|sign_in| {
+            let (issuer, ring) = issuers.get(sign_in.entry_in(identity.issuers.iter())?)?.clone();
+            Some(Sessions::new(sign_in.clone(), issuer, ring))
+        });
+        Arc::new(Self { issuers, sessions, cache: token_cache(), fetcher: Arc::clone(fetcher) })
     }
 
-    /// The first JWT that names one of the issuers: in `Proxy-Authorization`, `Authorization`, then `cookies`.
-    pub(crate) fn find(&self, headers: &Headers<'_>, cookies: &[String], now: Millis) -> Option<PresentedToken> {
-        if self.issuers.is_empty() {
-            return None;
-        }
-        let in_header = |name| self.verify(bearer(&headers.get(name)?)?, now);
-        if let Some(outcome) = in_header("proxy-authorization") {
-            return Some(PresentedToken { outcome, is_in_proxy_authorization: true });
-        }
-        let outcome = in_header("authorization").or_else(|| {
-            let jar = headers.get("cookie")?;
-            cookies.iter().flat_map(|name| cookie_values(&jar, name)).find_map(|value| self.verify(value, now))
-        })?;
-        Some(PresentedToken { outcome, is_in_proxy_authorization: false })
-    }
-
-    /// `None` for text that is no JWT of one of the issuers.
+    /// `None` for text that is no JWT. One of an unlisted issuer is rejected with [`TokenFailure::Issuer`].
     pub(crate) fn verify(&self, token: &str, now: Millis) -> Option<Result<Arc<VerifiedToken>, Rejection>> {
-        if let Some(remembered) = self.cache.get(token) {
-            let (_, ring) = self.issuers.get(remembered.issuer)?;
-            if ring.current().generation == remembered.key_generation && remembered.token.check_time(now).is_ok() {
-                return Some(Ok(remembered.token));
+        if let Some(cached) = self.cache.get(token) {
+            let (_, ring) = self.issuers.get(cached.issuer)?;
+            if ring.current().generation == cached.key_generation && cached.token.check_time(now).is_ok() {
+                return Some(Ok(cached.token));
             }
             self.cache.remove(token);
         }
         let Some(unverified) = UnverifiedToken::parse(token) else {
             // Passed over, it would leave its bearer with the rights of the peer that relays it.
             let is_ours = self.issuers.iter().any(|(issuer, _)| UnverifiedToken::mentions(token, &issuer.issuer));
-            return is_ours.then_some(Err(Rejection { cause: TokenFailure::Malformed, fetch: None }));
+            return is_ours.then(|| Err(TokenFailure::Malformed.into()));
         };
-        let named = unverified.issuer()?;
-        let (index, (issuer, ring)) =
-            self.issuers.iter().enumerate().find(|(_, (issuer, _))| issuer.issuer == named)?;
-        let current = ring.current();
-        self.fetcher.verifications.inc();
-        Some(
-            match unverified
-                .verify(&current.keys)
-                .and_then(|(claims, kept)| VerifiedToken::read(issuer, &claims, kept, now))
-            {
-                Ok(verified) => {
-                    let verified = Arc::new(verified);
-                    let remembered =
-                        CachedToken { token: Arc::clone(&verified), issuer: index, key_generation: current.generation };
-                    self.cache.insert(token.into(), remembered);
-                    Ok(verified)
-                }
-                Err(cause @ TokenFailure::UnknownKey) => Err(Rejection { cause, fetch: ring.ask_for_fetch() }),
-                Err(cause) => Err(Rejection { cause, fetch: None }),
-            },
-        )
+        let entry = self.entry_for(unverified.issuer()?, unverified.untrusted_claims());
+        Some(entry.and_then(|(position, (issuer, ring))| {
+            let current = ring.current();
+            self.fetcher.verifications.inc();
+            let verified = unverified.verify(&current.keys);
+            let verified = verified.and_then(|(claims, kept)| VerifiedToken::read(issuer, &claims, kept, now));
+            let verified = Arc::new(verified.map_err(|cause| ring.reject(cause))?);
+            let cached =
+                CachedToken { token: Arc::clone(&verified), issuer: position, key_generation: current.generation };
+            self.cache.insert(token.into(), cached);
+            Ok(verified)
+        }))
     }
 
     /// Returns once each issuer's keys were fetched, or could not be.
@@ -145,52 +128,28 @@ impl Authenticator {
         self.issuers.iter().map(status).collect()
     }
 
-    fn has_settings(&self, issuers: &[Issuer]) -> bool {
-        self.issuers.len() == issuers.len()
-            && self.issuers.iter().zip(issuers).all(|((own, _), other)| same_keys(own, other) && same_rules(own, other))
+    /// The entry whose audience the token has. If an issuer's two both do, a token with an address is a person's.
+    ///
+    /// This comes before the signature, since an app's own token may be one that only its audience can verify.
+    fn entry_for(&self, named: &str, claims: &JsonMap) -> Result<(usize, &(Issuer, Arc<KeyRing>)), Rejection> {
+        let entries = || self.issuers.iter().enumerate().filter(|(_, (issuer, _))| issuer.issuer == named);
+        let sent = |issuer: &Issuer| audiences(claims, &issuer.audience_claim);
+        let fitting = entries().filter(|(_, (issuer, _))| sent(issuer).iter().any(|it| issuer.audiences.contains(it)));
+        let rank = |issuer: &Issuer| match issuer.pool {
+            None if has_email(issuer, claims) => 0,
+            Some(_) => 1,
+            None => 2,
+        };
+        fitting.min_by_key(|(_, (issuer, _))| rank(issuer)).ok_or_else(|| match entries().next() {
+            Some((_, (first, _))) => {
+                Rejection::audience(&sent(first), entries().flat_map(|(_, (it, _))| &it.audiences))
+            }
+            None => TokenFailure::Issuer.into(),
+        })
     }
 }
 
-fn same_keys(one: &Issuer, other: &Issuer) -> bool {
-    one.issuer == other.issuer
-        && match (&one.keys, &other.keys) {
-            (KeySource::File { document: one, .. }, KeySource::File { document: other, .. }) => one == other,
-            (KeySource::Uri(one), KeySource::Uri(other)) => one == other,
-            (KeySource::Discovery, KeySource::Discovery) => true,
-            _ => false,
-        }
-}
-
-fn same_rules(one: &Issuer, other: &Issuer) -> bool {
-    // Without `..`, so that a new setting cannot be forgotten here.
-    let Issuer {
-        issuer: _,
-        span: _,
-        keys: _,
-        audiences,
-        email_domains,
-        email_claim,
-        email_verified_claim,
-        groups_claim,
-        group_prefix,
-        required_claims,
-        trust_email,
-        pool,
-        attributes,
-    } = one;
-    (audiences, email_domains, email_claim, email_verified_claim, trust_email)
-        == (&other.audiences, &other.email_domains, &other.email_claim, &other.email_verified_claim, &other.trust_email)
-        && (groups_claim, group_prefix, required_claims, pool, attributes)
-            == (&other.groups_claim, &other.group_prefix, &other.required_claims, &other.pool, &other.attributes)
-}
-
-fn bearer(value: &str) -> Option<&str> {
-    let (scheme, token) = value.trim_ascii().split_at_checked("bearer".len())?;
-    (scheme.eq_ignore_ascii_case("bearer") && token.starts_with([' ', '\t'])).then(|| token.trim_ascii_start())
-}
-
-/// Envoy joins two HTTP/1.1 `Cookie` headers with a comma, which no JWT contains.
-fn cookie_values<'a>(jar: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
-    let pairs = jar.split(';').flat_map(|part| part.split(','));
-    pairs.filter_map(move |pair| Some(pair.trim_ascii().strip_prefix(name)?.strip_prefix('=')?.trim_matches('"')))
+fn has_same_keys(one: &Issuer, other: &Issuer) -> bool {
+    (&one.issuer, &one.keys, &one.bearer_file, one.allow_plain_http)
+        == (&other.issuer, &other.keys, &other.bearer_file, other.allow_plain_http)
 }

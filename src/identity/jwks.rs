@@ -40,7 +40,7 @@ impl KeySet {
                 Ok(key) => set.keys.push(key),
                 Err(why) => set.remarks.push(format!("key {name} is not used, since {why}")),
             }
-            if jwk.get("d").is_some() {
+            if jwk.get("d").is_some_and(|private| !private.is_null()) {
                 set.remarks.push(format!("key {name} includes its private half"));
             }
         }
@@ -85,7 +85,9 @@ impl Key {
     fn read(jwk: &JsonMap) -> Result<Self, String> {
         let may_verify =
             |operations: &Value| operations.as_array().is_some_and(|list| list.iter().any(|op| op == "verify"));
-        if text(jwk, "use")?.is_some_and(|purpose| purpose != "sig") || !jwk.get("key_ops").is_none_or(may_verify) {
+        if text(jwk, "use")?.is_some_and(|purpose| !matches!(purpose, "sig" | "jwt-svid"))
+            || !member(jwk, "key_ops").is_none_or(may_verify)
+        {
             return Err("it is not meant for signatures".to_owned());
         }
         let mut verifiers = match (text(jwk, "kty")?, text(jwk, "crv")?) {
@@ -141,8 +143,13 @@ fn parse(algorithm: &'static dyn VerificationAlgorithm, point: &[u8]) -> Result<
     ParsedPublicKey::new(algorithm, point).map_err(|_| "it is not a point on its curve".to_owned())
 }
 
+/// Some providers write every member that a key could have, and null for those that it lacks.
+fn member<'a>(jwk: &'a JsonMap, name: &str) -> Option<&'a Value> {
+    jwk.get(name).filter(|value| !value.is_null())
+}
+
 fn text<'a>(jwk: &'a JsonMap, name: &str) -> Result<Option<&'a str>, String> {
-    jwk.get(name).map(|value| value.as_str().ok_or_else(|| format!("its {name:?} is not a string"))).transpose()
+    member(jwk, name).map(|value| value.as_str().ok_or_else(|| format!("its {name:?} is not a string"))).transpose()
 }
 
 fn octets(jwk: &JsonMap, name: &str) -> Result<Vec<u8>, String> {

@@ -10,7 +10,7 @@ use crate::request::{Claims, JsonMap, refuse_repeated_keys};
 /// Above the 60 KiB that Envoy allows for all headers by default.
 const MAX_TOKEN_BYTES: usize = 128 * 1024;
 
-/// Says what it likes until [`Self::verify`] has passed.
+/// A parsed JWT. Its claims are untrusted until [`Self::verify`] succeeds.
 pub(super) struct UnverifiedToken<'a> {
     header: &'a str,
     signed: &'a str,
@@ -41,6 +41,11 @@ impl<'a> UnverifiedToken<'a> {
 
     pub(super) fn issuer(&self) -> Option<&str> {
         self.claims.get("iss")?.as_str()
+    }
+
+    /// The claims, which may only pick the settings to verify them with.
+    pub(super) fn untrusted_claims(&self) -> &JsonMap {
+        &self.claims
     }
 
     /// Only `keys` count: a key or a key URL in the token's own header is never looked at.

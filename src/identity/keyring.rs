@@ -3,14 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::{ArcSwap, Guard};
+use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use serde_json::Value;
 use tokio::sync::{Notify, watch};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::KeyFetcher;
 use super::jwks::KeySet;
+use super::oidc::Provider;
+use super::{KeyFetcher, Rejection, TokenFailure};
 use crate::policy::{Issuer, KeySource};
 
 /// How often tokens under unknown keys may cause a fetch.
@@ -40,6 +41,8 @@ pub(crate) struct KeyWait {
 #[derive(Default)]
 struct Shared {
     current: ArcSwap<Keys>,
+    /// From the last discovery that succeeded.
+    provider: ArcSwapOption<Result<Provider, String>>,
     progress: watch::Sender<Progress>,
     demand: Notify,
 }
@@ -54,24 +57,26 @@ struct Progress {
 impl KeyRing {
     pub(super) fn new(issuer: &Issuer, fetcher: &Arc<KeyFetcher>) -> Self {
         let shared = Arc::new(Shared::default());
-        let uri = match &issuer.keys {
-            KeySource::File { document, .. } => {
-                let error = shared.install(document).err();
-                shared.progress.send_modify(|progress| progress.error = error);
-                return Self { shared, refresher: None };
-            }
-            KeySource::Uri(uri) => Some(uri.clone()),
-            KeySource::Discovery => None,
-        };
+        if let KeySource::File { document, .. } = &issuer.keys {
+            let error = shared.install(document).err();
+            shared.progress.send_modify(|progress| progress.error = error);
+            return Self { shared, refresher: None };
+        }
         let refresher = fetcher.runtime.as_ref().map(|runtime| {
             shared.progress.send_modify(|progress| progress.fetching_since = Some(Instant::now()));
-            runtime.spawn(refresh(Arc::clone(&shared), Arc::clone(fetcher), issuer.issuer.clone(), uri)).abort_handle()
+            runtime.spawn(refresh(Arc::clone(&shared), Arc::clone(fetcher), issuer.clone())).abort_handle()
         });
         Self { shared, refresher }
     }
 
     pub(super) fn current(&self) -> Guard<Arc<Keys>> {
         self.shared.current.load()
+    }
+
+    /// The issuer's endpoints for signing in, or why they are not known.
+    pub(super) fn provider(&self) -> Result<Provider, String> {
+        let discovered = self.shared.provider.load().as_deref().cloned();
+        discovered.unwrap_or_else(|| Err(self.error().unwrap_or("discovery has not finished".to_owned())))
     }
 
     pub(super) fn error(&self) -> Option<String> {
@@ -82,8 +87,13 @@ impl KeyRing {
         let _ = self.shared.progress.subscribe().wait_for(|progress| progress.fetching_since.is_none()).await;
     }
 
+    /// The rejection for a token that failed. One under an unknown key asks for a fetch.
+    pub(super) fn reject(&self, cause: TokenFailure) -> Rejection {
+        Rejection { fetch: (cause == TokenFailure::UnknownKey).then(|| self.ask_for_fetch()).flatten(), ..cause.into() }
+    }
+
     /// Starts a fetch unless one was asked for lately. Returns the fetch under way, if it is worth waiting for.
-    pub(super) fn ask_for_fetch(&self) -> Option<KeyWait> {
+    fn ask_for_fetch(&self) -> Option<KeyWait> {
         self.refresher.as_ref()?;
         let now = Instant::now();
         let is_started = self.shared.progress.send_if_modified(|progress| {
@@ -125,11 +135,13 @@ impl Shared {
     }
 }
 
-async fn refresh(shared: Arc<Shared>, fetcher: Arc<KeyFetcher>, issuer: String, uri: Option<String>) {
+async fn refresh(shared: Arc<Shared>, fetcher: Arc<KeyFetcher>, settings: Issuer) {
+    let issuer = &settings.issuer;
     let mut installed = None;
     let mut failures = 0;
     loop {
-        let outcome = fetcher.fetch(&issuer, uri.as_deref()).await.and_then(|document| {
+        let discovered = |document: &Value| shared.provider.store(Some(Arc::new(Provider::read(issuer, document))));
+        let outcome = fetcher.fetch(&settings, discovered).await.and_then(|document| {
             if installed.as_ref() != Some(&document) {
                 shared.install(&document)?;
                 installed = Some(document);

@@ -1,6 +1,6 @@
 //! What the connection says: the mTLS peer, and the address that the request came from.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use crate::policy::Identity;
 use crate::request::{Caller, Claimed, Headers, Principal, parse_ip};
@@ -27,7 +27,13 @@ pub(crate) fn origin(
         return address;
     }
     let forwarded = headers.get("x-forwarded-for")?;
-    forwarded.rsplit(',').map(|entry| parse_ip(entry.trim_ascii())).find(|entry| !entry.is_some_and(is_proxy))?
+    forwarded.rsplit(',').map(|entry| forwarded_ip(entry.trim_ascii())).find(|entry| !entry.is_some_and(is_proxy))?
+}
+
+/// Some proxies, such as Azure's Application Gateway, add the port, or brackets.
+fn forwarded_ip(entry: &str) -> Option<IpAddr> {
+    let with_port = || entry.parse::<SocketAddr>().ok().map(|socket| socket.ip().to_canonical());
+    parse_ip(entry.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(entry)).or_else(with_port)
 }
 
 fn is_gateway(identity: &Identity, peer: &str) -> bool {

@@ -1,6 +1,7 @@
 //! A P-256 key that signs JWTs.
 
 use aws_lc_rs::digest::{SHA256, digest};
+use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as ES256, EcdsaKeyPair, KeyPair};
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
@@ -29,9 +30,12 @@ impl SigningKey {
     /// Writes PKCS #8.
     pub(crate) fn to_pem(&self) -> Result<String, String> {
         let der = self.pair.to_pkcs8v1().map_err(|_| "could not encode the key")?;
-        let lines: String = der.as_ref().chunks(48).map(|chunk| BASE64_STANDARD.encode(chunk) + "\n").collect();
-        let label = "PRIVATE KEY";
-        Ok(format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n"))
+        Ok(pem("PRIVATE KEY", der.as_ref()))
+    }
+
+    /// The public half, as SubjectPublicKeyInfo.
+    pub(super) fn public_pem(&self) -> Option<String> {
+        Some(pem("PUBLIC KEY", self.pair.public_key().as_der().ok()?.as_ref()))
     }
 
     /// The key's RFC 7638 thumbprint, so every replica gives a key the same `kid`.
@@ -61,6 +65,11 @@ impl SigningKey {
         let members = format!(r#"{{"crv":"P-256","kty":"EC","x":"{x}","y":"{y}"}}"#);
         Self { id: BASE64_URL_SAFE_NO_PAD.encode(digest(&SHA256, members.as_bytes())), pair }
     }
+}
+
+fn pem(label: &str, der: &[u8]) -> String {
+    let lines: String = der.chunks(48).map(|chunk| BASE64_STANDARD.encode(chunk) + "\n").collect();
+    format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n")
 }
 
 fn coordinates(pair: &EcdsaKeyPair) -> [String; 2] {

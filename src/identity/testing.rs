@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::Authenticator;
 use super::signing::SigningKey;
-use crate::policy::{Issuer, KeySource, Span};
+use crate::policy::{Identity, Issuer, KeySource, Span};
 use crate::request::Millis;
 
 pub(crate) const ISSUER: &str = "https://login.example.com";
@@ -30,6 +30,13 @@ impl Provider {
             span: Span::default(),
             audiences: vec!["app".to_owned()],
             keys: KeySource::File { document: self.key_set(), span: Span::default() },
+            bearer_file: None,
+            allow_plain_http: false,
+            audience_claim: "aud".to_owned(),
+            subject_claim: "sub".to_owned(),
+            groups_format: None,
+            require_groups: false,
+            ignore_email_verified: false,
             email_domains: Vec::new(),
             email_claim: "email".to_owned(),
             email_verified_claim: "email_verified".to_owned(),
@@ -59,5 +66,9 @@ pub(crate) fn claims(changes: Value) -> Value {
 }
 
 pub(crate) fn authenticator(issuers: &[Issuer]) -> Arc<Authenticator> {
-    Authenticator::new(issuers, &Arc::default(), &[])
+    Authenticator::new(&identity(issuers), &Arc::default(), &[])
+}
+
+pub(crate) fn identity(issuers: &[Issuer]) -> Identity {
+    Identity { issuers: issuers.to_vec(), ..Identity::default() }
 }

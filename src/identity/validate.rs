@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::fetch::{discovery_url, secure_uri};
+use super::fetch::{PlainHttp, discovery_url, secure_uri};
 use super::jwks::KeySet;
 use crate::policy::{Diagnostics, Identity, KeySource, Span};
 
@@ -13,13 +13,16 @@ pub(crate) fn validate(identity: &Identity, diagnostics: &mut Diagnostics) {
                 validate_file(&issuer.issuer, document, *span, diagnostics);
                 continue;
             }
-            KeySource::Uri(uri) => (uri.clone(), "plain http is for loopback only; or save the keys as a jwksFile"),
+            KeySource::Uri(uri) => (
+                uri.clone(),
+                "plain http is for loopback, or inside a mesh with allowPlainHttp; or save the keys as a jwksFile",
+            ),
             KeySource::Discovery => (
                 discovery_url(&issuer.issuer),
                 "discovery needs an https issuer, or http on loopback; or give jwksUri or jwksFile",
             ),
         };
-        if let Err(problem) = secure_uri(&url, true) {
+        if let Err(problem) = secure_uri(&url, PlainHttp::of(issuer)) {
             diagnostics.error(issuer.span, problem).hint(hint);
         }
     }

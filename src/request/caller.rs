@@ -13,6 +13,7 @@ use super::{Claims, JsonMap, Principal, keys};
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Claimed {
     pub groups: Vec<String>,
+    /// The caller may be in other groups too.
     pub groups_unknown: bool,
     /// The issuer vouches for the address, but not that it belongs to its domain's organization.
     pub domain_unverified: bool,
@@ -62,10 +63,7 @@ impl std::ops::Deref for MemberKey {
 
 impl Caller {
     /// Computes a caller's keys. `claimed` is dropped for a principal that has no token.
-    pub(crate) fn new(principal: Principal, mut claimed: Claimed) -> Self {
-        if claimed.groups_unknown {
-            claimed.groups.clear();
-        }
+    pub(crate) fn new(principal: Principal, claimed: Claimed) -> Self {
         let claimed = principal.has_token().then_some(claimed);
         let mut keys = principal.keys();
         let mut possible_key = principal.service_agent_key();

@@ -57,6 +57,8 @@ request_fields! {
     principal "principal": String,
     groups "groups": Vec<String>,
     groups_unknown "groupsUnknown": bool,
+    /// `groups` are certain, but there may be others.
+    groups_partial "groupsPartial": bool,
     domain_unverified "domainUnverified": bool,
     attributes "attributes": BTreeMap<String, AttributeValue>,
     claims "claims": JsonMap,
@@ -163,6 +165,7 @@ impl RequestFields {
             let claims: JsonMap = claims.map(|(name, value)| (name.clone(), value.clone())).collect();
             claimed.groups.iter().for_each(|group| fields.add_group(group));
             fields.groups_unknown = claimed.groups_unknown.then_some(true);
+            fields.keep_known_groups();
             fields.domain_unverified = claimed.domain_unverified.then_some(true);
             fields.attributes = (!claimed.attributes.is_empty()).then(|| attributes.collect());
             fields.claims = Some(claims).filter(|claims| !claims.is_empty());
@@ -176,6 +179,13 @@ impl RequestFields {
             fields.headers = Some(headers).filter(|headers| !headers.is_empty());
         }
         fields
+    }
+
+    /// Turns `groupsUnknown` into `groupsPartial` if there are groups, which it would otherwise void.
+    pub(crate) fn keep_known_groups(&mut self) {
+        if self.groups.is_some() {
+            self.groups_partial = self.groups_unknown.take();
+        }
     }
 
     /// Adds a group by its exact name, even one that looks like a member.
@@ -200,9 +210,10 @@ impl RequestFields {
             AttributeValue::One(one) => (name.clone(), vec![one.clone()]),
             AttributeValue::Many(many) => (name.clone(), many.clone()),
         });
+        let groups = self.groups.iter().filter(|_| self.groups_unknown != Some(true));
         let claimed = Claimed {
-            groups: self.groups.iter().flatten().map(|group| read_group(group).to_owned()).collect(),
-            groups_unknown: self.groups_unknown == Some(true),
+            groups: groups.flatten().map(|group| read_group(group).to_owned()).collect(),
+            groups_unknown: self.groups_unknown == Some(true) || self.groups_partial == Some(true),
             domain_unverified: self.domain_unverified == Some(true),
             attributes: attributes.collect(),
             claims: self.claims.clone().unwrap_or_default().into(),

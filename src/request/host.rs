@@ -56,7 +56,7 @@ pub(crate) fn is_name_byte(byte: u8) -> bool {
     matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_' | b'.')
 }
 
-fn split_port(authority: &str) -> Result<(&str, Option<&str>), Malformed> {
+pub(crate) fn split_port(authority: &str) -> Result<(&str, Option<&str>), Malformed> {
     if authority.len() > MAX_AUTHORITY_BYTES {
         return Err(Malformed("the host is too long"));
     }

@@ -1,4 +1,4 @@
-//! The admin listener: `/healthz`, `/readyz`, `/status`, `/metrics` and `/.well-known/jwks.json`.
+//! The admin listener: `/healthz`, `/readyz`, `/status`, `/metrics` and the assertion's public keys.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -13,6 +13,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use serde::Serialize;
 
 use super::state::State;
+use crate::identity::Asserter;
 use crate::telemetry::metrics::{self, Format};
 
 type ServerState = extract::State<Arc<State>>;
@@ -24,6 +25,9 @@ pub(super) fn router(state: Arc<State>) -> Router {
         .route("/status", get(async |state: ServerState| json(&state.status())))
         .route("/metrics", get(scrape))
         .route("/.well-known/jwks.json", get(key_set))
+        // Where Google's libraries look, below a host of the caller's choice.
+        .route("/iap/verify/public_key-jwk", get(key_set))
+        .route("/iap/verify/public_key", get(async |state: ServerState| public_keys(&state, Asserter::pem_map)))
         .fallback((StatusCode::NOT_FOUND, "try /healthz, /readyz, /status, /metrics or /.well-known/jwks.json\n"))
         .layer(from_fn(read_only))
         .with_state(state)
@@ -52,8 +56,12 @@ async fn scrape(state: ServerState, headers: HeaderMap) -> Response {
 }
 
 async fn key_set(state: ServerState) -> Response {
+    public_keys(&state, Asserter::key_set)
+}
+
+fn public_keys<T: Serialize>(state: &State, form: fn(&Asserter) -> T) -> Response {
     match &state.gate.asserter {
-        Some(asserter) => ([(CACHE_CONTROL, "max-age=300")], json(&asserter.get().key_set())).into_response(),
+        Some(asserter) => ([(CACHE_CONTROL, "max-age=300")], json(&form(&asserter.get()))).into_response(),
         None => (StatusCode::NOT_FOUND, "no keys: the server has no --assertion-key\n").into_response(),
     }
 }

@@ -66,6 +66,9 @@ pub(crate) struct Settings {
     #[arg(default_value = "300", value_parser = interval)]
     pub(super) key_refresh: Duration,
 
+    /// A directory from which an issuer's bearerFile may come, beside the policy's
+    #[arg(long, env = "IAMGATE_BEARER_DIR", value_name = "DIRECTORY", help_heading = "Identity")]
+    pub(super) bearer_dir: Option<PathBuf>,
     /// Trust the development issuer of `iamgate init` even off loopback
     #[arg(long, env = "IAMGATE_ALLOW_DEV_ISSUER", value_parser = BoolishValueParser::new(), help_heading = "Identity")]
     pub(super) allow_dev_issuer: bool,
@@ -78,6 +81,16 @@ pub(crate) struct Settings {
     #[arg(long, env = "IAMGATE_ASSERTION_ISSUER", value_name = "TEXT", help_heading = "Identity")]
     #[arg(default_value = "iamgate")]
     pub(super) assertion_issuer: String,
+
+    /// A file with the secret of identity.signIn's client; none for a public client
+    #[arg(long, env = "IAMGATE_CLIENT_SECRET_FILE", value_name = "FILE", help_heading = "Sign-in")]
+    pub(super) client_secret_file: Option<PathBuf>,
+    /// A file of at least 32 random bytes that seals sessions; further keys only open them
+    #[arg(long, env = "IAMGATE_SESSION_KEY", value_name = "FILE", value_delimiter = ',', help_heading = "Sign-in")]
+    pub(super) session_key: Vec<PathBuf>,
+    /// The address of --api as people reach it, which `iamgate login` is told
+    #[arg(long, env = "IAMGATE_API_URL", value_name = "URL", help_heading = "Sign-in")]
+    pub(super) api_url: Option<String>,
 
     /// Append a JSON line for each check to this file; - is standard output
     #[arg(long, env = "IAMGATE_DECISION_LOG", value_name = "FILE", help_heading = "Logs")]

@@ -9,10 +9,10 @@ use tokio::runtime::Handle;
 
 use super::Settings;
 use crate::engine::Snapshot;
-use crate::gate::{DenialPage, Gate, LivePolicy};
+use crate::gate::{DenialPage, Gate, LivePolicy, Secrets, SignIn};
 use crate::identity::signing::SigningKey;
-use crate::identity::{Asserter, DEVELOPMENT_ISSUER, KeyFetcher};
-use crate::net::{Address, ClientSettings, HttpClient, Listeners, tls};
+use crate::identity::{Asserter, DEVELOPMENT_ISSUER, KeyFetcher, SealingKey, SealingKeys};
+use crate::net::{ClientSettings, HttpClient, Listeners, tls};
 use crate::policy::{self, Disk};
 use crate::store::{Directory, Error, Reload, Reloadable, read_file};
 use crate::telemetry::{Destination, LogWriter, Metrics, Telemetry, Traces};
@@ -23,6 +23,7 @@ pub(super) struct State {
     pub fetcher: Arc<KeyFetcher>,
     pub listeners: Listeners,
     pub is_ready: AtomicBool,
+    has_secret_files: bool,
 }
 
 impl State {
@@ -32,6 +33,7 @@ impl State {
         let fetcher = Arc::new(KeyFetcher {
             runtime: Some(Handle::current()),
             client: Arc::clone(&client),
+            bearer_directory: settings.bearer_dir.clone(),
             refresh_interval: settings.key_refresh,
             ..KeyFetcher::default()
         });
@@ -51,6 +53,7 @@ impl State {
             fetcher,
             listeners: Listeners::new(tls.transpose()?.map(Arc::new)),
             is_ready: AtomicBool::new(false),
+            has_secret_files: !settings.session_key.is_empty() || settings.client_secret_file.is_some(),
         })
     }
 
@@ -64,6 +67,7 @@ impl State {
         let files: [Option<Arc<dyn Reload>>; _] = [
             self.listeners.tls.clone().map(|files| files as _),
             self.gate.asserter.clone().map(|files| files as _),
+            self.has_secret_files.then(|| Arc::clone(&self.gate.sign_in.secrets) as _),
             self.gate.denial_page.clone().map(|files| files as _),
         ];
         files.into_iter().flatten()
@@ -81,13 +85,29 @@ fn http_client(settings: &Settings) -> Result<HttpClient, Error> {
 }
 
 fn open_gate(settings: &Settings, fetcher: &Arc<KeyFetcher>) -> Result<Gate, Error> {
-    let exposed = settings.exposed_address().filter(|_| !settings.allow_dev_issuer).cloned();
-    let validate =
-        move |snapshot: &Snapshot| exposed.iter().try_for_each(|address| refuse_dev_issuer(snapshot, address));
+    let exposed = settings.exposed_address().cloned();
+    let (allow_dev_issuer, has_session_key) = (settings.allow_dev_issuer, !settings.session_key.is_empty());
+    let validate = move |snapshot: &Snapshot| {
+        let (Some(exposed), identity) = (&exposed, snapshot.identity()) else { return Ok(()) };
+        if !allow_dev_issuer && identity.issuers.iter().any(|issuer| issuer.issuer == DEVELOPMENT_ISSUER) {
+            return Err(format!(
+                "the policy trusts the development issuer {DEVELOPMENT_ISSUER}, whose key lets anyone be anyone, \
+                 and {exposed} is not loopback; remove that issuer, or pass --allow-dev-issuer"
+            ));
+        }
+        if !has_session_key && identity.sign_in.is_some() {
+            return Err(format!(
+                "the policy has identity.signIn, and {exposed} is not loopback; pass --session-key, \
+                 so that replicas and restarts accept each other's sessions"
+            ));
+        }
+        Ok(())
+    };
     let policy = Arc::new(LivePolicy::open(&settings.policy, fetcher, validate)?);
     let shadow = settings.shadow.as_ref().map(|path| LivePolicy::open_shadow(path, fetcher, &policy));
     let asserter = (!settings.assertion_key.is_empty()).then(|| open_asserter(settings));
     Ok(Gate {
+        sign_in: SignIn::new(open_secrets(settings)?, Arc::clone(&fetcher.client), settings.api_url.clone()),
         policy,
         shadow: shadow.transpose()?.map(Arc::new),
         asserter: asserter.transpose()?.map(Arc::new),
@@ -95,14 +115,24 @@ fn open_gate(settings: &Settings, fetcher: &Arc<KeyFetcher>) -> Result<Gate, Err
     })
 }
 
-fn refuse_dev_issuer(snapshot: &Snapshot, exposed: &Address) -> Result<(), String> {
-    if snapshot.identity().issuers.iter().all(|issuer| issuer.issuer != DEVELOPMENT_ISSUER) {
-        return Ok(());
-    }
-    Err(format!(
-        "the policy trusts the development issuer {DEVELOPMENT_ISSUER}, whose key lets anyone be anyone, \
-         and {exposed} is not loopback; remove that issuer, or pass --allow-dev-issuer"
-    ))
+fn open_secrets(settings: &Settings) -> Result<Reloadable<Secrets>, Error> {
+    let (key_files, secret_file) = (settings.session_key.clone(), settings.client_secret_file.clone());
+    let read_secret = |bytes: &[u8]| {
+        let text = policy::decode(bytes).map_err(|error| error.to_string())?;
+        Some(text.trim().to_owned()).filter(|secret| !secret.is_empty()).ok_or("the file is empty".to_owned())
+    };
+    // Without a file, one key serves for as long as the process does.
+    let mut own_key = [0xff; 33];
+    getrandom::fill(&mut own_key[1..])
+        .map_err(|error| Error::Refused(format!("cannot make a session key: {error}")))?;
+    Reloadable::open("sign-in", Directory::read_only(), move |files, _| {
+        let keys = key_files.iter().map(|path| read_file(files, "--session-key", path, SealingKey::derive));
+        let own_key = key_files.is_empty().then(|| SealingKey::derive(&own_key).map_err(Error::Refused));
+        let keys = SealingKeys::new(keys.chain(own_key).collect::<Result<_, _>>()?);
+        let client_secret =
+            secret_file.as_ref().map(|path| read_file(files, "--client-secret-file", path, read_secret));
+        Ok(Secrets { keys, client_secret: client_secret.transpose()? })
+    })
 }
 
 fn open_asserter(settings: &Settings) -> Result<Reloadable<Asserter>, Error> {

@@ -109,10 +109,12 @@ pub(crate) fn render(
     registry.register("decisions", "Checks answered", labelled("reason", decisions));
     registry.register("check_duration_seconds", "From a check's arrival to its answer", metrics.duration.clone());
     let failures = metrics.token_failures.iter().map(|(cause, counter)| (cause.as_str(), counter));
-    registry.register("token_failures", "Tokens of a configured issuer that were refused", labelled("cause", failures));
+    registry.register("token_failures", "Tokens that were refused", labelled("cause", failures));
     registry.register("token_verifications", "Tokens that were not in the cache", fetcher.verifications.clone());
     let fetches = [("success", &fetcher.successes), ("failure", &fetcher.failures)];
     registry.register("key_fetches", "Fetches of an issuer's keys", labelled("result", fetches));
+    let sign_ins = [("success", &gate.sign_in.successes), ("failure", &gate.sign_in.failures)];
+    registry.register("sign_ins", "Sign-ins that ended in a session or a page", labelled("result", sign_ins));
     let reloads = [("success", &gate.policy.successes), ("failure", &gate.policy.failures)];
     registry.register("reloads", "Loads of the policy after the first", labelled("result", reloads));
     let changes = [("gains", &metrics.shadow_gains), ("loses", &metrics.shadow_losses)];

@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use crate::engine::Reason;
 use crate::gate::{Outcome, ShadowVerdict};
+use crate::identity::AudienceMismatch;
 use crate::request::{RequestFields, format_time};
 
 const MAX_MALFORMED_FIELD_CHARS: usize = 1024;
@@ -23,6 +24,9 @@ pub(crate) struct Record {
     /// Why the request's token was not accepted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token_failure: Option<&'static str>,
+    /// With the failure `audience`: which were sent, and which were wanted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub audiences: Option<Box<AudienceMismatch>>,
     /// Why the request is malformed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<&'static str>,
@@ -45,6 +49,7 @@ impl Record {
             resource: verdict.resource_name().map(str::to_owned),
             rule: verdict.rule(),
             token_failure: verdict.rejection.as_ref().map(|rejection| rejection.cause.as_str()),
+            audiences: verdict.rejection.as_ref().and_then(|rejection| rejection.audiences.clone()),
             problem: verdict.access.as_ref().err().map(|problem| problem.0),
             request: match &verdict.access {
                 Ok(access) => snapshot.loggable(access),

@@ -8,15 +8,17 @@ use super::rules::EncodedDecision;
 use super::{Gap, GapKind, Line, Side, attribution};
 use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::{Resource, Snapshot};
-use crate::policy::{Identity, Issuer, KeySource, Span};
+use crate::policy::{Identity, Issuer};
 
 /// Returns a gap if the identity settings differ.
 pub(super) fn identity(snapshots: [&Snapshot; 2]) -> Option<Gap> {
-    // `loginUrl` only words a denial.
+    // `loginUrl` and `forwardGroups` only shape the response.
     let [old, new] = snapshots.map(|snapshot| normalized(snapshot.identity()));
     let settings = [
         ("issuers", old.issuers != new.issuers),
         ("cookie", old.cookies != new.cookies),
+        ("headers", old.headers != new.headers),
+        ("signIn", old.sign_in != new.sign_in),
         ("trustDomains", old.trust_domains != new.trust_domains),
         ("gateways", old.gateways != new.gateways),
         ("trustedProxies", old.trusted_proxies != new.trusted_proxies),
@@ -90,17 +92,15 @@ pub(super) fn audiences(snapshots: [&Snapshot; 2]) -> Gap {
 /// Returns the settings without source positions, and sorted where order means nothing.
 fn normalized(identity: &Identity) -> Identity {
     let mut identity = identity.clone();
-    for Issuer { span, keys, audiences, email_domains, required_claims, attributes, .. } in &mut identity.issuers {
-        *span = Span::default();
-        if let KeySource::File { span, .. } = keys {
-            *span = Span::default();
-        }
+    for issuer in &mut identity.issuers {
+        *issuer = issuer.without_spans();
+        let Issuer { audiences, email_domains, required_claims, attributes, .. } = issuer;
         audiences.sort();
         email_domains.sort();
         required_claims.sort_by(|one, other| one.0.cmp(&other.0));
         attributes.sort();
     }
-    identity.issuers.sort_by(|one, other| one.issuer.cmp(&other.issuer));
+    identity.issuers.sort_by(|one, other| (&one.issuer, &one.pool).cmp(&(&other.issuer, &other.pool)));
     identity.trust_domains.sort();
     identity.gateways.sort();
     identity.trusted_proxies.sort();

@@ -30,7 +30,7 @@ impl Formulas {
                 self.all(both)
             }
             Some(("group", name)) if group_name(name.trim()) == name => {
-                let both = [self.has_email(), self.claims(Flag::Group(name.to_owned()))];
+                let both = [self.has_email(), self.flag(Flag::Group(name.to_owned()))];
                 self.all(both)
             }
             Some(("account", project)) => self.is_account_of(project),
@@ -139,12 +139,6 @@ impl Formulas {
         self.all(both)
     }
 
-    /// True if the token claims the group. A token whose groups are unknown claims none.
-    fn claims(&mut self, group: Flag) -> Formula {
-        let both = [self.flag(group), !self.flag(Flag::GroupsUnknown)];
-        self.all(both)
-    }
-
     fn is_account_of(&mut self, project: &str) -> Formula {
         let defaults = [
             format!("{project}@appspot.gserviceaccount.com"),
@@ -173,7 +167,7 @@ impl Formulas {
         };
         let in_subset = match subset.split_once('/') {
             None => (subset == "*").into(),
-            Some(("group", name)) if name.trim() == name => self.claims(Flag::PoolGroup(name.to_owned())),
+            Some(("group", name)) if name.trim() == name => self.flag(Flag::PoolGroup(name.to_owned())),
             Some(("namespace", name)) if kubernetes::is_pool(pool) && is_namespace(name) => {
                 let prefixes = both_spellings(format!("ns/{name}/sa/"));
                 let each: Vec<_> = prefixes.map(|prefix| self.starts(Field::PoolSubject, prefix)).collect();

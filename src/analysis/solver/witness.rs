@@ -221,6 +221,9 @@ impl Model<'_> {
             }
             _ => {}
         }
+        if request.groups_unknown.is_some() {
+            request.keep_known_groups();
+        }
     }
 
     fn destination(&self) -> String {

@@ -66,6 +66,7 @@ export type Recorded = Verdict & {
   resource: string | null;
   rule: NamedRule | null;
   tokenFailure?: string;
+  audiences?: { sent: string[]; wanted: string[] };
   problem?: string;
   shadow?: Verdict & { rule: NamedRule | null; change: "gains" | "loses" | null };
 };

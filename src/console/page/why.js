@@ -185,7 +185,9 @@ function recordedSubject({ caller, target, record }) {
 function recordedCause({ record }, current) {
   if (record.problem) return words.sentence(record.problem);
   if (record.tokenFailure && !record.allowed) {
-    return `${words.tokenFailure(record.tokenFailure)} The caller counted as anonymous.`;
+    const { sent, wanted } = record.audiences ?? {};
+    const audiences = sent && wanted ? ` Sent: ${sent.join(", ") || "none"}. Wanted: ${wanted.join(", ")}.` : "";
+    return `${words.tokenFailure(record.tokenFailure)}${audiences} The caller counted as anonymous.`;
   }
   if (current) return words.cause(current.explanation);
   return ruling(record, record.rule);

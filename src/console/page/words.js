@@ -22,6 +22,7 @@ const TOKEN_FAILURES = {
   not_yet_valid: "it is not valid yet",
   audience: "it is meant for another audience",
   email: "its address is missing, unverified or outside the issuer's domains",
+  issuer: "its issuer is not listed",
   claims: "a required claim is missing or wrong",
 };
 

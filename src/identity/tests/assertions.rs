@@ -22,7 +22,7 @@ fn an_assertion_names_the_user_and_only_their_own_domain() {
     let (provider, asserter) = (Provider::new(), asserter());
     let assert = |hd: &str| {
         let token = verify(&authenticator(&[provider.issuer()]), &provider.token(json!({"hd": hd}))).unwrap();
-        asserter.assert(&token.caller, Some(&token), "app", &["corp".into()], NOW).unwrap()
+        asserter.assert(&token.caller, Some(&token), "app", &["corp".into()], &[], NOW).unwrap()
     };
     let jwt = assert("example.com");
     let expected = json!({
@@ -39,7 +39,7 @@ fn an_assertion_names_the_user_and_only_their_own_domain() {
 #[test]
 fn an_assertion_is_reused_for_half_its_life_and_only_for_the_same_claims() {
     let (asserter, nobody) = (asserter(), Caller::default());
-    let assert = |audience, levels: &[String], time| asserter.assert(&nobody, None, audience, levels, time).unwrap();
+    let assert = |audience, levels: &[String], time| asserter.assert(&nobody, None, audience, levels, &[], time).unwrap();
     let first = assert("app", &[], NOW);
     assert_eq!(verified(&asserter, &first).get("sub"), None);
     assert_eq!(assert("app", &[], NOW + 299_000), first);

@@ -8,7 +8,7 @@ use tokio::runtime::Handle;
 
 use super::verify;
 use crate::identity::TokenFailure::UnknownKey;
-use crate::identity::testing::{NOW, Provider};
+use crate::identity::testing::{NOW, Provider, identity};
 use crate::identity::{Authenticator, KeyFetcher};
 use crate::policy::{Issuer, KeySource};
 
@@ -32,7 +32,7 @@ async fn following(url: String) -> (Arc<Authenticator>, Arc<KeyFetcher>) {
     let refresh_interval = Duration::from_secs(3600);
     let fetcher = Arc::new(KeyFetcher { runtime: Some(Handle::current()), refresh_interval, ..KeyFetcher::default() });
     let issuer = Issuer { keys: KeySource::Uri(url), ..Provider::new().issuer() };
-    let authenticator = Authenticator::new(&[issuer], &fetcher, &[]);
+    let authenticator = Authenticator::new(&identity(&[issuer]), &fetcher, &[]);
     authenticator.keys_tried().await;
     (authenticator, fetcher)
 }
@@ -78,7 +78,8 @@ async fn a_broken_answer_leaves_the_last_keys_and_an_empty_set_withdraws_them() 
 async fn discovery_must_describe_the_issuer_that_was_asked() {
     let ((url, page), fetcher) = (site().await, KeyFetcher::default());
     *page.lock().unwrap() = json!({"issuer": url, "jwks_uri": url, "keys": []}).to_string();
-    assert_eq!(fetcher.fetch(&url, None).await.unwrap()["keys"], json!([]));
-    let error = fetcher.fetch(&format!("{url}/tenant"), None).await.unwrap_err();
+    let issuer = |issuer| Issuer { issuer, keys: KeySource::Discovery, ..Provider::new().issuer() };
+    assert_eq!(fetcher.fetch(&issuer(url.clone()), |_| ()).await.unwrap()["keys"], json!([]));
+    let error = fetcher.fetch(&issuer(format!("{url}/tenant")), |_| ()).await.unwrap_err();
     assert!(error.contains("describes the issuer"), "{error}");
 }

@@ -4,38 +4,9 @@ use serde_json::json;
 
 use super::verify;
 use crate::identity::TokenFailure::*;
-use crate::identity::testing::{NOW, Provider, authenticator, claims};
+use crate::identity::testing::{NOW, Provider, authenticator, claims, identity};
 use crate::identity::{Authenticator, KeyFetcher};
 use crate::policy::Issuer;
-use crate::request::Headers;
-
-#[test]
-fn the_first_token_of_a_configured_issuer_counts() {
-    let provider = Provider::new();
-    let authenticator = authenticator(&[provider.issuer()]);
-    let [ana, bo] = ["ana", "bo"].map(|name| provider.token(json!({"email": format!("{name}@example.com")})));
-    let (foreign, expired) = (provider.token(json!({"iss": "https://app.test"})), provider.token(json!({"exp": 1})));
-    let (proxy, own, cookie) = ("proxy-authorization", "authorization", "cookie");
-    for (sent, expected) in [
-        (vec![(own, format!("bEaReR  {ana}"))], "user:ana@example.com"),
-        (vec![(own, format!("Bearer {ana}")), (proxy, format!("Bearer {bo}"))], "user:bo@example.com"),
-        (vec![(own, format!("Bearer {foreign}")), (cookie, format!("a=1; id=\"{bo}\""))], "user:bo@example.com"),
-        (vec![(cookie, format!("old={ana}")), (cookie, format!("id=x; id={bo}"))], "user:bo@example.com"),
-        (vec![(own, format!("Bearer {expired}")), (cookie, format!("id={bo}"))], "expired"),
-        (vec![(own, format!("Bearer {ana}")), (own, format!("Bearer {bo}"))], "none"),
-        (vec![(own, format!("Basic {ana}")), (cookie, format!("xid={ana}; ID={ana}"))], "none"),
-    ] {
-        let mut headers = Headers::default();
-        sent.iter().for_each(|(name, value)| headers.push(name, value.into()));
-        let found = authenticator.find(&headers, &["id".into(), "old".into()], NOW).map(|presented| presented.outcome);
-        let seen = match &found {
-            Some(Ok(token)) => token.caller.name().unwrap(),
-            Some(Err(rejection)) => rejection.cause.as_str(),
-            None => "none",
-        };
-        assert_eq!(seen, expected, "{sent:?}");
-    }
-}
 
 #[test]
 fn conditions_see_every_claim_of_a_remembered_token() {
@@ -55,7 +26,7 @@ fn one_issuers_key_does_not_sign_for_another() {
 #[test]
 fn a_token_is_remembered_until_it_expires_and_a_forgery_never() {
     let (provider, fetcher) = (Provider::new(), Arc::new(KeyFetcher::default()));
-    let authenticator = Authenticator::new(&[provider.issuer()], &fetcher, &[]);
+    let authenticator = Authenticator::new(&identity(&[provider.issuer()]), &fetcher, &[]);
     let (token, other) = (provider.token(json!({})), provider.token(json!({"email": "root@example.com"})));
     let forged = [other.rsplit_once('.').unwrap().0, token.rsplit_once('.').unwrap().1].join(".");
     for _ in 0..3 {
@@ -72,7 +43,7 @@ fn remembered_tokens_outlive_only_a_reload_that_keeps_keys_and_settings() {
     let (provider, fetcher) = (Provider::new(), Arc::default());
     let (first, token) = (authenticator(&[provider.issuer()]), provider.token(json!({})));
     let remembered = verify(&first, &token).unwrap();
-    let after = |issuer: Issuer| verify(&Authenticator::new(&[issuer], &fetcher, &[&first]), &token);
+    let after = |issuer: Issuer| verify(&Authenticator::new(&identity(&[issuer]), &fetcher, &[&first]), &token);
     assert!(Arc::ptr_eq(&after(provider.issuer()).unwrap(), &remembered));
     assert_eq!(after(Issuer { email_domains: vec!["other.test".into()], ..provider.issuer() }).err(), Some(Email));
     assert_eq!(after(Provider::new().issuer()).err(), Some(UnknownKey));
