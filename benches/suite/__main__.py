@@ -13,7 +13,19 @@ from . import page, tools
 from .bench import Bench
 from .findings import Findings, targets_table
 from .processes import BenchError, note
-from .sections import answer, diff, engine, envoy, features, flood, grpc, reload, startup, workloads
+from .sections import (
+    answer,
+    diff,
+    engine,
+    envoy,
+    features,
+    flood,
+    grpc,
+    reload,
+    sessions,
+    startup,
+    workloads,
+)
 
 SECTIONS: dict[str, Callable[[Bench], Findings]] = {
     "grpc": grpc.run,
@@ -25,6 +37,7 @@ SECTIONS: dict[str, Callable[[Bench], Findings]] = {
     "reload": reload.run,
     "flood": flood.run,
     "features": features.run,
+    "sessions": sessions.run,
     "diff": diff.run,
 }
 
@@ -88,8 +101,10 @@ def main() -> int:
     try:
         if not arguments.no_build:
             tools.build(with_engines="engine" in names)
+        if {"envoy", "answer", "sessions"} & set(names):
+            tools.install_envoy()
         if "envoy" in names or "answer" in names:
-            tools.install_envoy_and_h2load()
+            tools.install("h2load", package="nghttp2-client")
         if "answer" in names:
             tools.install("callgrind_control", package="valgrind")
         with tempfile.TemporaryDirectory(prefix="iamgate-bench-") as scratch:

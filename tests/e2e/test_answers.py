@@ -161,3 +161,11 @@ def test_an_operators_page_is_filled_in_once_and_escaped(serve, tmp_path):
     assert "'" not in body("o'neil@example.com")
     assert body(request_id="{{principal}}").count("mia@example.com") == 1
     assert json.loads(body(accept={}))["status"] == 403
+
+
+def test_the_page_names_only_a_caller_who_is_signed_in(serve, tmp_path):
+    server, browser = serve(write_policy(tmp_path, app())), {"accept": "text/html"}
+    assert "Signed in as" in server.ask(web_check("/", browser | bearer())).body
+    stranger = server.ask(web_check("/", browser))
+    assert stranger.status == 401
+    assert "Signed in as" not in stranger.body

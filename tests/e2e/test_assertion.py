@@ -1,12 +1,18 @@
 """The signed header that an app verifies, as one written for Identity-Aware Proxy would."""
 
+import json
+import subprocess
+
 import jwt
 import pytest
 from cryptography.hazmat.primitives.serialization import PrivateFormat
+from google.auth.exceptions import InvalidValue
+from google.auth.transport import _http_client
+from google.oauth2 import id_token
 
 from harness.checks import web_check
 from harness.policy import app, grant, write_policy
-from harness.process import until
+from harness.process import ROOT, environment, program, until
 from harness.server import refusal
 from harness.tokens import Key, bearer
 
@@ -14,6 +20,14 @@ HEADER = "x-goog-iap-jwt-assertion"
 IAP = "https://cloud.google.com/iap"
 BACKEND = "/projects/7/global/backendServices/42"
 OFFICE = "accessPolicies/1/accessLevels/office"
+NODE_APP = """
+const { OAuth2Client } = require("google-auth-library");
+const [oauth2IapPublicKeyUrl, assertion, audience, issuer] = process.argv.slice(1);
+const client = new OAuth2Client({ endpoints: { oauth2IapPublicKeyUrl } });
+client.getIapPublicKeys()
+  .then(({ pubkeys }) => client.verifySignedJwtWithCertsAsync(assertion, pubkeys, audience, [issuer]))
+  .then((ticket) => console.log(JSON.stringify(ticket.getPayload())));
+"""
 
 
 @pytest.fixture
@@ -60,6 +74,31 @@ def test_an_app_written_for_iap_changes_only_its_key_url(serve, policy, key):
     server = serve(policy, "--assertion-key", key, "--assertion-issuer", IAP)
     claims = verified(signed(server, host="old.test"), published(server), BACKEND, issuer=IAP)
     assert claims["aud"] == BACKEND
+
+
+@pytest.mark.parametrize("route", ["public_key", "public_key-jwk"])
+def test_googles_python_library_verifies_it(serve, policy, key, route):
+    server = serve(policy, "--assertion-key", key, "--assertion-issuer", IAP)
+    assertion = signed(server, host="old.test")
+    url = f"http://127.0.0.1:{server.admin_port}/iap/verify/{route}"
+    claims = id_token.verify_token(assertion, _http_client.Request(), BACKEND, url)
+    assert (claims["iss"], claims["email"]) == (IAP, "mia@example.com")
+    with pytest.raises((InvalidValue, jwt.InvalidAudienceError)):
+        id_token.verify_token(assertion, _http_client.Request(), "another", url)
+
+
+def test_googles_node_library_verifies_it(serve, policy, key):
+    server = serve(policy, "--assertion-key", key, "--assertion-issuer", IAP)
+    url = f"http://127.0.0.1:{server.admin_port}/iap/verify/public_key"
+
+    def verify(assertion):
+        command = [program("node"), "-e", NODE_APP, url, assertion, BACKEND, IAP]
+        return subprocess.run(command, capture_output=True, text=True, cwd=ROOT, env=environment())
+
+    done = verify(signed(server, host="old.test"))
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["email"] == "mia@example.com"
+    assert "Wrong recipient" in verify(signed(server)).stderr
 
 
 def test_one_is_reused_but_only_for_the_same_facts(serve, policy, key):

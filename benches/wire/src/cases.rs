@@ -37,7 +37,10 @@ struct Fields {
     url: Option<String>,
     destination: Option<String>,
     source_ip: String,
+    #[serde(default)]
     token: String,
+    #[serde(default)]
+    cookie: String,
 }
 
 impl Case {
@@ -80,13 +83,14 @@ fn check_request(fields: Fields) -> Result<CheckRequest> {
         (None, Some(destination)) => ("CONNECT", destination.as_str(), "", "proxy-authorization"),
         (None, None) => return Err("a request needs a URL or a destination".into()),
     };
-    let bearer = format!("Bearer {}", fields.token);
+    let bearer = if fields.token.is_empty() { String::new() } else { format!("Bearer {}", fields.token) };
     let own = [
         (":authority", host),
         (":method", method),
         (":path", path),
         ("x-forwarded-for", &fields.source_ip),
         (credential, &bearer),
+        ("cookie", &fields.cookie),
     ];
     let headers = BROWSER_HEADERS.into_iter().chain(own).filter(|(_, value)| !value.is_empty());
     let http = HttpRequest {
