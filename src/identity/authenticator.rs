@@ -141,8 +141,9 @@ impl Authenticator {
             None => 2,
         };
         fitting.min_by_key(|(_, (issuer, _))| rank(issuer)).ok_or_else(|| match entries().next() {
-            Some((_, (first, _))) => {
-                Rejection::audience(&sent(first), entries().flat_map(|(_, (it, _))| &it.audiences))
+            Some(_) => {
+                let sent = entries().map(|(_, (issuer, _))| sent(issuer)).find(|sent| !sent.is_empty());
+                Rejection::audience(&sent.unwrap_or_default(), entries().flat_map(|(_, (it, _))| &it.audiences))
             }
             None => TokenFailure::Issuer.into(),
         })
