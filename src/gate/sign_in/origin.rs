@@ -25,7 +25,8 @@ impl Origin {
     pub(crate) fn of(http: &Http<'_>) -> Option<Self> {
         let host = host::normalise(http.host).ok()?.into_owned();
         let (name, port) = host::split_port(http.host).ok()?;
-        let port = port.filter(|port| !port.is_empty()).map(str::parse).transpose().ok()?;
+        // The policy ignores a port that is out of range. Failing here would let our own paths through to the app.
+        let port = port.and_then(|port| port.parse().ok());
         Some(Self { host, has_dot: name.ends_with('.'), port, is_plain: http.scheme == "http" })
     }
 
