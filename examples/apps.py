@@ -23,9 +23,8 @@ class WebApp(BaseHTTPRequestHandler):
             return
         text, kind = f"Hello, {user}. This is {self.headers['host']}{self.path}\n", "text/plain"
         if "text/html" in self.headers.get("accept", ""):
-            links = (
-                '<a href="/">Home</a> <a href="/admin">Admin</a> <a href="/signout">Sign out</a>'
-            )
+            pages = {"Home": "/", "Admin": "/admin", "Sign out": "/_iamgate/sign-out"}
+            links = " ".join(f'<a href="{path}">{name}</a>' for name, path in pages.items())
             text = f"<!doctype html><title>App</title><p>{html.escape(text)}</p><nav>{links}</nav>"
             kind = "text/html"
         body = text.encode()
@@ -35,7 +34,7 @@ class WebApp(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(body)
 
-    do_POST = do_GET
+    do_POST = do_OPTIONS = do_GET
 
     def _greet_over_websocket(self, text: str) -> None:
         """Accepts the upgrade, sends one message and closes."""

@@ -77,10 +77,13 @@ class Stage(contextlib.ExitStack):
         self.callback(child.wait)
         self.callback(child.kill)
 
-    def start_iamgate(self, policy: Path, *flags: object) -> None:
-        addresses = ["--listen", self.address(CHECK_PORT), "--admin", self.address(ADMIN_PORT)]
-        self.start("iamgate", self.iamgate, "serve", "--policy", policy, *addresses, *flags)
-        self.wait("iamgate to start", lambda: get(self.port(ADMIN_PORT), "/readyz")[0] == 200)
+    def start_iamgate(self, policy: Path, *flags: object, replica: int = 0) -> None:
+        """Each further replica has ports that are 100 higher."""
+        check, admin = CHECK_PORT + 100 * replica, ADMIN_PORT + 100 * replica
+        name = f"iamgate-{replica}" if replica else "iamgate"
+        addresses = ["--listen", self.address(check), "--admin", self.address(admin)]
+        self.start(name, self.iamgate, "serve", "--policy", policy, *addresses, *flags)
+        self.wait(f"{name} to start", lambda: get(self.port(admin), "/readyz")[0] == 200)
 
     def start_envoy(self, config: Path, env: Mapping[str, str] | None = None) -> None:
         flags = ["--concurrency", 1, "--disable-hot-restart", "--log-level", "warn"]

@@ -1,13 +1,15 @@
-// An OpenID provider for the example. It asks for no password, so it listens on loopback only.
-// Usage: CLIENT_SECRET=… node provider.js PORT APP_ORIGIN
+// An OpenID provider for the example and the tests.
+// It asks for no password, so it listens on loopback only.
+// Usage: CLIENT_SECRET=… [TOKEN_SECONDS=…] node provider.js PORT [REDIRECT_URI…]
 
 import { generateKeyPairSync, randomUUID } from "node:crypto";
 import { text } from "node:stream/consumers";
 
 import Provider from "oidc-provider";
 
-const [port, app] = process.argv.slice(2);
+const [port, ...redirectUris] = process.argv.slice(2);
 const HOUR = 3600;
+const TOKEN_SECONDS = Number(process.env.TOKEN_SECONDS ?? HOUR);
 
 /** Each account's groups. */
 const ACCOUNTS = new Map([
@@ -23,28 +25,56 @@ const { privateKey } = generateKeyPairSync("rsa", { modulusLength: 2048 });
 const provider = new Provider(`http://127.0.0.1:${port}`, {
   clients: [
     {
-      client_id: "wiki",
+      client_id: "iamgate",
       client_secret: process.env.CLIENT_SECRET,
-      redirect_uris: [`${app}/oauth2/callback`],
-      post_logout_redirect_uris: [`${app}/`],
+      redirect_uris: redirectUris,
+    },
+    // A public client for the command line. It must use PKCE, and may listen on any port.
+    {
+      client_id: "iamgate-cli",
+      application_type: "native",
+      token_endpoint_auth_method: "none",
+      redirect_uris: ["http://127.0.0.1/", "http://127.0.0.1/callback"],
+      grant_types: [
+        "authorization_code",
+        "refresh_token",
+        "urn:ietf:params:oauth:grant-type:device_code",
+      ],
     },
   ],
   jwks: { keys: [privateKey.export({ format: "jwk" })] },
   cookies: { keys: [randomUUID()] },
-  claims: { email: ["email", "email_verified"], groups: ["groups"] },
+  claims: { email: ["email", "email_verified"], groups: ["groups"], profile: ["name"] },
   // iamgate reads only the ID token, so the claims must be there and not just at /userinfo.
   conformIdTokenClaims: false,
-  ttl: { AccessToken: HOUR, Grant: HOUR, IdToken: HOUR, Interaction: HOUR, Session: HOUR },
+  ttl: {
+    AccessToken: TOKEN_SECONDS,
+    DeviceCode: HOUR,
+    Grant: HOUR,
+    IdToken: TOKEN_SECONDS,
+    Interaction: HOUR,
+    RefreshToken: HOUR,
+    Session: HOUR,
+  },
+  issueRefreshToken: (_, client) => client.grantTypeAllowed("refresh_token"),
   findAccount: (_, email) => ({
     accountId: email,
     claims: () => ({ sub: email, email, email_verified: true, groups: ACCOUNTS.get(email) }),
   }),
   features: {
     devInteractions: { enabled: false },
-    rpInitiatedLogout: {
-      logoutSource(context, form) {
-        const button = '<button form="op.logoutForm" name="logout" value="yes">Sign out</button>';
-        context.body = page("Sign out", form + button);
+    deviceFlow: {
+      enabled: true,
+      userCodeInputSource(context, form) {
+        const button = '<button form="op.deviceInputForm">Continue</button>';
+        context.body = page("Enter the code", form + button);
+      },
+      userCodeConfirmSource(context, form) {
+        const button = '<button form="op.deviceConfirmForm">Continue</button>';
+        context.body = page("Confirm the device", form + button);
+      },
+      successSource(context) {
+        context.body = page("Device signed in", "");
       },
     },
   },
@@ -61,7 +91,7 @@ provider.use(async (context, next) => {
     context.body = page("Sign in", `<form method="post">${buttons.join("")}</form>`);
     return;
   }
-  const grant = new provider.Grant({ accountId, clientId: "wiki" });
+  const grant = new provider.Grant({ accountId, clientId: String(params.client_id) });
   grant.addOIDCScope(String(params.scope));
   const result = { login: { accountId }, consent: { grantId: await grant.save() } };
   context.status = 303;

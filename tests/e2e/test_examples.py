@@ -9,10 +9,8 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import expect
 
 from harness.process import BINARY, ROOT, Process, environment, iamgate, is_listening, until
-from harness.tokens import token
 from harness.web import fetch
 
 EXAMPLES = ROOT / "examples"
@@ -164,34 +162,3 @@ def test_the_examples_envoy_passes_what_is_allowed_as_it_was_sent(tmp_path):
         for path in ["/%2Frefunds", "/x/..%2frefunds", "/%5crefunds"]:
             refused = fetch(port, f"{path}?euros=999", bo, host="api.example.com", method="POST")
             assert (refused.status, "%2F" in refused.text) == (400, True), path
-
-
-def test_signing_in_with_a_browser(page, tmp_path):
-    with running("sign-in", tmp_path) as example:
-        wait_until_it_stays(example)
-        port = int(re.search(r"Open http://localhost:(\d+)", example.stdout)[1])
-        host = f"localhost:{port}"
-
-        page.goto(f"http://{host}/pages/welcome")
-        page.get_by_role("button", name="bo@example.com").click()
-        expect(page.locator("body")).to_contain_text(
-            f"bo@example.com. This is {host}/pages/welcome", timeout=30_000
-        )
-
-        refused = page.goto(f"http://{host}/admin")
-        assert refused.status == 403
-        text = page.inner_text("body")
-        assert "bo@example.com" in text
-        assert re.search(r"[0-9a-f]{8}-[0-9a-f-]{27}", text), "Envoy's request id"
-
-        page.goto(f"http://{host}/signout")
-        page.get_by_role("button", name="Sign out").click()
-        page.get_by_role("button", name="ana@example.com").click()
-        page.get_by_role("link", name="Admin").click()
-        expect(page.locator("body")).to_contain_text(
-            f"ana@example.com. This is {host}/admin", timeout=30_000
-        )
-
-        # Envoy passes a bearer through without a sign-in, so iamgate alone must refuse it.
-        forged = {"authorization": f"Bearer {token('ana@example.com')}"}
-        assert fetch(port, "/", forged, host=host).status == 401

@@ -1,14 +1,18 @@
 version: 1
 identity:
   issuers:
-    # With no jwksFile or jwksUri, the keys are found by discovery.
     - issuer: http://127.0.0.1:9400
-      audiences: [wiki] # Envoy's client id
+      audiences: [iamgate]
       emailDomains: [example.com]
-  cookie: id_token # as `cookie_names` in envoy.yaml
+  signIn:
+    issuer: http://127.0.0.1:9400
+    clientId: iamgate
+    scopes: [openid, email, groups]
+    # The only redirect URI that the provider knows. It serves both apps.
+    redirectUrl: https://wiki.localhost:10000/_iamgate/callback
 resources:
   - name: projects/wiki/iap_web/compute/services/wiki
-    hosts: [localhost]
+    hosts: [wiki.localhost]
     allowPolicy:
       version: 3
       bindings:
@@ -20,3 +24,14 @@ resources:
         # The provider says who is in this group, in the token's `groups` claim.
         - role: roles/iap.httpsResourceAccessor
           members: [group:wiki-admins@example.com]
+        - role: roles/iap.httpsResourceAccessor
+          members: [allUsers]
+          condition:
+            title: Public pages, and CORS preflights
+            expression: request.path.startsWith('/public/') || request.method == 'OPTIONS'
+  - name: projects/tasks/iap_web/compute/services/tasks
+    hosts: [tasks.localhost]
+    allowPolicy:
+      bindings:
+        - role: roles/iap.httpsResourceAccessor
+          members: [domain:example.com]

@@ -4,7 +4,7 @@ import contextlib
 import json
 import socket
 import sysconfig
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -49,10 +49,10 @@ def tls_context(trust: Path, identity: tuple[Path, Path] | None) -> Document:
     return context
 
 
-def run_envoy(config: Path | Document) -> Process:
+def run_envoy(config: Path | Document, env: Mapping[str, str] | None = None) -> Process:
     """Runs any configuration; the caller waits for it."""
     source = ["-c", config] if isinstance(config, Path) else ["--config-yaml", json.dumps(config)]
-    return Process([ENVOY, *source, "--concurrency", 1, "--disable-hot-restart", "-l", "warn"])
+    return Process([ENVOY, *source, "--concurrency", 1, "--disable-hot-restart", "-l", "warn"], env)
 
 
 class Envoy(contextlib.ExitStack):
@@ -61,7 +61,7 @@ class Envoy(contextlib.ExitStack):
     The keyword arguments add fields to the HTTP ext_authz filter, the connection manager and
     iamgate's cluster, filters before ext_authz, routes, and TLS for clients. With `services`,
     `web_port` is a waypoint: it routes by the address in a PROXY header, whatever the Host, and
-    tells the `Mirror` in `x-service` which one that was.
+    tells the `Mirror` in `x-service` which one that was. `others` are further clusters.
     """
 
     def __init__(
@@ -74,9 +74,12 @@ class Envoy(contextlib.ExitStack):
         routes: Sequence[Document] = (),
         transport: Document | None = None,
         services: Sequence[str] = (),
+        others: Sequence[Document] = (),
+        secrets: Sequence[Document] = (),
+        web_port: int | None = None,
     ) -> None:
         super().__init__()
-        self.web_port, self.admin_port = free_port(), free_port()
+        self.web_port, self.admin_port = web_port or free_port(), free_port()
         self.tcp_ports = free_port(), free_port()
         http_filters = [
             *before,
@@ -104,10 +107,11 @@ class Envoy(contextlib.ExitStack):
             cluster("iamgate", *replicas, **protocols, **(upstream or {})),
             cluster("mirror", self.enter_context(Loopback(Mirror)).port),
             cluster("echo", self.enter_context(Loopback(Echo)).port),
+            *others,
         ]
         config = {
             "admin": {"address": address(self.admin_port)},
-            "static_resources": {"listeners": listeners, "clusters": clusters},
+            "static_resources": {"listeners": listeners, "clusters": clusters, "secrets": secrets},
         }
         envoy = self.enter_context(run_envoy(config))
         envoy.wait_for(lambda: fetch(self.admin_port, "/ready").status == 200)
