@@ -84,7 +84,8 @@ pub(super) fn run(options: Options) -> Outcome {
         Action::Deny(verdict) => on_grant("deny", verdict),
         Action::Revoke(verdict) => on_grant("revoke", verdict),
     };
-    let Answer { status, document } = options.connection.call(&path, body).map_err(|error| printable(&error))?;
+    let Answer { status, document } =
+        crate::client::block_on(options.connection.call(&path, body)).map_err(|error| printable(&error))?;
     if !status.is_success() && !document["error"]["status"].is_string() {
         return Err(format!("the answer ({status}) is not the API's; is this the server's --api port?").into());
     }

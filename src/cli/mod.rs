@@ -3,15 +3,18 @@
 mod check;
 mod completions;
 mod diff;
+mod envoy;
 mod eval;
 mod grant;
 mod init;
+mod login;
 mod request;
 mod request_lines;
 mod schema;
 mod serve;
 mod test;
 mod token;
+mod tunnel;
 mod validate;
 
 use std::io;
@@ -47,6 +50,8 @@ struct Cli {
 enum Command {
     /// Answer Envoy's authorization checks
     Serve(Box<serve::Options>),
+    /// Print a complete Envoy configuration for a policy
+    Envoy(envoy::Options),
     /// Judge one request, or a file of them
     Check(Box<check::Options>),
     /// Evaluate one condition
@@ -61,6 +66,12 @@ enum Command {
     Init(init::Options),
     /// Print a token from the development issuer
     Token(token::Options),
+    /// Sign in to a proxy, for `tunnel` and `grant`
+    Login(login::Options),
+    /// Forget saved logins
+    Logout(login::LogoutOptions),
+    /// Connect to a TCP port through the proxy, as ssh's ProxyCommand or on a local port
+    Tunnel(Box<tunnel::Options>),
     /// Request, approve, deny, revoke and list just-in-time grants
     Grant(Box<grant::Options>),
     /// Print the JSON Schema of iamgate.yaml, for editors
@@ -106,6 +117,10 @@ impl Command {
     fn run(self) -> Outcome {
         match self {
             Self::Serve(options) => serve::run(*options),
+            Self::Envoy(options) => envoy::run(options),
+            Self::Login(options) => login::run(options),
+            Self::Logout(options) => login::log_out(options),
+            Self::Tunnel(options) => tunnel::run(*options),
             Self::Check(options) => check::run(*options),
             Self::Eval(options) => eval::run(*options),
             Self::Validate(options) => validate::run(options),

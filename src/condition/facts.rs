@@ -168,7 +168,10 @@ impl<'a> Facts<'a> {
             Attribute::Time => format_time(self.access.time).into(),
             Attribute::AccessLevels => self.levels_met().collect::<Option<Vec<_>>>()?.into(),
             Attribute::Headers => {
-                self.access.web.as_ref()?.headers.joined(|name| keys.includes(name)).into_iter().collect()
+                let is_read = |name: &str| keys.includes(name);
+                let headers =
+                    Some(&self.access.web.as_ref()?.headers).filter(|headers| !headers.has_withheld(is_read))?;
+                headers.joined(is_read).into_iter().collect()
             }
             Attribute::Claims => some_of(self.access.caller.claims()?),
             Attribute::Device => {

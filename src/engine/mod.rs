@@ -10,9 +10,11 @@ pub(crate) mod model;
 pub(crate) mod select;
 #[cfg(test)]
 mod tests;
+mod time_dependence;
 
 pub(crate) use decide::Evaluation;
 pub use decision::Reason;
 pub(crate) use decision::{Decision, Permit, RuleKind};
 pub(crate) use explain::Explanation;
 pub(crate) use model::{Resource, Snapshot};
+pub(crate) use time_dependence::TimeDependence;

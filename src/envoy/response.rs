@@ -10,6 +10,7 @@ use envoy_types::pb::google::protobuf::{Struct, Value};
 use envoy_types::pb::google::rpc::Status;
 use tonic::Code;
 
+use super::processor::CONNECTION_KEY;
 use crate::engine::Permit;
 use crate::gate::{Allow, Deny, Outcome, Response};
 
@@ -67,7 +68,9 @@ fn header((name, value): (&str, String)) -> HeaderValueOption {
 
 /// For Envoy's access log and later filters.
 fn metadata(outcome: &Outcome<'_>) -> Struct {
+    let connection = outcome.connection().and_then(|connection| serde_json::to_string(&connection).ok());
     let fields = [
+        (CONNECTION_KEY, connection.as_deref()),
         ("principal", outcome.verdict.principal()),
         ("resource", outcome.verdict.resource_name()),
         ("reason", Some(outcome.verdict.decision.reason.as_str())),

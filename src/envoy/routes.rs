@@ -1,4 +1,4 @@
-//! The services on the listener that Envoy calls: ext_authz, gRPC health and reflection.
+//! The services on the listener that Envoy calls: ext_authz, ext_proc, gRPC health and reflection.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use envoy_types::pb::envoy::service::auth::v3::authorization_server::AuthorizationServer;
+use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::ExternalProcessorServer;
 use futures_util::StreamExt;
 use http::{HeaderName, Request, Response};
 use http_body_util::{BodyStream, Full, StreamBody};
@@ -18,7 +19,7 @@ use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 use tower_service::Service;
 
-use super::{Authorizer, limits};
+use super::{Authorizer, Processor, limits};
 use crate::net::{Drain, Listener};
 use crate::request::Malformed;
 
@@ -48,6 +49,7 @@ struct Connection {
 impl Services {
     pub(crate) fn new(
         authorizer: Authorizer,
+        processor: Processor,
         health: &HealthReporter,
     ) -> Result<Self, tonic_reflection::server::Error> {
         let reflection = || {
@@ -62,6 +64,7 @@ impl Services {
             others: Routes::new(health.max_decoding_message_size(MAX_OTHER_REQUEST_BYTES))
                 .add_service(reflection().build_v1()?.max_decoding_message_size(MAX_OTHER_REQUEST_BYTES))
                 .add_service(reflection().build_v1alpha()?.max_decoding_message_size(MAX_OTHER_REQUEST_BYTES))
+                .add_service(ExternalProcessorServer::new(processor))
                 .prepare(),
         })
     }

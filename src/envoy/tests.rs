@@ -15,7 +15,7 @@ use futures_util::FutureExt;
 use serde_json::json;
 
 use super::{request, response};
-use crate::gate::{Gate, LivePolicy, Secrets, SignIn};
+use crate::gate::{Gate, LivePolicy, Secrets, SignIn, Watcher};
 use crate::identity::SealingKeys;
 use crate::identity::testing::Provider;
 use crate::request::accepts_html;
@@ -69,7 +69,17 @@ impl Fixture {
             Ok(Secrets { keys: SealingKeys::new(Vec::new()), client_secret: None })
         });
         let sign_in = SignIn::new(secrets.unwrap(), Arc::default(), None);
-        Self { provider, gate: Gate { policy, sign_in, shadow: None, asserter: None, denial_page: None } }
+        Self {
+            provider,
+            gate: Gate {
+                watcher: Watcher::new(Arc::clone(&policy)),
+                policy,
+                sign_in,
+                shadow: None,
+                asserter: None,
+                denial_page: None,
+            },
+        }
     }
 
     fn bearer(&self, changes: serde_json::Value) -> String {

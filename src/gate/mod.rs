@@ -1,6 +1,7 @@
 //! From a proxy-neutral request to its outcome. The only place that joins token, audience, peer and decision.
 
 mod authentication;
+mod connection;
 mod cookies;
 mod denial;
 mod policy;
@@ -11,10 +12,12 @@ mod session;
 mod shadow;
 mod sign_in;
 mod verdict;
+mod watch;
 
 use std::cell::OnceCell;
 use std::sync::Arc;
 
+pub(crate) use connection::Connection;
 pub(crate) use denial::DenialPage;
 pub(crate) use policy::LivePolicy;
 pub(crate) use request::{Http, Request};
@@ -23,6 +26,7 @@ pub(crate) use session::{Credentials, Session, SessionError};
 pub(crate) use shadow::{Change, ShadowVerdict};
 pub(crate) use sign_in::{Secrets, SignIn};
 pub(crate) use verdict::Verdict;
+pub(crate) use watch::{Refusal, Watcher};
 
 use crate::engine::Snapshot;
 use crate::identity::{Asserter, KeyWait};
@@ -35,6 +39,7 @@ pub(crate) struct Gate {
     pub policy: Arc<Reloadable<LivePolicy>>,
     pub shadow: Option<Arc<Reloadable<LivePolicy>>>,
     pub sign_in: SignIn,
+    pub watcher: Arc<Watcher>,
     pub asserter: Option<Arc<Reloadable<Asserter>>>,
     pub denial_page: Option<Arc<Reloadable<DenialPage>>>,
 }

@@ -112,6 +112,13 @@ impl Authenticator {
         }))
     }
 
+    /// Applies today's settings to the claims of a token that was verified earlier. Its expiry no longer matters.
+    pub(crate) fn readmit(&self, claims: &JsonMap) -> Option<VerifiedToken> {
+        let (_, (issuer, _)) = self.entry_for(claims.get("iss")?.as_str()?, claims).ok()?;
+        let audiences = audiences(claims, &issuer.audience_claim);
+        VerifiedToken::of_claims(issuer, claims, claims.clone().into(), audiences, Millis::MAX).ok()
+    }
+
     /// Returns once each issuer's keys were fetched, or could not be.
     pub(crate) async fn keys_tried(&self) {
         for (_, ring) in &self.issuers {

@@ -68,3 +68,8 @@ impl<'a> UnverifiedToken<'a> {
         Ok((self.claims, Claims::unparsed(self.payload.into())))
     }
 }
+
+/// A JWT's claims without any check, for a client that has it straight from its issuer.
+pub(crate) fn untrusted_claims(token: &str) -> Option<JsonMap> {
+    UnverifiedToken::parse(token).map(|token| token.claims)
+}

@@ -22,6 +22,9 @@ use crate::net::HttpClient;
 pub(crate) struct Provider {
     authorization_url: Url,
     token_url: Url,
+    pub device_url: Option<Url>,
+    /// It gives refresh tokens for the scope `offline_access`.
+    pub has_offline_access: bool,
     takes_secret_in_body_only: bool,
     /// Its authorization responses name their issuer (RFC 9207).
     pub sends_issuer: bool,
@@ -43,7 +46,7 @@ pub(crate) type Client = oauth2::Client<
 >;
 
 /// A token endpoint's answer, without the fields that we do not need and that providers give in odd types.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Tokens {
     access_token: AccessToken,
     pub id_token: Option<AccessToken>,
@@ -69,6 +72,8 @@ impl Provider {
         Ok(Self {
             authorization_url: url("authorization_endpoint")?,
             token_url: url("token_endpoint")?,
+            device_url: url("device_authorization_endpoint").ok(),
+            has_offline_access: lists("scopes_supported", "offline_access"),
             takes_secret_in_body_only: accepts("client_secret_post") && !accepts("client_secret_basic"),
             sends_issuer: discovery["authorization_response_iss_parameter_supported"] == true,
             account_prompt: if can_select { "select_account" } else { "login" },

@@ -110,6 +110,8 @@ impl Listener {
             Address::Tcp(address) => {
                 let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
                 socket.set_reuseaddr(true)?;
+                // Accepted connections inherit this, so a peer that vanished does not hold its watches for ever.
+                socket.set_keepalive(true)?;
                 socket.bind(*address)?;
                 let bound = Address::Tcp(socket.local_addr()?);
                 (Socket::Tcp(socket.listen(BACKLOG)?), bound)

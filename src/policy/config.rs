@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::identity::IdentitySettings;
 use super::node::Shape;
 use super::record::{choice, record};
+use super::upstream::Upstream;
 use super::{
     AccessLevel, AllowPolicy, BoundaryBinding, BoundaryPolicy, DenyPolicy, Document, Entitlement, Node, Read, Reader,
     Role, Spanned, Table,
@@ -63,6 +64,8 @@ record! {
         tags: Table<TagValue>,
         /// Hosts that select it: a name, *.SUFFIX or "*".
         hosts: Vec<Spanned<String>>,
+        /// Where `iamgate envoy` routes its hosts: http(s)://HOST:PORT.
+        upstream: Option<Upstream>,
         /// SPIFFE ids that select it under `selectBy: workload`.
         workloads: Vec<Spanned<String>>,
         /// Destinations that select it, for tunnels and under `selectBy: destination`: a name, address, CIDR or *,

@@ -17,6 +17,7 @@ pub(crate) mod record;
 mod revocations;
 mod sign_in;
 mod source;
+mod upstream;
 mod value;
 mod yaml;
 pub(crate) mod yaml_writer;
@@ -39,6 +40,7 @@ pub(crate) use reader::{Document, Reader};
 pub(crate) use revocations::Revocations;
 pub(crate) use sign_in::{CALLBACK_PATH, SignIn};
 pub(crate) use source::{Source, Sources, Span, Spanned, Style, Verbatim};
+pub(crate) use upstream::Upstream;
 pub(crate) use value::{Ignored, Note, OneOrMore, Read, Table};
 
 use reader::GoogleDocument;

@@ -6,6 +6,9 @@ use std::collections::BTreeMap;
 /// The pseudo-header that says what a `CONNECT` with a path is for.
 pub(crate) const PROTOCOL_HEADER: &str = ":protocol";
 
+/// Stands for a value that is not known. No real value has a line break.
+const WITHHELD: &str = "\n[withheld]";
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Headers<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
@@ -39,11 +42,20 @@ impl<'a> Headers<'a> {
     /// The value of a header, with repeats joined by `,` as Envoy joins them.
     pub(crate) fn get(&self, name: &str) -> Option<Cow<'_, str>> {
         let mut values = self.0.iter().filter(|(key, _)| key == name).map(|(_, value)| value.as_ref());
-        let mut joined = Cow::Borrowed(values.next()?);
+        let mut joined = Cow::Borrowed(values.next().filter(|value| *value != WITHHELD)?);
         for value in values {
             joined.to_mut().extend([",", value]);
         }
         Some(joined)
+    }
+
+    /// Adds a header that was sent, but whose value is not known. A condition that reads it cannot be evaluated.
+    pub(crate) fn push_withheld(&mut self, name: String) {
+        self.0.push((name.into(), WITHHELD.into()));
+    }
+
+    pub(crate) fn has_withheld(&self, is_read: impl Fn(&str) -> bool) -> bool {
+        self.0.iter().any(|(name, value)| value == WITHHELD && is_read(name))
     }
 
     /// Each name, in lower case, with its value. Repeats stay apart.
@@ -53,7 +65,7 @@ impl<'a> Headers<'a> {
 
     pub(crate) fn joined(&self, keep: impl Fn(&str) -> bool) -> BTreeMap<String, String> {
         let mut joined = BTreeMap::<String, String>::new();
-        for (name, value) in self.0.iter().filter(|(name, _)| keep(name)) {
+        for (name, value) in self.0.iter().filter(|(name, value)| keep(name) && value != WITHHELD) {
             joined
                 .entry(name.to_string())
                 .and_modify(|before| before.extend([",", value]))

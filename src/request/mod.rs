@@ -147,7 +147,7 @@ impl<'a> Web<'a> {
 }
 
 impl Destination<'_> {
-    fn into_owned(self) -> Destination<'static> {
+    pub(crate) fn into_owned(self) -> Destination<'static> {
         let address = match self.address {
             Address::Ip(ip) => Address::Ip(ip),
             Address::Name(name) => Address::Name(name.into_owned().into()),

@@ -16,7 +16,7 @@ use tonic_health::server::HealthReporter;
 
 use super::state::State;
 use super::{Settings, admin};
-use crate::envoy::{self, Authorizer, Services};
+use crate::envoy::{self, Authorizer, Processor, Services};
 use crate::net::Drain;
 use crate::system::STACK_BYTES;
 use crate::telemetry::{Metrics, log};
@@ -114,8 +114,16 @@ fn start_listeners(
 ) -> Result<(), String> {
     let State { gate, telemetry, listeners, .. } = &**state;
     let authorizer = Authorizer { gate: Arc::clone(gate), telemetry: Arc::clone(telemetry) };
-    let services =
-        Services::new(authorizer, health).map_err(|error| format!("cannot describe our services: {error}"))?;
+    let processor = Processor {
+        watcher: Arc::clone(&gate.watcher),
+        telemetry: Arc::clone(telemetry),
+        runtime: Handle::current(),
+        drain: listeners.drain.clone(),
+        keeps_connections_at_shutdown: settings.keep_connections_at_shutdown,
+    };
+    tokio::spawn(Arc::clone(&gate.watcher).announce_changes());
+    let services = Services::new(authorizer, processor, health)
+        .map_err(|error| format!("cannot describe our services: {error}"))?;
     let listener = listeners.bind("listen", &settings.listen)?.spread_over(checks);
     let admin = listeners.bind_with("admin", &settings.admin, None, at_exit)?;
     api::start(&settings.api, listeners, &gate.policy, &telemetry.metrics)?;

@@ -17,7 +17,7 @@ pub(crate) struct Settings {
     #[arg(long, env = "IAMGATE_POLICY", value_name = "PATH")]
     pub(super) policy: PathBuf,
 
-    /// Where to serve ext_authz, gRPC health and reflection: HOST:PORT or unix:PATH
+    /// Where to serve ext_authz, ext_proc, gRPC health and reflection: HOST:PORT or unix:PATH
     #[arg(long, env = "IAMGATE_LISTEN", value_name = "ADDRESS", default_value = "127.0.0.1:9191")]
     pub(super) listen: Address,
 
@@ -40,6 +40,10 @@ pub(crate) struct Settings {
     /// How long to keep answering after SIGTERM, while the proxies notice that we are not ready
     #[arg(long, env = "IAMGATE_SHUTDOWN_DELAY", value_name = "SECONDS", default_value = "5", value_parser = seconds)]
     pub(super) shutdown_delay: Duration,
+
+    /// At shutdown, leave the tunnels and WebSockets that this replica watches open, and unwatched
+    #[arg(long, env = "IAMGATE_KEEP_CONNECTIONS_AT_SHUTDOWN", value_parser = BoolishValueParser::new())]
+    pub(super) keep_connections_at_shutdown: bool,
 
     /// Serve TLS with this PEM certificate chain
     #[arg(long, env = "IAMGATE_TLS_CERT", value_name = "FILE", requires = "tls_key", help_heading = "TLS")]

@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 
 use super::Settings;
 use crate::engine::Snapshot;
-use crate::gate::{DenialPage, Gate, LivePolicy, Secrets, SignIn};
+use crate::gate::{DenialPage, Gate, LivePolicy, Secrets, SignIn, Watcher};
 use crate::identity::signing::SigningKey;
 use crate::identity::{Asserter, DEVELOPMENT_ISSUER, KeyFetcher, SealingKey, SealingKeys};
 use crate::net::{ClientSettings, HttpClient, Listeners, tls};
@@ -107,6 +107,7 @@ fn open_gate(settings: &Settings, fetcher: &Arc<KeyFetcher>) -> Result<Gate, Err
     let shadow = settings.shadow.as_ref().map(|path| LivePolicy::open_shadow(path, fetcher, &policy));
     let asserter = (!settings.assertion_key.is_empty()).then(|| open_asserter(settings));
     Ok(Gate {
+        watcher: Watcher::new(Arc::clone(&policy)),
         sign_in: SignIn::new(open_secrets(settings)?, Arc::clone(&fetcher.client), settings.api_url.clone()),
         policy,
         shadow: shadow.transpose()?.map(Arc::new),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use prometheus_client::encoding::{prometheus_text, text};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
@@ -28,6 +28,7 @@ pub(crate) struct Metrics {
     duration: Histogram,
     pub shadow_gains: Counter,
     pub shadow_losses: Counter,
+    pub ended_connections: Counter,
     pub lost_lines: Counter,
     pub lost_log_lines: Counter,
     pub lost_spans: Counter,
@@ -43,6 +44,7 @@ impl Metrics {
             duration: Histogram::new(DURATION_BUCKETS),
             shadow_gains: Counter::default(),
             shadow_losses: Counter::default(),
+            ended_connections: Counter::default(),
             lost_lines: Counter::default(),
             lost_log_lines: Counter::default(),
             lost_spans: Counter::default(),
@@ -123,6 +125,12 @@ pub(crate) fn render(
         "Checks that the shadow policy judges otherwise",
         labelled("change", changes),
     );
+    registry.register(
+        "watched_connections",
+        "Open tunnels and WebSockets",
+        ConstGauge::new(gate.watcher.count() as i64),
+    );
+    registry.register("ended_connections", "Connections closed for loss of access", metrics.ended_connections.clone());
     registry.register("decision_log_lost", "Lines that could not be written", metrics.lost_lines.clone());
     registry.register("log_lost", "Lines of the server's log that were dropped", metrics.lost_log_lines.clone());
     registry.register(

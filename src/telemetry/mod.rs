@@ -18,7 +18,7 @@ pub(crate) use otlp::traces_url;
 pub(crate) use record::Record;
 pub(crate) use traces::Traces;
 
-use crate::gate::Outcome;
+use crate::gate::{Outcome, Refusal};
 
 /// Everything that takes note of a check. None of it makes the check wait.
 pub(crate) struct Telemetry {
@@ -44,15 +44,10 @@ impl Telemetry {
             && self.last_disagreement_second.swap(second, Ordering::Relaxed) != second;
         if logs_disagreement || self.decision_log.is_some() || self.observer.get().is_some() {
             let record = Record::new(outcome, status);
-            if let Some(log) = &self.decision_log {
-                log.append(&record);
-            }
             if logs_disagreement {
                 tracing::warn!(decision = %serde_json::json!(record), "the shadow policy disagrees");
             }
-            if let Some(observe) = self.observer.get() {
-                observe(record);
-            }
+            self.keep(record);
         }
         let elapsed = started.elapsed();
         if let Some(traces) = &self.traces {
@@ -60,5 +55,19 @@ impl Telemetry {
             traces.add(parents.into_iter().flatten(), outcome, status, elapsed);
         }
         self.metrics.count_check(outcome, elapsed);
+    }
+
+    pub(crate) fn record_ended_connection(&self, request_id: &str, refusal: &Refusal) {
+        self.metrics.ended_connections.inc();
+        self.keep(Record::of_ended_connection(request_id, refusal));
+    }
+
+    fn keep(&self, record: Record) {
+        if let Some(log) = &self.decision_log {
+            log.append(&record);
+        }
+        if let Some(observe) = self.observer.get() {
+            observe(record);
+        }
     }
 }

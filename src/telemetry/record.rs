@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::engine::Reason;
-use crate::gate::{Outcome, ShadowVerdict};
+use crate::gate::{Outcome, Refusal, ShadowVerdict};
 use crate::identity::AudienceMismatch;
 use crate::request::{RequestFields, format_time};
 
@@ -34,6 +34,9 @@ pub(crate) struct Record {
     pub request: RequestFields,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shadow: Option<ShadowVerdict>,
+    /// An open connection was closed, because its access is now refused.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub ended: bool,
 }
 
 impl Record {
@@ -56,6 +59,27 @@ impl Record {
                 Err(_) => malformed_request(outcome),
             },
             shadow: outcome.shadow.clone(),
+            ended: false,
+        }
+    }
+
+    pub(super) fn of_ended_connection(request_id: &str, Refusal { policy, access }: &Refusal) -> Self {
+        let (snapshot, decision) = (&policy.snapshot, policy.snapshot.decide(access));
+        Self {
+            time: format_time(access.time),
+            request_id: request_id.to_owned(),
+            version: snapshot.version().to_owned(),
+            allowed: false,
+            status: decision.status,
+            reason: decision.reason,
+            resource: decision.resource.map(|resource| resource.name.clone()).filter(|name| !name.is_empty()),
+            rule: decision.rule.map(|rule| serde_json::json!(rule)),
+            token_failure: None,
+            audiences: None,
+            problem: None,
+            request: snapshot.loggable(access),
+            shadow: None,
+            ended: true,
         }
     }
 }

@@ -39,7 +39,8 @@ fn an_assertion_names_the_user_and_only_their_own_domain() {
 #[test]
 fn an_assertion_is_reused_for_half_its_life_and_only_for_the_same_claims() {
     let (asserter, nobody) = (asserter(), Caller::default());
-    let assert = |audience, levels: &[String], time| asserter.assert(&nobody, None, audience, levels, &[], time).unwrap();
+    let assert =
+        |audience, levels: &[String], time| asserter.assert(&nobody, None, audience, levels, &[], time).unwrap();
     let first = assert("app", &[], NOW);
     assert_eq!(verified(&asserter, &first).get("sub"), None);
     assert_eq!(assert("app", &[], NOW + 299_000), first);
