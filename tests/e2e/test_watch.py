@@ -3,8 +3,12 @@
 import contextlib
 import time
 from datetime import UTC, datetime
+from socketserver import BaseRequestHandler
 
 import grpc
+import h2.config
+import h2.connection
+import h2.events
 import pytest
 from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingRequest
 from envoy.service.ext_proc.v3.external_processor_pb2_grpc import ExternalProcessorStub
@@ -127,7 +131,7 @@ def test_the_end_of_a_time_window_closes_connections_and_of_a_token_does_not(sit
     server = serve(site.write(*both(BO)))
     site.start(server)
     # Expired, but for two seconds more within the allowance for clock skew.
-    stale = {"iat": int(time.time()) - 600, "exp": int(time.time()) - 58}
+    stale = {"iat": int(time.time()) - 600, "exp": int(time.time()) - 28}
     bo = site.open("bo", **stale)
     end = time.time() + 3
     window = f"request.time < timestamp('{datetime.fromtimestamp(end, UTC).isoformat()}')"
@@ -202,3 +206,38 @@ def test_a_stopping_replica_ends_what_it_watches_unless_told_to_keep_it(site, se
         assert are_open(mia)
     else:
         assert_closed(mia)
+
+
+class Ticker(BaseRequestHandler):
+    def handle(self):
+        while True:
+            self.request.sendall(b"tick")
+            time.sleep(0.05)
+
+
+@pytest.mark.parametrize("ending", ["open", "data", "headers"])
+def test_an_http2_tunnel_stays_watched_once_its_client_has_finished_sending(site, serve, ending):
+    site.destination = f"127.0.0.1:{site.enter_context(Loopback(Ticker)).port}"
+    server = serve(site.write(*both(MIA)))
+    site.start(server)
+    client = site.enter_context(connect(site.port))
+    session = h2.connection.H2Connection(h2.config.H2Configuration(validate_outbound_headers=False))
+
+    def wait_for(kind, seconds):
+        deadline = time.time() + seconds
+        client.sendall(session.data_to_send())
+        while not any(isinstance(event, kind) for event in session.receive_data(client.recv(4096))):
+            assert time.time() < deadline
+
+    session.initiate_connection()
+    headers = {":method": "CONNECT", ":authority": site.destination, **bearer()}
+    session.send_headers(1, list(headers.items()), end_stream=ending == "headers")
+    wait_for(h2.events.DataReceived, PATIENCE)
+    if ending == "data":
+        session.end_stream(1)
+    for _ in range(3):
+        wait_for(h2.events.DataReceived, 3)
+    assert server.metric(WATCHED) == 1
+    with server.reloading():
+        site.write()
+    wait_for((h2.events.StreamReset, h2.events.StreamEnded), 3)
