@@ -4,7 +4,9 @@ import base64
 import contextlib
 import hashlib
 import html
+import signal
 import socketserver
+import sys
 import threading
 from collections.abc import Iterator
 from http.server import BaseHTTPRequestHandler
@@ -76,3 +78,11 @@ def serving(app: type[socketserver.BaseRequestHandler], port: int) -> Iterator[N
             yield
         finally:
             server.shutdown()
+
+
+if __name__ == "__main__":
+    # A web app on each port that is named.
+    with contextlib.ExitStack() as apps:
+        for argument in sys.argv[1:]:
+            apps.enter_context(serving(WebApp, int(argument)))
+        signal.pause()
