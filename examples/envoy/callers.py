@@ -5,6 +5,7 @@ import http.client
 import os
 import socket
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from stage import PATIENCE, Stage
@@ -61,6 +62,18 @@ class Callers:
             self._show("anyone", f"TCP port {port}", _probe(client), expected, why)
 
     def tunnel(self, who: str, authority: str, expected: str, why: str) -> None:
+        with self._connect(who, authority) as (_, seen):
+            self._show(who, f"CONNECT {authority}", seen, expected, why)
+
+    def tunnel_until_cut(self, who: str, authority: str, why_open: str, why_cut: str) -> None:
+        """Opens a tunnel and holds it, idle, until the other side closes it."""
+        with self._connect(who, authority) as (client, seen):
+            self._show(who, f"CONNECT {authority}", seen, "open", why_open)
+            if seen == "open":
+                self._show(who, "the same tunnel", _await_cut(client), "cut", why_cut)
+
+    @contextlib.contextmanager
+    def _connect(self, who: str, authority: str) -> Iterator[tuple[socket.socket, str]]:
         lines = [
             f"CONNECT {authority} HTTP/1.1",
             f"host: {authority}",
@@ -71,8 +84,7 @@ class Callers:
             client.sendall("\r\n".join([*lines, "", ""]).encode())
             with http.client.HTTPResponse(client) as response:
                 response.begin()
-            seen = _probe(client) if response.status == 200 else str(response.status)
-        self._show(who, f"CONNECT {authority}", seen, expected, why)
+            yield client, _probe(client) if response.status == 200 else str(response.status)
 
     def _show(self, who: str, what: str, seen: str, expected: str, why: str) -> None:
         self.shown += 1
@@ -81,6 +93,16 @@ class Callers:
             why = styled(7, f"UNEXPECTED: this should be {expected}")
         verdict = styled(32 if seen in ("200", "open") else 31, f"{seen:6}")
         print(f"  {verdict} {who:6} {what:39} {why}")
+
+
+def _await_cut(client: socket.socket) -> str:
+    try:
+        with contextlib.suppress(ConnectionError):
+            while client.recv(4096):
+                pass
+    except TimeoutError:
+        return "open"
+    return "cut"
 
 
 def _probe(client: socket.socket) -> str:

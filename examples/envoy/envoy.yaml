@@ -37,7 +37,7 @@ static_resources:
                 path_with_escaped_slashes_action: KEEP_UNCHANGED
                 # Without this, Envoy answers an allowed WebSocket with an empty 403.
                 upgrade_configs: [{upgrade_type: websocket}]
-                # A WebSocket is judged once, so limit its life. This also ends any longer download.
+                # This listener does not watch its WebSockets, so limit their life, and any download's.
                 common_http_protocol_options: {max_stream_duration: 3600s}
                 request_headers_timeout: 10s
                 always_set_request_id_in_response: true
@@ -182,7 +182,6 @@ static_resources:
                 stat_prefix: connect
                 use_remote_address: true
                 request_headers_timeout: 10s
-                common_http_protocol_options: {max_stream_duration: 3600s}
                 route_config:
                   # iamgate judges the name and port that the client asks for, so route by both.
                   virtual_hosts:
@@ -203,18 +202,34 @@ static_resources:
                 http_filters:
                   - name: envoy.filters.http.ext_authz
                     typed_config: *ask_iamgate
+                  # An idle side stream, which iamgate ends to close the tunnel when its access ends.
+                  # Waiting for trailers keeps it open, and none of the tunnel's bytes go there.
+                  - name: envoy.filters.http.ext_proc
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                      grpc_service: {envoy_grpc: {cluster_name: iamgate-watch}}
+                      failure_mode_allow: false
+                      message_timeout: 5s
+                      processing_mode:
+                        request_header_mode: SEND
+                        response_header_mode: SKIP
+                        request_trailer_mode: SEND
+                        response_trailer_mode: SEND
+                      forward_rules: {allowed_headers: {patterns: [{exact: x-request-id}]}}
+                      metadata_options:
+                        forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
                   - *router
 
   clusters:
     - name: iamgate
       connect_timeout: 1s
-      typed_extension_protocol_options:
+      typed_extension_protocol_options: &http2
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config: {http2_protocol_options: {}}
       # A stopping replica fails this check and answers for five seconds more, by which time
       # Envoy has moved on.
-      health_checks:
+      health_checks: &health_checks
         - grpc_health_check: {}
           interval: 1s
           no_traffic_interval: 1s
@@ -226,9 +241,17 @@ static_resources:
         thresholds: [{max_retries: 1024}]
       load_assignment:
         cluster_name: iamgate
-        endpoints:
+        endpoints: &replicas
           - lb_endpoints: # one for each replica
               - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 9191}}}
+    # The same replicas, apart, so that open tunnels never use up the checks' circuit breakers.
+    - name: iamgate-watch
+      connect_timeout: 1s
+      typed_extension_protocol_options: *http2
+      health_checks: *health_checks
+      circuit_breakers:
+        thresholds: [{max_requests: 50000, max_pending_requests: 50000}]
+      load_assignment: {cluster_name: iamgate-watch, endpoints: *replicas}
     - name: apps
       load_assignment:
         cluster_name: apps

@@ -1,7 +1,6 @@
 """Starts iamgate behind a real Envoy, shows what they let through, and stays up for your requests."""
 
 import json
-import time
 from pathlib import Path
 from typing import Any
 
@@ -109,9 +108,8 @@ def show_grant(stage: Stage, callers: Callers) -> None:
     asked = grant("bo", "request", "prod-ssh", "--duration", duration, "--justification", "Outage")
     callers.tunnel("bo", ssh, "403", f"he has asked for {GRANT_SECONDS} seconds")
     grant("ana", "approve", asked["id"])
-    callers.tunnel("bo", ssh, "open", "ana has approved")
-    time.sleep(GRANT_SECONDS + 0.5)
-    callers.tunnel("bo", ssh, "403", "the time is up")
+    callers.tunnel_until_cut("bo", ssh, "ana has approved", "the time is up")
+    callers.tunnel("bo", ssh, "403", "and he cannot open another")
 
 
 def invite(stage: Stage, callers: Callers, policy: Path) -> None:

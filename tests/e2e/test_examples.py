@@ -62,6 +62,8 @@ def test_once_shows_both_verdicts_and_leaves_nothing_behind(name, tmp_path):
         assert example.process.wait(120) == 0
         assert re.search(r"200 +ana .*/admin", example.stdout)
         assert re.search(r"403 +bo .*/admin", example.stdout)
+        if name == "envoy":
+            assert re.search(r"open +bo .*\n +cut +bo .*\n +403 +bo ", example.stdout)
     assert contents() == before
     assert list(tmp_path.iterdir()) == []
 
