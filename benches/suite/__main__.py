@@ -24,6 +24,8 @@ from .sections import (
     reload,
     sessions,
     startup,
+    tunnel,
+    watch,
     workloads,
 )
 
@@ -38,6 +40,8 @@ SECTIONS: dict[str, Callable[[Bench], Findings]] = {
     "flood": flood.run,
     "features": features.run,
     "sessions": sessions.run,
+    "tunnel": tunnel.run,
+    "watch": watch.run,
     "diff": diff.run,
 }
 
@@ -101,10 +105,12 @@ def main() -> int:
     try:
         if not arguments.no_build:
             tools.build(with_engines="engine" in names)
-        if {"envoy", "answer", "sessions"} & set(names):
+        if {"envoy", "answer", "sessions", "tunnel"} & set(names):
             tools.install_envoy()
         if "envoy" in names or "answer" in names:
             tools.install("h2load", package="nghttp2-client")
+        if "tunnel" in names:
+            tools.install("socat", package="socat")
         if "answer" in names:
             tools.install("callgrind_control", package="valgrind")
         with tempfile.TemporaryDirectory(prefix="iamgate-bench-") as scratch:

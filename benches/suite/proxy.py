@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import NamedTuple
 
 from . import processes, tools
@@ -52,6 +53,15 @@ def envoy(
     }
     config = bench.scratch / "envoy.json"
     config.write_text(json.dumps({"static_resources": resources}))
+    with configured(bench, config, ports, launcher) as listeners:
+        yield listeners
+
+
+@contextmanager
+def configured(
+    bench: Bench, config: Path, ports: list[int], launcher: Command = ()
+) -> Iterator[list[Server]]:
+    """An Envoy with that file, whose listeners are on `ports`."""
     flags = ["--concurrency", "1", "--disable-hot-restart", "--log-level", "error"]
     with processes.start(
         [*launcher, tools.ENVOY, "--config-path", config, *flags], bench.server_core
