@@ -98,7 +98,8 @@ impl<'a> Flows<'a> {
                 let issued = self.accept(tokens, None)?;
                 Ok(Some(Issued { refresh_token: issued.refresh_token.or(Some(token.into_secret())), ..issued }))
             }
-            Ok(_) | Err(RequestTokenError::ServerResponse(_)) => Ok(None),
+            Ok(_) => Ok(None),
+            Err(RequestTokenError::ServerResponse(refusal)) if refusal.error().as_ref() == "invalid_grant" => Ok(None),
             Err(error) => Err(describe(error)),
         }
     }

@@ -50,7 +50,10 @@ impl TokenOptions {
             let text = text.and_then(|bytes| decode(&bytes).map_err(|error| error.to_string()));
             text.map_err(|problem| format!("--token-file {}: {problem}", path.display()))
         });
-        Ok(from_file.transpose()?.or_else(|| self.token.clone()).map(|token| token.trim().to_owned()))
+        Ok(from_file
+            .transpose()?
+            .or_else(|| self.token.clone().filter(|token| !token.is_empty()))
+            .map(|token| token.trim().to_owned()))
     }
 }
 

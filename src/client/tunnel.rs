@@ -14,7 +14,7 @@ use hyper::upgrade::Upgraded;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use rustls::pki_types::ServerName;
 use serde_json::Value;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader, copy_buf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader, BufWriter, copy, copy_buf};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsConnector;
@@ -119,7 +119,7 @@ impl Dialer {
             let host = self.proxy.0.host_str().unwrap_or_default().trim_matches(['[', ']']);
             let dial = async || {
                 let stream = TcpStream::connect((host, self.proxy.0.port_or_known_default().unwrap_or(443))).await?;
-                stream.set_nodelay(true).map(|()| stream)
+                stream.set_nodelay(true).map(|()| BufReader::with_capacity(BUFFER_BYTES, stream))
             };
             let Some(connector) = &self.connector else {
                 // Without TLS, only trying tells whether the proxy speaks HTTP/2.
@@ -171,9 +171,9 @@ impl Tunnel {
     pub(crate) async fn relay(
         self,
         input: impl AsyncRead + Unpin,
-        mut output: impl AsyncWrite + Unpin,
+        output: impl AsyncWrite + Unpin,
     ) -> Result<(), Error> {
-        let (incoming, mut outgoing) = tokio::io::split(self.stream);
+        let (mut incoming, mut outgoing) = tokio::io::split(self.stream);
         let upload = async {
             // If the far end takes no more, what it still sends is wanted all the same.
             let _ = copy_buf(&mut BufReader::with_capacity(BUFFER_BYTES, input), &mut outgoing).await;
@@ -183,9 +183,10 @@ impl Tunnel {
             let _ = outgoing.shutdown().await;
             std::future::pending().await
         };
-        let mut incoming = BufReader::with_capacity(BUFFER_BYTES, incoming);
+        // HTTP/2 frames are small. `copy` flushes only when no more have arrived.
+        let mut output = BufWriter::with_capacity(BUFFER_BYTES, output);
         let downloaded = tokio::select! {
-            downloaded = copy_buf(&mut incoming, &mut output) => downloaded,
+            downloaded = copy(&mut incoming, &mut output) => downloaded,
             never = upload => never,
         };
         let _ = (output.flush().await, output.shutdown().await);

@@ -21,7 +21,8 @@ use crate::telemetry::Telemetry;
 pub(super) const CONNECTION_KEY: &str = "connection";
 pub(super) const AUTHZ_FILTER: &str = "envoy.filters.http.ext_authz";
 
-type Replies = mpsc::Sender<Result<ProcessingResponse, Status>>;
+/// Boxed, since a channel has room for 32 whatever its bound.
+type Replies = mpsc::Sender<Box<ProcessingResponse>>;
 
 #[derive(Clone)]
 pub(crate) struct Processor {
@@ -41,23 +42,27 @@ impl ExternalProcessor for Processor {
         &self,
         call: Request<Streaming<ProcessingRequest>>,
     ) -> Result<Response<Self::ProcessStream>, Status> {
-        let (sender, mut replies) = mpsc::channel(1);
+        let (sender, mut replies): (Replies, _) = mpsc::channel(1);
         let processor = self.clone();
         let watch = self.runtime.spawn(async move { processor.watch(call.into_inner(), sender).await });
         // A panic must not pass for a clean end.
         let end =
             async { watch.await.unwrap_or_else(|_| Err(Status::internal("the watch met a bug in iamgate"))).err() };
         let end = stream::once(end).filter_map(|status| std::future::ready(status.map(Err)));
-        Ok(Response::new(Box::pin(stream::poll_fn(move |cx| replies.poll_recv(cx)).chain(end))))
+        Ok(Response::new(Box::pin(stream::poll_fn(move |cx| replies.poll_recv(cx)).map(|reply| Ok(*reply)).chain(end))))
     }
 }
 
 impl Processor {
     async fn watch(&self, mut messages: Streaming<ProcessingRequest>, replies: Replies) -> Result<(), Status> {
         let mut drain = Drain(self.drain.subscribe());
-        let first = messages.message().await?.unwrap_or_default();
+        // Only what is needed is kept across a wait: a message is large, and there may be tens of thousands of streams.
+        let (connection, first_reply) = {
+            let first = messages.message().await?.unwrap_or_default();
+            (connection(&first), unchanged(first))
+        };
         let mut watched =
-            connection(&first).and_then(|connection| self.watcher.watch(connection)).ok_or_else(|| {
+            connection.and_then(|connection| self.watcher.watch(connection)).map(Box::new).ok_or_else(|| {
                 Status::permission_denied(format!(
                     "the stream does not say what was allowed; forward the metadata of {AUTHZ_FILTER}"
                 ))
@@ -70,14 +75,13 @@ impl Processor {
         watched.admit().await.map_err(end)?;
 
         let relay = async {
-            let mut message = Some(first);
-            while let Some(ProcessingRequest { request: Some(part), .. }) = message {
-                let reply = ProcessingResponse { response: Some(unchanged(part)), ..ProcessingResponse::default() };
-                replies.send(Ok(reply)).await.map_err(|_| Status::cancelled("Envoy has gone"))?;
-                message = messages.message().await?;
+            let mut next = Some(first_reply);
+            while let Some(reply) = next {
+                replies.send(reply?).await.map_err(|_| Status::cancelled("Envoy has gone"))?;
+                next = messages.message().await?.map(unchanged);
             }
             // Envoy closes its side when the connection has ended.
-            message.map_or(Ok(()), |_| Err(Status::invalid_argument("the message holds no part of a request")))
+            Ok(())
         };
         tokio::select! {
             ended = relay => ended,
@@ -98,13 +102,15 @@ fn connection(message: &ProcessingRequest) -> Option<Connection> {
     }
 }
 
-fn unchanged(part: Part) -> Reply {
-    match part {
-        Part::RequestHeaders(_) => Reply::RequestHeaders(Default::default()),
-        Part::ResponseHeaders(_) => Reply::ResponseHeaders(Default::default()),
-        Part::RequestBody(_) => Reply::RequestBody(Default::default()),
-        Part::ResponseBody(_) => Reply::ResponseBody(Default::default()),
-        Part::RequestTrailers(_) => Reply::RequestTrailers(Default::default()),
-        Part::ResponseTrailers(_) => Reply::ResponseTrailers(Default::default()),
-    }
+fn unchanged(message: ProcessingRequest) -> Result<Box<ProcessingResponse>, Status> {
+    let reply =
+        match message.request.ok_or_else(|| Status::invalid_argument("the message holds no part of a request"))? {
+            Part::RequestHeaders(_) => Reply::RequestHeaders(Default::default()),
+            Part::ResponseHeaders(_) => Reply::ResponseHeaders(Default::default()),
+            Part::RequestBody(_) => Reply::RequestBody(Default::default()),
+            Part::ResponseBody(_) => Reply::ResponseBody(Default::default()),
+            Part::RequestTrailers(_) => Reply::RequestTrailers(Default::default()),
+            Part::ResponseTrailers(_) => Reply::ResponseTrailers(Default::default()),
+        };
+    Ok(Box::new(ProcessingResponse { response: Some(reply), ..ProcessingResponse::default() }))
 }

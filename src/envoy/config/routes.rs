@@ -36,12 +36,20 @@ pub(super) fn virtual_hosts(snapshot: &Snapshot) -> Vec<Value> {
 fn virtual_host(domains: &[String], resource: Option<&Resource>, is_wildcard: bool) -> Value {
     let not_found = |matched: Value| json!({"match": matched, "direct_response": {"status": 404}});
     let mut routes = vec![tunnels::route()];
-    if let Some(upstream) = resource.and_then(|resource| resource.written.upstream.as_ref()) {
+    if let Some(resource) = resource
+        && let Some(upstream) = &resource.written.upstream
+    {
         let mut matched = json!({"prefix": "/"});
         if is_wildcard {
             matched["headers"] = json!([authority_matches(json!({"safe_regex": {"regex": PLAIN_HOST}}))]);
         }
-        routes.push(json!({"match": matched, "route": {"cluster": clusters::name_of(upstream), "timeout": "0s"}}));
+        // Pinned, so that an app stays under its own resource when hosts move and this file is not printed again.
+        let pinned = json!({"check_settings": {"context_extensions": {"resource": resource.name}}});
+        routes.push(json!({
+            "match": matched,
+            "route": {"cluster": clusters::name_of(upstream), "timeout": "0s"},
+            "typed_per_filter_config": {AUTHZ_FILTER: typed("filters.http.ext_authz.v3.ExtAuthzPerRoute", pinned)},
+        }));
     } else {
         routes.push(not_found(json!({"prefix": "/_iamgate/"})));
     }

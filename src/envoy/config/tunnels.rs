@@ -8,10 +8,18 @@ use serde_json::{Value, json};
 use super::{authority_matches, clusters, extension};
 use crate::engine::select::{Ports, Selectors};
 
-/// Addresses that lead to Envoy's own machine or its cloud's metadata, which no CIDR is taken to mean. An IPv4 address
+/// Addresses that lead to Envoy's own machine or a large cloud's metadata, which no CIDR is taken to mean. An IPv4 address
 /// that is spelt as IPv6 is among them, since Envoy would match it against the IPv6 networks.
-const SPECIAL_NETWORKS: [(&str, u8); 6] =
-    [("0.0.0.0", 8), ("127.0.0.0", 8), ("169.254.0.0", 16), ("::", 127), ("fe80::", 10), ("::ffff:0:0", 96)];
+const SPECIAL_NETWORKS: [(&str, u8); 8] = [
+    ("0.0.0.0", 8),
+    ("127.0.0.0", 8),
+    ("169.254.0.0", 16),
+    ("::", 127),
+    ("fe80::", 10),
+    ("::ffff:0:0", 96),
+    ("fd00:ec2::254", 128),
+    ("100.100.100.200", 32),
+];
 /// iamgate refuses the odd spellings of an address that this lets through.
 const LITERAL_ADDRESS: &str = r"([0-9.]+|\[[0-9A-Fa-f:]+\]):[0-9]+";
 
