@@ -36,7 +36,7 @@ class WebApp(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(body)
 
-    do_POST = do_OPTIONS = do_GET
+    do_POST = do_GET
 
     def _greet_over_websocket(self, text: str) -> None:
         """Accepts the upgrade, sends one message and closes."""

@@ -105,6 +105,8 @@ def test_a_public_path_stays_public_and_a_script_gets_401(site, page):
     assert page.goto(f"{site.wiki}/public/about").status == 200
     assert (page.url, page.context.cookies()) == (f"{site.wiki}/public/about", [])
     assert script(page, "/pages/secret") == script(page, "/pages/secret", "POST") == {401}
+    # The preflight recipe lets this reach the app, which does not know the method.
+    assert script(page, "/pages/secret", "OPTIONS") == {501}
 
 
 def test_signing_out_ends_the_session_and_offers_another_account(site, page):

@@ -11,7 +11,9 @@ identity:
     # The only redirect URI that the provider knows. It serves both apps.
     redirectUrl: https://wiki.localhost:10000/_iamgate/callback
 resources:
-  - name: projects/wiki/iap_web/compute/services/wiki
+  - name: projects/intranet
+  - name: projects/intranet/iap_web/compute/services/wiki
+    parent: projects/intranet
     hosts: [wiki.localhost]
     allowPolicy:
       version: 3
@@ -29,7 +31,8 @@ resources:
           condition:
             title: Public pages, and CORS preflights
             expression: request.path.startsWith('/public/') || request.method == 'OPTIONS'
-  - name: projects/tasks/iap_web/compute/services/tasks
+  - name: projects/intranet/iap_web/compute/services/tasks
+    parent: projects/intranet
     hosts: [tasks.localhost]
     allowPolicy:
       bindings:
