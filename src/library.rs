@@ -4,8 +4,8 @@ use std::fmt;
 use std::path::Path;
 
 use crate::engine::{self, Reason};
+use crate::load;
 use crate::request::{Access, Malformed, RequestFields};
-use crate::{load, policy};
 
 /// A loaded policy. It never changes, and threads can share it.
 #[derive(Debug)]
@@ -39,7 +39,8 @@ pub struct RequestError(String);
 impl Snapshot {
     /// Reads a directory that holds `iamgate.yaml`, that file itself, or one bare allow policy.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, LoadError> {
-        load::load(path.as_ref(), &mut policy::Disk).map(Self).map_err(|report| LoadError(report.to_string()))
+        let loaded = crate::store::read_once(path.as_ref(), |files| load::load(path.as_ref(), files));
+        loaded.and_then(|snapshot| Ok(Self(snapshot?))).map_err(|error| LoadError(error.to_string()))
     }
 
     /// A hash of the policy's content.

@@ -47,7 +47,7 @@ impl Operation for ListGrantsRequest {
     type Reply = ListGrantsResponse;
 
     fn run(self, call: &mut Call<'_>) -> Result<Self::Reply, Status> {
-        let session = &call.session;
+        let session = &call.api.grants.caught_up(&call.session)?;
         let is_shown =
             |grant: &Grant| (self.include_finished || grant.is_open(session.time)) && rights::may_see(session, grant);
         let grants = grants::all(session).filter(is_shown).map(|grant| to_proto(grant, session.time)).collect();

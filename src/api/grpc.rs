@@ -18,6 +18,14 @@ use super::proto::iamgate::v1::grants_server::{Grants, GrantsServer};
 use super::{Api, MAX_REQUEST_BYTES, Operation, json};
 use crate::request::{RequestFields, json_number};
 
+/// Google's services that have the three policy methods too.
+const POLICY_SERVICES: [&str; 4] = [
+    "/google.cloud.iap.v1.IdentityAwareProxyAdminService",
+    "/google.cloud.resourcemanager.v3.Projects",
+    "/google.cloud.resourcemanager.v3.Folders",
+    "/google.cloud.resourcemanager.v3.Organizations",
+];
+
 pub(super) fn routes(api: &Arc<Api>) -> Result<Routes, tonic_reflection::server::Error> {
     let reflection =
         || tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(DESCRIPTORS);
@@ -27,6 +35,17 @@ pub(super) fn routes(api: &Arc<Api>) -> Result<Routes, tonic_reflection::server:
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
         .prepare())
+}
+
+/// Turns a call of one of [`POLICY_SERVICES`] into one of `IAMPolicy`, which lacks their other methods.
+pub(super) fn as_iam_policy_call<B>(mut request: http::Request<B>) -> http::Request<B> {
+    if let Some((service, method)) = request.uri().path().rsplit_once('/')
+        && POLICY_SERVICES.contains(&service)
+        && let Ok(uri) = format!("/google.iam.v1.IAMPolicy/{method}").parse()
+    {
+        *request.uri_mut() = uri;
+    }
+    request
 }
 
 /// True for the reflection service, which reveals nothing of the policy and so needs no token.

@@ -7,6 +7,7 @@ mod grants;
 mod grpc;
 mod json;
 mod policies;
+mod projects;
 mod rest;
 mod status;
 
@@ -18,6 +19,7 @@ mod proto {
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Router;
 use axum::extract::{Request, State};
@@ -34,13 +36,15 @@ use crate::gate::{Credentials, LivePolicy, Session, SessionError};
 use crate::grants::Grants;
 use crate::net::{Address, Listeners};
 use crate::store::Reloadable;
-use crate::system::now;
+use crate::system::{jitter, now};
 use crate::telemetry::Metrics;
 use crate::telemetry::audit::{AuditLog, Entry};
 use crate::text::clip;
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_LOGGED_PATH_CHARS: usize = 200;
+const MAX_WRITE_ATTEMPTS: u32 = 25;
+const RETRY_STEP: Duration = Duration::from_millis(10);
 const MAX_CONCURRENT_READS: usize = 8;
 /// The limit on a status message or a logged field. gRPC clients drop a status whose trailers pass 8 KiB.
 const MAX_MESSAGE_BYTES: usize = 1500;
@@ -48,7 +52,7 @@ const MAX_MESSAGE_BYTES: usize = 1500;
 #[derive(clap::Args)]
 #[group(id = "api-options")]
 pub(crate) struct Options {
-    /// Where to serve the IAM API and grants, as gRPC and REST. This server then writes to the policy's directory
+    /// Where to serve the IAM API and grants, as gRPC and REST. This server then writes to the policy's store
     #[arg(id = "api", long = "api", env = "IAMGATE_API", value_name = "ADDRESS", help_heading = "API")]
     pub address: Option<Address>,
 
@@ -82,7 +86,7 @@ struct Call<'a> {
 }
 
 /// One RPC, whichever protocol carries it.
-trait Operation: Send + 'static {
+trait Operation: Clone + Send + 'static {
     const NAME: &str;
     const WRITES: bool = false;
     type Reply: Send + 'static;
@@ -111,7 +115,10 @@ pub(crate) fn start(
     });
     let grpc = grpc::routes(&api).map_err(|error| format!("cannot describe the API: {error}"))?.into_axum_router();
     let rest = rest::router().with_state(Arc::clone(&api));
-    let by_protocol = move |request: Request| if is_grpc(&request) { grpc } else { rest }.call(request);
+    let by_protocol = move |request: Request| match is_grpc(&request) {
+        true => { grpc }.call(grpc::as_iam_policy_call(request)),
+        false => { rest }.call(request),
+    };
     listener.serve_http(Router::new().fallback(by_protocol).layer(from_fn_with_state(api, authenticate)));
     Ok(())
 }
@@ -156,14 +163,24 @@ impl Api {
     ) -> Result<O::Reply, Status> {
         let mut session: Session = extensions.remove().ok_or(SessionError::NoToken)?;
         self.run_blocking(O::WRITES, move |api| {
-            session.time = now();
-            let entry = Entry::new(O::NAME.to_owned(), session.caller().name(), session.origin);
-            let mut call = Call { api, session, entry };
-            operation.and_then(|operation| operation.run(&mut call)).map_err(|status| {
-                let status = Status::new(status.code(), clip(status.message(), MAX_MESSAGE_BYTES));
+            let mut attempts = 0;
+            loop {
+                attempts += 1;
+                session.time = now();
+                let entry = Entry::new(O::NAME.to_owned(), session.caller().name(), session.origin);
+                let mut call = Call { api, session: session.clone(), entry };
+                let failure = match operation.clone().and_then(|operation| operation.run(&mut call)) {
+                    Ok(reply) => return Ok(reply),
+                    Err(failure) => failure,
+                };
+                let status = Status::new(failure.code(), clip(failure.message(), MAX_MESSAGE_BYTES));
+                // Also before another attempt: the log may already say that this one changes something.
                 api.audit_refusal(call.entry, &status);
-                status
-            })
+                if !status::is_outdated(&failure) || attempts == MAX_WRITE_ATTEMPTS {
+                    return Err(status);
+                }
+                std::thread::sleep(jitter(attempts * RETRY_STEP));
+            }
         })
         .await?
     }

@@ -43,6 +43,11 @@ impl Operation for GetIamPolicyRequest {
         validate_name(&self.resource, call)?;
         let version = self.options.unwrap_or_default().requested_policy_version;
         validate_version(version)?;
+        if call.session.may_get_policy(&self.resource)
+            && let Some(policy) = call.api.policy.caught_up()
+        {
+            call.session = call.session.renew(policy)?;
+        }
         let session = &call.session;
         if !session.may_get_policy(&self.resource) {
             return Err(Status::permission_denied(session.refusal("get the IAM policy of", &self.resource)));

@@ -18,6 +18,7 @@ use serde_json::{Value, json};
 use tonic::{Code, Status};
 
 use super::json::{from_json, to_json};
+use super::projects::GetProject;
 use super::proto::google::iam::v1::{GetIamPolicyRequest, SetIamPolicyRequest, TestIamPermissionsRequest};
 use super::proto::iamgate::v1::{
     ApproveGrantRequest, DenyGrantRequest, ListEntitlementsRequest, ListGrantsRequest, RequestGrantRequest,
@@ -31,7 +32,9 @@ pub(super) fn router() -> Router<Arc<Api>> {
         .route("/v1/check", post(|call: RestCall| call.run_with(|body| RequestFields::from_json(&body))))
         .route("/v1/entitlements", get(|call: RestCall| call.without_body().run::<ListEntitlementsRequest>()))
         .route("/v1/grants", get(list_grants).post(RestCall::run::<RequestGrantRequest>))
-        .route("/v1/{*name}", post(custom_method))
+        .route("/v1/{*name}", post(custom_method).get(get_project))
+        .route("/v2/{*name}", post(policy_method))
+        .route("/v3/{*name}", post(policy_method))
         .method_not_allowed_fallback(not_found)
         .fallback(not_found)
 }
@@ -41,13 +44,31 @@ async fn custom_method(path: Result<Path<String>, PathRejection>, call: RestCall
     let path = path.map(|Path(path)| path).unwrap_or_default();
     let (name, verb) = path.rsplit_once(':').unwrap_or_default();
     match (verb, name.strip_prefix("grants/")) {
-        ("getIamPolicy", _) => call.with("resource", name).with_version().run::<GetIamPolicyRequest>().await,
-        ("setIamPolicy", _) => call.with("resource", name).run::<SetIamPolicyRequest>().await,
-        ("testIamPermissions", _) => call.with("resource", name).run::<TestIamPermissionsRequest>().await,
         ("approve", Some(id)) => call.with("id", id).run::<ApproveGrantRequest>().await,
         ("deny", Some(id)) => call.with("id", id).run::<DenyGrantRequest>().await,
         ("revoke", Some(id)) => call.with("id", id).run::<RevokeGrantRequest>().await,
+        _ => policy_method(Ok(Path(path)), call).await,
+    }
+}
+
+async fn policy_method(path: Result<Path<String>, PathRejection>, call: RestCall) -> Response {
+    let path = path.map(|Path(path)| path).unwrap_or_default();
+    match path.rsplit_once(':').unwrap_or_default() {
+        (name, "getIamPolicy") => call.with("resource", name).with_version().run::<GetIamPolicyRequest>().await,
+        (name, "setIamPolicy") => call.with("resource", name).run::<SetIamPolicyRequest>().await,
+        (name, "testIamPermissions") => call.with("resource", name).run::<TestIamPermissionsRequest>().await,
         _ => not_found(call).await,
+    }
+}
+
+async fn get_project(path: Result<Path<String>, PathRejection>, call: RestCall) -> Response {
+    let path = path.map(|Path(path)| path).unwrap_or_default();
+    let Some(id) = path.strip_prefix("projects/").filter(|id| !id.contains(['/', ':'])) else {
+        return not_found(call).await;
+    };
+    match call.api.execute(call.head.extensions, Ok(GetProject { id: id.to_owned() })).await {
+        Ok(project) => json_response(StatusCode::OK, &project),
+        Err(status) => error_response(&status),
     }
 }
 

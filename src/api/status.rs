@@ -1,9 +1,17 @@
 //! The gRPC status for each error of the layers below.
 
+use std::error::Error;
+use std::sync::Arc;
+
 use tonic::{Code, Status};
 
 use crate::gate::SessionError;
 use crate::{grants, store};
+
+/// Whether a write lost a race with another replica's, and wrote nothing.
+pub(super) fn is_outdated(status: &Status) -> bool {
+    matches!(status.source().and_then(|source| source.downcast_ref()), Some(store::Error::Outdated))
+}
 
 impl From<SessionError> for Status {
     fn from(error: SessionError) -> Self {
@@ -25,8 +33,13 @@ impl From<store::Error> for Status {
             Unsettled(_) => Self::failed_precondition(
                 "a file of the policy is open for writing; try again once its writer has finished",
             ),
-            ReadOnly(_) | Unaudited(_) => Self::failed_precondition(error.to_string()),
+            ReadOnly(_) | Forbidden(_) | Unaudited(_) => Self::failed_precondition(error.to_string()),
             Conflict => Self::aborted(error.to_string()),
+            Outdated => {
+                let mut status = Self::aborted(error.to_string());
+                status.set_source(Arc::new(error));
+                status
+            }
             Full(_) => Self::resource_exhausted(error.to_string()),
             Unavailable(_) => Self::unavailable(error.to_string()),
             NotSynced(_) => Self::internal(error.to_string()),

@@ -24,7 +24,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::engine::Snapshot;
-use crate::policy::{Disk, Report};
+use crate::policy::Report;
+use crate::store;
 use crate::system::now;
 
 /// Enough for the deepest expression and chain of levels that a policy may have, even unoptimised.
@@ -136,7 +137,7 @@ impl Command {
 }
 
 fn load(policy: &Path) -> Result<Snapshot, Failure> {
-    Ok(crate::load::load(policy, &mut Disk)?)
+    Ok(store::read_once(policy, |files| crate::load::load(policy, files))??)
 }
 
 impl From<bool> for Exit {
@@ -160,6 +161,12 @@ impl From<&str> for Failure {
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
         if error.kind() == io::ErrorKind::BrokenPipe { Self::OutputClosed } else { Self::Message(error.to_string()) }
+    }
+}
+
+impl From<store::Error> for Failure {
+    fn from(error: store::Error) -> Self {
+        Self::Message(error.to_string())
     }
 }
 

@@ -7,7 +7,8 @@ use serde_json::json;
 
 use super::Outcome;
 use crate::analysis::lint::{self, Target};
-use crate::policy::{Disk, printable};
+use crate::policy::printable;
+use crate::store;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -42,7 +43,8 @@ pub(super) struct Options {
 
 pub(super) fn run(options: Options) -> Outcome {
     let target = if options.google { Target::Google } else { Target::Iamgate };
-    let report = lint::validate(&options.policy, &mut Disk, super::now(), target);
+    let report =
+        store::read_once(&options.policy, |files| lint::validate(&options.policy, files, super::now(), target))?;
     let errors = report.diagnostics.iter().filter(|diagnostic| diagnostic.is_error()).count();
     let warnings = report.diagnostics.len() - errors;
     let is_valid = errors == 0 && (warnings == 0 || !options.strict);

@@ -7,7 +7,7 @@ use crate::engine::Snapshot;
 use crate::identity::{Authenticator, KeyFetcher};
 use crate::load::load;
 use crate::policy::Files;
-use crate::store::{Directory, Error, Reloadable, Subject};
+use crate::store::{self, Error, Reloadable, Subject};
 
 const MAX_WARNINGS_LOGGED: usize = 20;
 
@@ -23,7 +23,7 @@ impl LivePolicy {
         fetcher: &Arc<KeyFetcher>,
         validate: impl Fn(&Snapshot) -> Result<(), String> + Send + Sync + 'static,
     ) -> Result<Reloadable<Self>, Error> {
-        let (store, path, fetcher) = (Directory::of_policy(path), path.to_owned(), Arc::clone(fetcher));
+        let (store, path, fetcher) = (store::open(path)?, path.to_owned(), Arc::clone(fetcher));
         Reloadable::open("policy", store, move |files, previous: Option<&Self>| {
             let snapshot = load(&path, files)?;
             validate(&snapshot).map_err(Error::Refused)?;
@@ -37,7 +37,7 @@ impl LivePolicy {
         fetcher: &Arc<KeyFetcher>,
         policy: &Arc<Reloadable<Self>>,
     ) -> Result<Reloadable<Self>, Error> {
-        let (store, path) = (Directory::of_policy(path), path.to_owned());
+        let (store, path) = (store::open(path)?, path.to_owned());
         let (fetcher, policy) = (Arc::clone(fetcher), Arc::clone(policy));
         Reloadable::open("shadow", store, move |files, previous: Option<&Self>| {
             let serving = policy.get();

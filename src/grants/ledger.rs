@@ -60,7 +60,7 @@ pub(super) fn current(snapshot: &Snapshot, grant: &Grant, now: Millis) -> Grant 
 }
 
 /// The file's text with `changed` in it, and without the oldest of the finished grants.
-pub(super) fn render_with(stored: &[Arc<Grant>], changed: &Grant, now: Millis) -> String {
+pub(super) fn render_with(stored: &[Arc<Grant>], changed: &Grant, now: Millis, max_bytes: usize) -> String {
     let mut grants: Vec<_> = stored.iter().map(|grant| Grant::clone(grant)).collect();
     match grants.iter_mut().find(|grant| grant.id == changed.id) {
         Some(place) => place.clone_from(changed),
@@ -72,7 +72,20 @@ pub(super) fn render_with(stored: &[Arc<Grant>], changed: &Grant, now: Millis) -
         end.after(FINISHED_KEPT_SECONDS).0 > now && ends.get(MAX_FINISHED_GRANTS).is_none_or(|too_old| end > *too_old)
     };
     grants.retain(|grant| grant.is_open(now) || is_recent(grant.end_time));
-    Grant::render_all(&grants)
+    render_within(grants, now, max_bytes)
+}
+
+/// Leaves out more of the oldest finished grants while the text is too long, so that closing one always fits.
+fn render_within(mut grants: Vec<Grant>, now: Millis, max_bytes: usize) -> String {
+    loop {
+        let text = Grant::render_all(&grants);
+        let mut ends: Vec<_> = grants.iter().filter(|grant| !grant.is_open(now)).map(|grant| grant.end_time).collect();
+        ends.sort_unstable();
+        match ends.get(ends.len() / 8) {
+            Some(last) if text.len() > max_bytes => grants.retain(|grant| grant.is_open(now) || grant.end_time > *last),
+            _ => return text,
+        }
+    }
 }
 
 impl Ledger {
@@ -160,7 +173,8 @@ impl Sweeper {
         if changed.is_empty() {
             return Ok(());
         }
-        ledger.store_revocation(editor, &Grant::render_all(&grants))?;
+        let text = render_within(grants.clone(), now, editor.store().max_file_bytes());
+        ledger.store_revocation(editor, &text)?;
         for (grant, _) in changed {
             let mut entry = Entry::new("EntitlementChanged".to_owned(), None, None);
             entry.note("resource", grant.resource.as_str());

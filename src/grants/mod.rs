@@ -64,6 +64,21 @@ impl Grants {
         Self { policy, audit }
     }
 
+    /// The session on a policy that has the grants which other replicas made a moment ago.
+    pub(crate) fn caught_up(&self, session: &Session) -> Result<Session, SessionError> {
+        let snapshot = session.snapshot();
+        // A stranger must not cause calls to the store.
+        let is_involved = snapshot.entitlements.iter().any(|entitlement| {
+            rights::may_request(session, entitlement)
+                || rights::may_approve(session, entitlement)
+                || session.may_get_policy(&snapshot.resources[entitlement.resource].name)
+        });
+        is_involved
+            .then(|| self.policy.caught_up())
+            .flatten()
+            .map_or(Ok(session.clone()), |policy| session.renew(policy))
+    }
+
     pub(crate) fn request(
         &self,
         session: &Session,
@@ -106,7 +121,7 @@ impl Grants {
 
     pub(crate) fn approve(&self, session: &Session, entry: &mut Entry, id: &str, reason: &str) -> Result<Grant, Error> {
         let reason = note(reason, "reason")?;
-        self.open(session, entry, |session| {
+        self.open(&self.caught_up(session)?, entry, |session| {
             let grant = find(session, &session.snapshot().policy.grants, id, "approve", rights::is_approver)?;
             if let Some(name) = rights::name_shared_with_requester(session, &grant) {
                 let message = format!("nobody approves their own request, and both tokens are those of {name}");
@@ -157,7 +172,8 @@ impl Grants {
         let session = session.renew(editor.refresh()?)?;
         let grant = make(&session)?;
         let policy = &session.snapshot().policy;
-        let (path, text) = (Grant::file(&policy.file), ledger::render_with(&policy.grants, &grant, session.time));
+        let path = Grant::file(&policy.file);
+        let text = ledger::render_with(&policy.grants, &grant, session.time, editor.store().max_file_bytes());
         let draft = editor.draft(&path, &text)?;
         describe(entry, &grant, &draft.value);
         editor.commit(draft, false, || self.audit.changing(entry.clone()))?;
@@ -181,7 +197,8 @@ impl Grants {
         let ledger = stored.or_else(|error| pick(&policy.grants).and(Err(error)))?;
         let closed_by = Some(session.name().to_owned());
         let grant = Grant { state, end_time: Time(session.time), closed_by, reason, ..pick(&ledger.grants)? };
-        let stored = ledger.store_revocation(&mut editor, &ledger::render_with(&ledger.grants, &grant, session.time));
+        let text = ledger::render_with(&ledger.grants, &grant, session.time, editor.store().max_file_bytes());
+        let stored = ledger.store_revocation(&mut editor, &text);
         if matches!(stored, Ok(()) | Err(store::Error::NotSynced(_))) {
             // If the policy does not load, the revocation applies on top of the last good one.
             let _ = editor.refresh();

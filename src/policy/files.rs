@@ -5,10 +5,20 @@ use std::io::{self, Read};
 use std::path::Path;
 
 pub(crate) const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
+pub(crate) const KUBERNETES_SCHEME: &str = "kube://";
 
 /// Where a policy's files come from. Every read goes through it, so a caller can watch or replace them.
 pub(crate) trait Files {
     fn read(&mut self, path: &Path) -> io::Result<Vec<u8>>;
+
+    /// What messages call the file.
+    fn name(&self, path: &Path) -> String {
+        path.display().to_string()
+    }
+}
+
+pub(crate) fn is_in_kubernetes(policy: &Path) -> bool {
+    policy.to_str().is_some_and(|path| path.starts_with(KUBERNETES_SCHEME))
 }
 
 pub(crate) struct Disk;

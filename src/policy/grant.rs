@@ -12,7 +12,7 @@ use super::record::record;
 use super::{Files, Node, Read, Reader, Span};
 use crate::request::{Millis, Principal, format_time, parse_time};
 
-const GRANTS_FILE: &str = "iamgate-grants.json";
+pub(crate) const GRANTS_FILE: &str = "iamgate-grants.json";
 const FORMAT_VERSION: u32 = 1;
 const REPAIR_HINT: &str = "restore the file, or delete it to end every grant";
 
@@ -90,7 +90,7 @@ impl Grant {
             Ok(root) => root?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Some(Vec::new()),
             Err(error) => {
-                let span = Span::new(reader.sources.add(file, String::new()), 0..0);
+                let span = Span::new(reader.add_source(file, String::new()), 0..0);
                 return reader.fail(span, format!("cannot read the grants: {error}"), REPAIR_HINT);
             }
         };

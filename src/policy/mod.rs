@@ -30,8 +30,8 @@ pub(crate) use config::{Config, DenyConditions, Resource, SelectBy};
 pub(crate) use deny::{BoundaryBinding, BoundaryPolicy, DenyPolicy, DenyRule, PolicyRule};
 pub(crate) use diagnostic::{Diagnostic, Diagnostics, Report, did_you_mean, printable};
 pub(crate) use entitlement::{EntitledRole, Entitlement};
-pub(crate) use files::{Disk, Files, decode};
-pub(crate) use grant::{Grant, GrantState, GrantedRole, Time};
+pub(crate) use files::{Disk, Files, KUBERNETES_SCHEME, MAX_FILE_BYTES, decode, is_in_kubernetes};
+pub(crate) use grant::{GRANTS_FILE, Grant, GrantState, GrantedRole, Time};
 pub(crate) use identity::{Identity, SPIFFE_ID, domain, each, spiffe_id};
 pub(crate) use issuer::{BearerFile, GroupsFormat, Issuer, KeySource};
 pub(crate) use level::{AccessLevel, BasicLevel, Combining, DevicePolicy, LevelCondition};
@@ -66,7 +66,7 @@ pub(crate) struct Policy {
 impl Policy {
     /// The file that a policy's path stands for.
     pub(crate) fn config_file(path: &Path) -> PathBuf {
-        if path.is_dir() { path.join(CONFIG_FILE) } else { path.to_owned() }
+        if is_in_kubernetes(path) || path.is_dir() { path.join(CONFIG_FILE) } else { path.to_owned() }
     }
 
     /// Reads a policy, going on after errors so that one run finds them all. With any error it must not serve.

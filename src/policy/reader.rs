@@ -53,7 +53,7 @@ impl<'a> Reader<'a> {
     /// Parses a file that the user named on the command line.
     pub(crate) fn open(&mut self, path: &Path) -> Option<Node> {
         self.try_open(path).unwrap_or_else(|error| {
-            let file = self.sources.add(path, String::new());
+            let file = self.add_source(path, String::new());
             let hint = "a policy is a directory with iamgate.yaml, or one allow policy in JSON or YAML";
             self.fail(Span::new(file, 0..0), format!("cannot read this file: {error}"), hint)
         })
@@ -66,7 +66,7 @@ impl<'a> Reader<'a> {
         let node = self.try_open(&path).unwrap_or_else(|error| {
             self.fail(
                 reference.span,
-                format!("cannot read {}: {error}", path.display()),
+                format!("cannot read {}: {error}", self.files.name(&path)),
                 "a path is relative to iamgate.yaml",
             )
         })?;
@@ -78,6 +78,10 @@ impl<'a> Reader<'a> {
             );
         }
         Some((node, path))
+    }
+
+    pub(super) fn add_source(&mut self, path: &Path, text: String) -> u32 {
+        self.sources.add_named(path, self.files.name(path), text)
     }
 
     pub(crate) fn resolve(&self, relative: &str) -> PathBuf {
@@ -92,10 +96,10 @@ impl<'a> Reader<'a> {
                 if self.repeated > 2 * MAX_REPEATED_BYTES { None } else { *file }
             }
             None => match decode(&self.files.read(path)?) {
-                Ok(text) => Some(self.sources.add(path, text)),
+                Ok(text) => Some(self.add_source(path, text)),
                 Err(error) => {
                     let at = error.before.len();
-                    let file = self.sources.add(path, error.before);
+                    let file = self.add_source(path, error.before);
                     self.diagnostics.error(Span::new(file, at..at), error.cause.to_string());
                     None
                 }

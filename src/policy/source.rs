@@ -43,6 +43,8 @@ pub(crate) struct Verbatim {
 #[derive(Clone, Debug)]
 pub(crate) struct Source {
     pub path: PathBuf,
+    /// What messages call it.
+    pub name: String,
     pub text: String,
     /// Whether it may hold key material, so that no message may quote it.
     pub is_secret: bool,
@@ -100,9 +102,13 @@ impl Source {
 impl Sources {
     /// Adds a file, and gives the number that its spans carry.
     pub(crate) fn add(&mut self, path: &Path, text: String) -> u32 {
+        self.add_named(path, path.display().to_string(), text)
+    }
+
+    pub(super) fn add_named(&mut self, path: &Path, name: String, text: String) -> u32 {
         let starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
         let line_starts = starts.map(|at| u32::try_from(at).unwrap_or(u32::MAX)).collect();
-        self.0.push(Source { path: path.to_owned(), text, is_secret: false, line_starts });
+        self.0.push(Source { path: path.to_owned(), name, text, is_secret: false, line_starts });
         u32::try_from(self.0.len() - 1).unwrap_or(u32::MAX)
     }
 
@@ -126,13 +132,13 @@ impl Sources {
         let Some(source) = self.get(span.file) else { return Location::default() };
         let line = source.line_at(span.bytes().start);
         let before = source.text.get(source.line_start(line)..span.bytes().start).unwrap_or_default();
-        Location { file: source.path.display().to_string(), line, column: before.chars().count() + 1 }
+        Location { file: source.name.clone(), line, column: before.chars().count() + 1 }
     }
 
     /// A span's file and line. The column is costly to count in a file of one long line.
     pub(crate) fn file_and_line(&self, span: Span) -> (Cow<'_, str>, usize) {
         self.get(span.file)
-            .map(|source| (source.path.to_string_lossy(), source.line_at(span.bytes().start)))
+            .map(|source| (Cow::from(&source.name), source.line_at(span.bytes().start)))
             .unwrap_or_default()
     }
 

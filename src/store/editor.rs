@@ -64,6 +64,11 @@ impl<'a, T: Subject> Editor<'a, T> {
         Ok(())
     }
 
+    pub(super) fn catch_up(&mut self) {
+        self.loader.store.catch_up();
+        self.tick(false);
+    }
+
     /// Serves what the store holds now. If that does not load, the subject's fallback serves.
     pub(crate) fn refresh(&mut self) -> Result<Arc<T>, Error> {
         self.reload(false).map(|()| self.serving())
@@ -76,7 +81,7 @@ impl<'a, T: Subject> Editor<'a, T> {
             built = build(self.owner, &mut Recorder { files, draft: Some((path, text)), inputs: &mut inputs });
         })?;
         if !inputs.differ_only_in(&self.loader.inputs, path) {
-            return Err(Error::Conflict);
+            return Err(if self.owner.has_other_writers { Error::Outdated } else { Error::Conflict });
         }
         Ok(Draft { value: built?, path, text, inputs })
     }

@@ -62,4 +62,8 @@ impl Files for Recorder<'_> {
         self.inputs.0.push((path.to_owned(), Revision::of(&read)));
         read
     }
+
+    fn name(&self, path: &Path) -> String {
+        self.files.name(path)
+    }
 }

@@ -3,6 +3,7 @@
 mod directory;
 mod editor;
 mod inputs;
+mod kubernetes;
 mod reloadable;
 #[cfg(test)]
 mod tests;
@@ -15,7 +16,8 @@ pub(crate) use editor::Editor;
 pub(crate) use inputs::Revision;
 pub(crate) use reloadable::{LoadStatus, Reload, Reloadable, Subject, start_reloading};
 
-use crate::policy::{Files, Report};
+use crate::policy::{Disk, Files, MAX_FILE_BYTES, Report, is_in_kubernetes};
+use kubernetes::Kubernetes;
 
 /// Named files that can be read, watched, and replaced if they are unchanged. Every method may block.
 pub(crate) trait Store: Send {
@@ -39,6 +41,33 @@ pub(crate) trait Store: Send {
     fn is_same_file(&self, one: &Path, other: &Path) -> bool {
         one == other
     }
+
+    fn max_file_bytes(&self) -> usize {
+        MAX_FILE_BYTES as usize
+    }
+
+    /// Whether other replicas write to it too, so that a caller may know of a write that has not arrived here.
+    fn has_other_writers(&self) -> bool {
+        false
+    }
+
+    /// Fetches other replicas' writes, if that can be done now.
+    fn catch_up(&mut self) {}
+}
+
+/// The store of a policy, by its path.
+pub(crate) fn open(path: &Path) -> Result<Box<dyn Store>, Error> {
+    Ok(if is_in_kubernetes(path) { Box::new(Kubernetes::open(path)?) } else { Directory::of_policy(path) })
+}
+
+/// Runs `read` on the files of a policy as they are now, without watching them.
+pub(crate) fn read_once<T>(path: &Path, mut read: impl FnMut(&mut dyn Files) -> T) -> Result<T, Error> {
+    if !is_in_kubernetes(path) {
+        return Ok(read(&mut Disk));
+    }
+    let mut value = None;
+    Kubernetes::open(path)?.load(&mut |files| value = Some(read(files)))?;
+    value.ok_or(Error::Conflict)
 }
 
 /// Keeps other writers out until it is dropped, in a store that has locks.
@@ -65,6 +94,11 @@ pub(crate) enum Error {
     Unsettled(PathBuf),
     #[error("the policy's files were edited during this call, so nothing was written; read again and retry")]
     Conflict,
+    /// Nothing was written, and the whole operation may be tried again.
+    #[error("another writer came first, so nothing was written; read again and retry")]
+    Outdated,
+    #[error("nothing was changed: {0}")]
+    Forbidden(String),
     #[error("{} or its directory is read-only here; call the instance that writes, \
              or change the policy at its source, such as git", .0.display())]
     ReadOnly(PathBuf),

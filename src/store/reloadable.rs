@@ -24,6 +24,7 @@ pub(crate) struct Reloadable<T> {
     pub(super) current: ArcSwap<T>,
     pub(super) build: Box<Build<T>>,
     pub(super) status: Mutex<LoadStatus>,
+    pub(super) has_other_writers: bool,
     loader: Mutex<Loader<T>>,
     /// Runs before anything may load, many times a second.
     pub before_edit: OnceLock<Box<Hook<T>>>,
@@ -94,6 +95,7 @@ impl<T: Subject> Reloadable<T> {
             current: ArcSwap::from_pointee(first),
             build: Box::new(build),
             status: Mutex::new(LoadStatus::fresh()),
+            has_other_writers: store.has_other_writers(),
             loader: Mutex::new(Loader::new(store, inputs)),
             before_edit: OnceLock::new(),
             successes: Counter::default(),
@@ -108,6 +110,14 @@ impl<T: Subject> Reloadable<T> {
 
     pub(crate) fn get(&self) -> Arc<T> {
         self.current.load_full()
+    }
+
+    /// The serving value once it holds what other replicas have written, in a store that they share. May block.
+    pub(crate) fn caught_up(&self) -> Option<Arc<T>> {
+        self.has_other_writers.then(|| {
+            self.edit().catch_up();
+            self.get()
+        })
     }
 
     /// Takes the sole right to load and write. Blocks while another load runs.

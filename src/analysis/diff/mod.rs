@@ -185,7 +185,7 @@ impl Line {
         // A line of minified JSON is too long to point at anything, and a brace alone says nothing.
         let whole = source.line(line).trim();
         let text = if (3..=MAX_TEXT_CHARS).contains(&whole.len()) { whole } else { snapshot.sources().text(span) };
-        Self { policy, file: source.path.display().to_string(), line, text: shortened(text) }
+        Self { policy, file: source.name.clone(), line, text: shortened(text) }
     }
 }
 
