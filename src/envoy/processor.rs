@@ -61,18 +61,20 @@ impl Processor {
             let first = messages.message().await?.unwrap_or_default();
             (connection(&first), unchanged(first))
         };
-        let mut watched =
-            connection.and_then(|connection| self.watcher.watch(connection)).map(Box::new).ok_or_else(|| {
-                Status::permission_denied(format!(
-                    "the stream does not say what was allowed; forward the metadata of {AUTHZ_FILTER}"
-                ))
-            })?;
-        let request_id = watched.connection.request_id.clone();
+        let says_nothing = || {
+            Status::permission_denied(format!(
+                "the stream does not say what was allowed; forward the metadata of {AUTHZ_FILTER}"
+            ))
+        };
+        let connection = connection.ok_or_else(says_nothing)?;
+        let mut watched = self.watcher.watch(&connection).map(Box::new).ok_or_else(says_nothing)?;
+        let request_id = connection.request_id.clone();
         let end = |refusal: Box<Refusal>| {
             self.telemetry.record_ended_connection(&request_id, &refusal);
             Status::permission_denied("the access has ended")
         };
-        watched.admit().await.map_err(end)?;
+        watched.admit(&connection).await.map_err(end)?;
+        drop(connection);
 
         let relay = async {
             let mut next = Some(first_reply);

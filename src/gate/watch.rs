@@ -42,7 +42,8 @@ pub(crate) struct Summary {
 pub(crate) struct Watched {
     watcher: Arc<Watcher>,
     number: u64,
-    pub connection: Connection,
+    /// The [`Connection`] as JSON, which takes a fraction of the memory.
+    connection: String,
     changes: watch::Receiver<()>,
     /// The policy that `access` was made under. Weak, so that an old one can be freed.
     made_under: Weak<LivePolicy>,
@@ -67,7 +68,7 @@ impl Watcher {
     }
 
     /// `None` if the connection's facts are not those of any access.
-    pub(crate) fn watch(self: &Arc<Self>, connection: Connection) -> Option<Watched> {
+    pub(crate) fn watch(self: &Arc<Self>, connection: &Connection) -> Option<Watched> {
         // Subscribed first, so that no change after the policy is loaded goes unseen.
         let changes = self.changes.subscribe();
         let policy = self.policy.get();
@@ -84,6 +85,7 @@ impl Watcher {
             opened: connection.opened,
         };
         let number = self.next_number.fetch_add(1, Ordering::Relaxed);
+        let connection = serde_json::to_string(connection).ok()?;
         lock(&self.open).insert(number, summary);
         Some(Watched {
             watcher: Arc::clone(self),
@@ -124,12 +126,12 @@ impl Watcher {
 
 impl Watched {
     /// The first decision. A replica whose policy or clock may be behind waits a while before it refuses.
-    pub(crate) async fn admit(&mut self) -> Result<(), Box<Refusal>> {
+    pub(crate) async fn admit(&mut self, connection: &Connection) -> Result<(), Box<Refusal>> {
         let deadline = Instant::now() + CATCH_UP_TIMEOUT;
         loop {
             let Err(refusal) = self.decide() else { return Ok(()) };
-            let may_be_behind = refusal.policy.snapshot.version() != self.connection.version
-                || refusal.access.time < self.connection.opened;
+            let may_be_behind =
+                refusal.policy.snapshot.version() != connection.version || refusal.access.time < connection.opened;
             if !may_be_behind || Instant::now() >= deadline {
                 return Err(refusal);
             }
@@ -153,8 +155,8 @@ impl Watched {
         let policy = self.watcher.policy.get();
         if !self.made_under.ptr_eq(&Arc::downgrade(&policy)) {
             // The empty access is never allowed.
-            (self.access, self.made_under) =
-                (self.connection.access(&policy).unwrap_or_default(), Arc::downgrade(&policy));
+            let access = serde_json::from_str::<Connection>(&self.connection).ok().and_then(|it| it.access(&policy));
+            (self.access, self.made_under) = (access.unwrap_or_default(), Arc::downgrade(&policy));
         }
         self.access.time = now();
         if policy.snapshot.decide(&self.access).allowed() {
