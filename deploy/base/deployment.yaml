@@ -43,18 +43,30 @@ spec:
           image: iamgate
           args:
             - serve
-            - --policy=/etc/iamgate
             - --listen=0.0.0.0:9191
             - --admin=0.0.0.0:9192
+            - --api=0.0.0.0:9193
             - --shutdown-delay=5
             - --log-format=json
             # Without a CPU limit the default is a thread for each core of the node.
             - --threads=2
+          env:
+            - name: POD_NAMESPACE
+              valueFrom:
+                fieldRef:
+                  fieldPath: metadata.namespace
+            - name: IAMGATE_POLICY
+              value: kube://$(POD_NAMESPACE)/iamgate
+            # Like checks, the API is plain text until a mesh or ../tls encrypts it.
+            - name: IAMGATE_API_ALLOW_PLAINTEXT
+              value: "true"
           ports:
             - name: grpc
               containerPort: 9191
             - name: http-admin
               containerPort: 9192
+            - name: http2-api
+              containerPort: 9193
           startupProbe:
             httpGet:
               path: /healthz
@@ -85,12 +97,3 @@ spec:
             readOnlyRootFilesystem: true
             capabilities:
               drop: [ALL]
-          volumeMounts:
-            # The whole directory: a subPath mount never sees an edit.
-            - name: policy
-              mountPath: /etc/iamgate
-              readOnly: true
-      volumes:
-        - name: policy
-          configMap:
-            name: iamgate-policy

@@ -3,7 +3,7 @@ kind: Kustomization
 namespace: iamgate
 resources:
   - namespace.yaml
-  - service-account.yaml
+  - rbac.yaml
   - deployment.yaml
   - service.yaml
   - disruption-budget.yaml
@@ -18,5 +18,7 @@ configMapGenerator:
     files:
       - policy/iamgate.yaml
     options:
-      # With a hash in the name, each edit would replace the pods instead of reloading them.
+      labels:
+        iamgate/policy: iamgate
+      # With a hash in the name, each edit would add a second ConfigMap with the same keys.
       disableNameSuffixHash: true

@@ -21,10 +21,17 @@ spec:
               iamgate/admin: allowed
       ports:
         - port: 9192
+    - from:
+        - namespaceSelector:
+            matchLabels:
+              iamgate/api: allowed
+      ports:
+        - port: 9193
   egress:
-    # DNS, and HTTPS for issuers' keys.
+    # DNS, HTTPS for issuers, and the Kubernetes API server, which listens on 443 or 6443.
     - ports:
         - port: 53
           protocol: UDP
         - port: 53
         - port: 443
+        - port: 6443

@@ -15,3 +15,6 @@ spec:
     - name: http-admin
       port: 9192
       targetPort: http-admin
+    - name: http2-api
+      port: 9193
+      targetPort: http2-api

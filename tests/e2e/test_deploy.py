@@ -1,12 +1,20 @@
-"""The files under deploy/ fit Kubernetes' schemas and agree with each other."""
+"""The files under deploy/ agree with each other, and a real API server takes them."""
 
+import json
 import re
+import shutil
 import tomllib
 from pathlib import Path
 
 import kubernetes_validate
 import pytest
 import yaml
+
+from harness.api import WIKI, managed
+from harness.certificates import Authority
+from harness.cluster import Cluster
+from harness.policy import grant, write
+from harness.process import BINARY, PATIENCE, Process, until
 
 ROOT = Path(__file__).resolve().parents[2]
 DEPLOY = ROOT / "deploy"
@@ -19,7 +27,8 @@ CUSTOM_GROUPS = {
     "kustomize.config.k8s.io",
     "security.istio.io",
 }
-INSTANCES = ["base", "istio/gateway", "istio/sidecar"]
+INSTANCES = ["base", "istio/gateway", "istio/sidecar", "mounted"]
+COMPONENTS = ["istio/in-mesh", "sign-in", "tls"]
 
 
 def documents(path):
@@ -59,7 +68,9 @@ SERVICE = document("base/service.yaml")
 POD = DEPLOYMENT["spec"]["template"]["spec"]
 [CONTAINER] = POD["containers"]
 FLAGS = dict(arg.removeprefix("--").split("=", 1) for arg in CONTAINER["args"][1:])
-CHECK_PORT, ADMIN_PORT = (int(FLAGS[flag].rpartition(":")[2]) for flag in ("listen", "admin"))
+CHECK_PORT, ADMIN_PORT, API_PORT = (
+    int(FLAGS[flag].rpartition(":")[2]) for flag in ("listen", "admin", "api")
+)
 PORTS = {port["name"]: port["containerPort"] for port in CONTAINER["ports"]}
 SERVICE_PORTS = {port["port"]: PORTS[port["targetPort"]] for port in SERVICE["spec"]["ports"]}
 PROVIDERS = {
@@ -81,10 +92,10 @@ def test_schema_refuses_a_misspelt_field():
         kubernetes_validate.validate(misspelt, KUBERNETES_VERSIONS[-1], strict=True)
 
 
-@pytest.mark.parametrize("directory", [*INSTANCES, "istio/in-mesh"])
+@pytest.mark.parametrize("directory", [*INSTANCES, *COMPONENTS])
 def test_kustomization_names_exactly_the_files_that_exist(directory):
     here, listing = DEPLOY / directory, kustomization(directory)
-    named = {*listing["resources"], *listing.get("components", [])}
+    named = {*listing.get("resources", []), *listing.get("components", [])}
     for generator in listing.get("configMapGenerator", []):
         named.update(generator["files"])
     present = {str(path.relative_to(here)) for path in here.rglob("*") if path.is_file()}
@@ -113,14 +124,13 @@ def test_names_agree():
     [image] = base["images"]
     assert (image["name"], image["newTag"]) == (CONTAINER["image"], CARGO["package"]["version"])
     assert base["namespace"] == document("base/namespace.yaml")["metadata"]["name"]
-    assert POD["serviceAccountName"] == document("base/service-account.yaml")["metadata"]["name"]
 
 
 def test_ports_agree():
-    assert PORTS == {"grpc": CHECK_PORT, "http-admin": ADMIN_PORT}
+    assert PORTS == {"grpc": CHECK_PORT, "http-admin": ADMIN_PORT, "http2-api": API_PORT}
     assert {port["name"]: SERVICE_PORTS[port["port"]] for port in SERVICE["spec"]["ports"]} == PORTS
     assert f"EXPOSE {CHECK_PORT} {ADMIN_PORT}\n" in DOCKERFILE
-    for flag in ("policy", "listen", "admin"):
+    for flag in ("listen", "admin"):
         assert f"IAMGATE_{flag.upper()}={FLAGS[flag]}" in DOCKERFILE.split()
 
 
@@ -131,15 +141,6 @@ def test_ports_agree():
 def test_probe_asks_the_admin_listener(probe, path):
     request = CONTAINER[probe]["httpGet"]
     assert (request["path"], PORTS[request["port"]]) == (path, ADMIN_PORT)
-
-
-@pytest.mark.parametrize("instance", ["base", "istio/sidecar"])
-def test_a_policy_edit_reaches_running_pods(instance):
-    [generator] = kustomization(instance)["configMapGenerator"]
-    [volume], [mount] = POD["volumes"], CONTAINER["volumeMounts"]
-    assert generator["options"] == {"disableNameSuffixHash": True}
-    assert volume["configMap"] == {"name": generator["name"]}
-    assert mount == {"name": volume["name"], "mountPath": FLAGS["policy"], "readOnly": True}
 
 
 def test_service_links_cannot_set_flags():
@@ -179,6 +180,7 @@ def test_each_port_is_open_only_to_labelled_namespaces():
     assert opened == {
         CHECK_PORT: [{"namespaceSelector": {"matchLabels": {"iamgate/checks": "allowed"}}}],
         ADMIN_PORT: [{"namespaceSelector": {"matchLabels": {"iamgate/admin": "allowed"}}}],
+        API_PORT: [{"namespaceSelector": {"matchLabels": {"iamgate/api": "allowed"}}}],
     }
 
 
@@ -250,7 +252,7 @@ def test_guarded_workload_has_a_resource(name):
 
 
 def test_envoy_gateway_may_and_does_ask_the_base():
-    policy, grant = documents("envoy-gateway/security-policy.yaml")
+    policy, reference = documents("envoy-gateway/security-policy.yaml")
     ext_auth = policy["spec"]["extAuth"]
     [backend] = ext_auth["grpc"]["backendRefs"]
     assert backend["name"] == SERVICE["metadata"]["name"]
@@ -259,8 +261,8 @@ def test_envoy_gateway_may_and_does_ask_the_base():
     assert ext_auth["failOpen"] is False
     assert (ext_auth["timeout"], ext_auth["statusOnError"]) == ("2s", 503)
     assert "headersToExtAuth" not in ext_auth
-    assert grant["metadata"]["namespace"] == backend["namespace"]
-    assert grant["spec"] == {
+    assert reference["metadata"]["namespace"] == backend["namespace"]
+    assert reference["spec"] == {
         "from": [
             {
                 "group": policy["apiVersion"].split("/")[0],
@@ -270,3 +272,143 @@ def test_envoy_gateway_may_and_does_ask_the_base():
         ],
         "to": [{"group": "", "kind": "Service", "name": backend["name"]}],
     }
+
+
+def stand_in(item):
+    """A CustomResourceDefinition that takes any object of this one's kind."""
+    group, version = item["apiVersion"].split("/")
+    plural = re.sub("y$", "ie", item["kind"].lower()) + "s"
+    schema = {"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": True}}
+    return {
+        "apiVersion": "apiextensions.k8s.io/v1",
+        "kind": "CustomResourceDefinition",
+        "metadata": {
+            "name": f"{plural}.{group}",
+            "annotations": {"api-approved.kubernetes.io": "unapproved, a stand-in"},
+        },
+        "spec": {
+            "group": group,
+            "scope": "Namespaced",
+            "names": {"kind": item["kind"], "plural": plural},
+            "versions": [{"name": version, "served": True, "storage": True, "schema": schema}],
+        },
+    }
+
+
+def kubectl(cluster, *arguments, stdin=""):
+    done = cluster.kubectl(*arguments, stdin=stdin)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    custom = {
+        item["kind"]: stand_in(item)
+        for name, item in objects()
+        if name not in BUILT_IN and "metadata" in item
+    }
+    with Cluster() as running:
+        kubectl(running, "create", "-f", "-", stdin=yaml.safe_dump_all(custom.values()))
+        kubectl(running, "wait", "--for=condition=Established", "crd", "--all")
+        for namespace in ("edge", "hr", "istio-system"):
+            running.call("POST", "/api/v1/namespaces", {"metadata": {"name": namespace}})
+        yield running
+
+
+def install(cluster, directory):
+    """Applies a kustomization, and gives what the API server stored, by kind."""
+    # The cluster already has a RoleBinding of ours, from another manager.
+    flags = ["--server-side", "--force-conflicts", "-o", "json"]
+    stored = json.loads(kubectl(cluster, "apply", "-k", directory, *flags))
+    return {item["kind"]: item for item in stored["items"]}
+
+
+def pod_of(installed):
+    return installed["Deployment"]["spec"]["template"]["spec"]
+
+
+def environment_of(installed):
+    """The container's variables, expanded as a kubelet does: each from those before it."""
+    [container], values = pod_of(installed)["containers"], {}
+    for variable in container["env"]:
+        if "valueFrom" in variable:
+            assert variable["valueFrom"]["fieldRef"]["fieldPath"] == "metadata.namespace"
+            value = installed["Deployment"]["metadata"]["namespace"]
+        else:
+            value = re.sub(r"\$\((\w+)\)", lambda name: values[name[1]], variable["value"])
+        values[variable["name"]] = value
+    return values
+
+
+def test_every_kustomization_is_listed():
+    found = {str(path.parent.relative_to(DEPLOY)) for path in DEPLOY.rglob("kustomization.yaml")}
+    assert found == {*INSTANCES, *COMPONENTS}
+
+
+@pytest.mark.parametrize("instance", ["base", "istio/gateway", "istio/sidecar"])
+def test_an_instance_reads_its_policy_with_its_own_account(cluster, instance):
+    installed = install(cluster, DEPLOY / instance)
+    namespace, account = kustomization(instance)["namespace"], POD["serviceAccountName"]
+    assert installed["ConfigMap"]["metadata"]["name"] == "iamgate-policy"
+    assert installed["ServiceAccount"].get("automountServiceAccountToken", True)
+    assert pod_of(installed).get("automountServiceAccountToken", True)
+    token = kubectl(cluster, "create", "token", account, "-n", namespace).strip()
+    env = {"KUBECONFIG": str(cluster.write_kubeconfig("pod", {"token": token}))}
+    policy = environment_of(installed)["IAMGATE_POLICY"]
+    assert policy == f"kube://{namespace}/iamgate"
+    user = f"--as=system:serviceaccount:{namespace}:{account}"
+    can_list = ["auth", "can-i", "list", "configmaps", "-n", namespace, user]
+    until(lambda: cluster.kubectl(*can_list).returncode == 0)
+    source = DEPLOY / (instance if instance == "istio/sidecar" else "base") / "policy"
+    with Process([BINARY, "diff", policy, source], env) as diff:
+        assert diff.process.wait(PATIENCE) == 0, diff.stdout
+
+
+def test_a_mounted_policy_needs_no_rights_and_follows_edits(cluster):
+    installed = install(cluster, DEPLOY / "mounted")
+    pod = pod_of(installed)
+    [volume], [mount] = pod["volumes"], pod["containers"][0]["volumeMounts"]
+    assert not installed.keys() & {"Role", "RoleBinding"}
+    assert pod["automountServiceAccountToken"] is False
+    assert volume["configMap"]["name"] == installed["ConfigMap"]["metadata"]["name"]
+    directory = environment_of(installed)["IAMGATE_POLICY"]
+    assert mount == {"name": volume["name"], "mountPath": directory, "readOnly": True}
+    assert f"IAMGATE_POLICY={directory}" in DOCKERFILE.split()
+
+
+@pytest.mark.parametrize("directory", ["envoy-gateway", "istio/authorization"])
+def test_the_api_server_takes_the_proxies_files(cluster, directory):
+    assert "serverside-applied" in kubectl(
+        cluster, "apply", "--server-side", "-f", DEPLOY / directory
+    )
+
+
+def test_the_pods_settings_serve_a_write_over_tls(cluster, serve_api, tmp_path):
+    shutil.copytree(DEPLOY, tmp_path / "deploy")
+    overlay = {"resources": ["../base"], "components": ["../sign-in", "../tls"]}
+    installed = install(cluster, write(tmp_path / "deploy/own/kustomization.yaml", overlay).parent)
+    authority = Authority(tmp_path / "authority")
+    certificate, key = authority.issue("server")
+    secrets = {
+        "iamgate-sign-in": {"session-key": "k" * 32, "client-secret": "secret"},
+        "iamgate-tls": {"tls.crt": certificate.read_text(), "tls.key": key.read_text()},
+    }
+    pod, env = pod_of(installed), environment_of(installed)
+    volumes = {volume["name"]: volume["secret"]["secretName"] for volume in pod["volumes"]}
+    for mount in pod["containers"][0]["volumeMounts"]:
+        for name, text in secrets[volumes[mount["name"]]].items():
+            [variable] = [each for each in env if env[each] == f"{mount['mountPath']}/{name}"]
+            env[variable] = str(write(tmp_path / name, text))
+    assert "IAMGATE_API_ALLOW_PLAINTEXT" not in env
+
+    files = {path.name: path.read_text() for path in managed(tmp_path / "policy").iterdir()}
+    cluster.apply("iamgate", "iamgate-policy", files)
+    server = serve_api(env["IAMGATE_POLICY"], env={**env, **cluster.env})
+    policy = {"bindings": [grant("user:bo@example.com")]}
+    reply = server.client("root").rest(
+        f"/v1/{WIKI}:setIamPolicy", {"policy": policy}, tls=authority.client_context()
+    )
+    assert reply.status == 200, reply.text
+    assert json.loads(cluster.read("iamgate-policy")["wiki.json"])["bindings"] == policy["bindings"]
+    cluster.delete("iamgate-policy")

@@ -12,4 +12,6 @@ configMapGenerator:
     files:
       - policy/iamgate.yaml
     options:
+      labels:
+        iamgate/policy: iamgate
       disableNameSuffixHash: true
