@@ -5,6 +5,8 @@ use std::path::Path;
 
 fn sources(directory: &Path) -> Vec<(String, String)> {
     let read = |path: &Path| match path.extension() {
+        // A test may build its input with any module.
+        _ if path.ends_with("tests.rs") || path.ends_with("tests") => Vec::new(),
         None if path.is_dir() => sources(path),
         Some(extension) if extension == "rs" => vec![(path.display().to_string(), fs::read_to_string(path).unwrap())],
         _ => Vec::new(),

@@ -28,7 +28,7 @@ const SAMPLE_EMAIL: &str = "ana@example.com";
 const EXAMPLES: &str = "\
 Examples:
   iamgate init policy
-  gcloud iap web get-iam-policy --resource-type=iap_web > export.yaml
+  gcloud iap web get-iam-policy --project=PROJECT > export.yaml
   iamgate init policy --from export.yaml
   gcloud asset list --organization=100 --content-type=iam-policy | iamgate init policy --from -
 

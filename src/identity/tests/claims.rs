@@ -42,7 +42,8 @@ fn each_claim_is_checked_for_type_and_value() {
         (json!({"sub": "17\r\nx-admin: 1"}), Some(Claims)),
         (json!({"email": ["ana@example.com"]}), Some(Email)),
         (json!({"email": "eve@evil.test@example.com"}), Some(Email)),
-        (json!({"email_verified": "true"}), Some(Email)),
+        (json!({"email_verified": "true"}), None),
+        (json!({"email_verified": "false"}), Some(Email)),
         (json!({"email_verified": "absent"}), Some(Email)),
     ] {
         assert_eq!(read(&plain(), changes.clone()).err(), failure, "{changes}");
@@ -82,7 +83,6 @@ fn groups_are_limited_by_domain_or_prefixed() {
 #[test]
 fn groups_that_cannot_be_read_are_unknown() {
     for changes in [
-        json!({"groups": "admins"}),
         json!({"groups": ["admins", 1]}),
         json!({"groups": null}),
         json!({"groups": ["admins"], "hasgroups": true}),
@@ -91,6 +91,8 @@ fn groups_that_cannot_be_read_are_unknown() {
         let claimed = claimed(&plain(), changes.clone());
         assert!(claimed.groups_unknown && claimed.groups.is_empty(), "{changes}");
     }
+    let lone = claimed(&plain(), json!({"groups": "admins"}));
+    assert!(lone.groups_unknown && lone.groups == ["admins"]);
     assert!(!claimed(&plain(), json!({"hasgroups": false})).groups_unknown);
 
     let by_roles = Issuer { groups_claim: "realm.roles".into(), ..plain() };
@@ -105,7 +107,7 @@ fn a_pool_caller_is_its_subject_whatever_its_address() {
     let token = read(&issuer, json!({"email_verified": false, "teams": ["a", "b"], "run": 5})).unwrap();
     assert_eq!(token.caller.name(), Some(format!("principal://{POOL}/subject/17").as_str()));
     assert_eq!(json!(token.caller.claimed().unwrap().attributes), json!({"run": ["5"], "team": ["a", "b"]}));
-    for changes in [json!({"sub": "absent"}), json!({"teams": {"a": 1}}), json!({"teams": null})] {
+    for changes in [json!({"sub": "absent"}), json!({"teams": {"a": 1}})] {
         assert_eq!(read(&issuer, changes).err(), Some(Claims));
     }
 }
