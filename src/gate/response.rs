@@ -99,8 +99,11 @@ impl Gate {
         let email = token.and_then(|token| token.caller.principal().email());
         let identity = outcome.snapshot.identity();
         let forwards_groups = identity.forward_groups && access.web.is_some();
-        let groups =
-            Vec::from_iter(forwards_groups.then(|| outcome.snapshot.groups_of(&access.caller)).unwrap_or_default());
+        let groups = Vec::from_iter(if forwards_groups {
+            outcome.snapshot.groups_of(&access.caller)
+        } else {
+            Default::default()
+        });
         let own = [
             (EMAIL, email.map(|email| ["accounts.google.com:", email].concat())),
             (USER_ID, token.map(|token| token.user_id.clone())),
