@@ -6,6 +6,7 @@ import pytest
 
 from harness.api import ApiServer
 from harness.browser import chromium
+from harness.cluster import Cluster
 from harness.console import Console
 from harness.envoy import Envoy
 from harness.server import Server
@@ -45,6 +46,19 @@ def start_envoy():
 def start_issuer():
     """`start_issuer(*keys)` gives an Issuer on loopback."""
     yield from _starter(Issuer)
+
+
+@pytest.fixture(scope="session")
+def shared_cluster():
+    with Cluster() as started:
+        yield started
+
+
+@pytest.fixture
+def cluster(shared_cluster):
+    """A running Cluster. Tests share it, so each uses a policy name of its own."""
+    shared_cluster.start()
+    return shared_cluster
 
 
 @pytest.fixture(scope="module")
