@@ -29,7 +29,7 @@ def location(policy: str) -> str:
 
 
 class Cluster:
-    """Its methods act as the administrator. `env` gives iamgate only deploy/rbac.yaml's Role."""
+    """Its methods act as the administrator. `env` gives iamgate only deploy/base/rbac.yaml's Role."""
 
     def __init__(self) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="iamgate-cluster-")
@@ -171,7 +171,7 @@ class Cluster:
 
     def _create_account(self) -> None:
         self.call("POST", "/api/v1/namespaces", {"metadata": {"name": NAMESPACE}})
-        for document in yaml.safe_load_all((ROOT / "deploy" / "rbac.yaml").read_text()):
+        for document in yaml.safe_load_all((ROOT / "deploy" / "base" / "rbac.yaml").read_text()):
             group = CORE if document["apiVersion"] == "v1" else RBAC
             self.call("POST", f"{group}/{document['kind'].lower()}s", document)
         # The authorizer learns of a Role a moment after it is stored.
