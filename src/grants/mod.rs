@@ -12,7 +12,7 @@ use crate::gate::{LivePolicy, Session, SessionError};
 use crate::policy::{Grant, GrantState, Time};
 use crate::request::Millis;
 use crate::store::{self, Reloadable};
-use crate::system::random_id;
+use crate::system::{now, random_id};
 use crate::telemetry::audit::{AuditLog, Entry};
 use ledger::{Ledger, Sweeper};
 
@@ -196,7 +196,7 @@ impl Grants {
         // A stranger must not learn what state the store is in.
         let ledger = stored.or_else(|error| pick(&policy.grants).and(Err(error)))?;
         let closed_by = Some(session.name().to_owned());
-        let grant = Grant { state, end_time: Time(session.time), closed_by, reason, ..pick(&ledger.grants)? };
+        let grant = Grant { state, end_time: Time(now()), closed_by, reason, ..pick(&ledger.grants)? };
         let text = ledger::render_with(&ledger.grants, &grant, session.time, editor.store().max_file_bytes());
         let stored = ledger.store_revocation(&mut editor, &text);
         if matches!(stored, Ok(()) | Err(store::Error::NotSynced(_))) {

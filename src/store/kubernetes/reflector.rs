@@ -22,6 +22,8 @@ use crate::system::jitter;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// The server ends each watch after this. One that outlasts it has a dead connection.
 const WATCH_SECONDS: u32 = 10;
+/// A server that has lost etcd still serves watches, which bring nothing. Only a list shows that.
+const MAX_WATCHES_PER_LIST: u32 = 6;
 const PAGE_SIZE: u32 = 50;
 const MIN_BACKOFF: Duration = Duration::from_millis(100);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
@@ -46,6 +48,8 @@ struct Command {
 
 struct Task {
     api: Api<ConfigMap>,
+    /// Never retries: a write that had landed would then seem to have met a conflict.
+    writer: Api<ConfigMap>,
     location: Location,
     cache: Arc<ArcSwap<Cache>>,
 }
@@ -57,7 +61,7 @@ impl Reflector {
         let shared = Arc::clone(&cache);
         let run = async move {
             match connect(&location).await {
-                Ok(api) => Task { api, location, cache: shared }.run(received).await,
+                Ok([api, writer]) => Task { api, writer, location, cache: shared }.run(received).await,
                 Err(cause) => {
                     while let Some(command) = received.recv().await {
                         let hint = "run in a pod with a service account, or set KUBECONFIG";
@@ -112,13 +116,13 @@ impl Task {
             waiting.map(|reply| reply.send(listed.clone().map(drop)));
             let follow = async {
                 if let Ok(mut version) = listed {
-                    let cause = loop {
-                        match self.watch(&mut version).await {
-                            Ok(()) => backoff = MIN_BACKOFF,
-                            Err(cause) => break cause,
+                    for _ in 0..MAX_WATCHES_PER_LIST {
+                        if let Err(cause) = self.watch(&mut version).await {
+                            tracing::info!(cause, "the watch of the ConfigMaps ended; listing them again");
+                            break;
                         }
-                    };
-                    tracing::info!(cause, "the watch of the ConfigMaps ended; listing them again");
+                        backoff = MIN_BACKOFF;
+                    }
                 }
                 sleep(jitter(backoff)).await;
                 backoff = MAX_BACKOFF.min(2 * backoff);
@@ -187,8 +191,8 @@ impl Task {
             (map.name_any(), PostParams { field_manager: Some("iamgate".to_owned()), dry_run: false });
         let is_new = map.resource_version().is_none();
         let written = match is_new {
-            true => bounded(self.api.create(&parameters, map)).await,
-            false => bounded(self.api.replace(&name, &parameters, map)).await,
+            true => bounded(self.writer.create(&parameters, map)).await,
+            false => bounded(self.writer.replace(&name, &parameters, map)).await,
         };
         let Failure { code, cause } = match written {
             Ok(map) => {
@@ -202,7 +206,7 @@ impl Task {
                 Error::Forbidden(format!("the ConfigMap {name} exists without the label {}", self.location.selector()))
             }
             Some(404) if !is_new => Error::Outdated,
-            Some(409) => Error::Outdated,
+            Some(409 | 429) => Error::Outdated,
             Some(413) => Error::Full(format!("the ConfigMap {name}: {cause}")),
             Some(400 | 403 | 404 | 422) => {
                 Error::Forbidden(format!("Kubernetes refused to write the ConfigMap {name}: {cause}"))
@@ -229,13 +233,19 @@ impl Task {
     }
 }
 
-/// The client reads a rotated token again by itself, and retries after 429.
-async fn connect(location: &Location) -> Result<Api<ConfigMap>, String> {
+/// The clients for reading and for writing. They read a rotated token again, and the first retries after 429.
+async fn connect(location: &Location) -> Result<[Api<ConfigMap>; 2], String> {
     let mut config = Config::infer().await.map_err(|error| error.to_string())?;
     // `HTTPS_PROXY` is there for issuers, outside the cluster.
     config.proxy_url = None;
-    let client = Client::try_from(config).map_err(|error| error.to_string())?;
-    Ok(Api::namespaced(client, &location.namespace))
+    let api = |default_retry| {
+        let mut config = config.clone();
+        config.default_retry = default_retry;
+        Client::try_from(config)
+            .map(|client| Api::namespaced(client, &location.namespace))
+            .map_err(|error| error.to_string())
+    };
+    Ok([api(true)?, api(false)?])
 }
 
 struct Failure {
@@ -252,6 +262,6 @@ async fn bounded<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T,
             let root = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source()).last();
             Err(Failure { code: None, cause: root.unwrap_or(&error).to_string() })
         }
-        Err(_) => Err(Failure { code: None, cause: "no answer within 5 s".to_owned() }),
+        Err(_) => Err(Failure { code: None, cause: "no answer within 5 s; it is away, or throttles us".to_owned() }),
     }
 }
