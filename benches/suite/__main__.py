@@ -21,6 +21,7 @@ from .sections import (
     features,
     flood,
     grpc,
+    propagation,
     reload,
     sessions,
     startup,
@@ -37,6 +38,7 @@ SECTIONS: dict[str, Callable[[Bench], Findings]] = {
     "answer": answer.run,
     "startup": startup.run,
     "reload": reload.run,
+    "propagation": propagation.run,
     "flood": flood.run,
     "features": features.run,
     "sessions": sessions.run,
@@ -111,6 +113,8 @@ def main() -> int:
             tools.install("h2load", package="nghttp2-client")
         if "tunnel" in names:
             tools.install("socat", package="socat")
+        if "propagation" in names:
+            tools.install_cluster()
         if "answer" in names:
             tools.install("callgrind_control", package="valgrind")
         with tempfile.TemporaryDirectory(prefix="iamgate-bench-") as scratch:

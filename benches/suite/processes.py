@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -76,11 +76,18 @@ class Process:
 
 
 @contextmanager
-def start(command: Command, cores: set[int]) -> Iterator[Process]:
+def start(
+    command: Command, cores: set[int], env: Mapping[str, str] | None = None
+) -> Iterator[Process]:
     with tempfile.TemporaryFile() as stderr:
         pipe = subprocess.PIPE
         with subprocess.Popen(
-            _pinned(command, cores), bufsize=0, stdin=pipe, stdout=pipe, stderr=stderr
+            _pinned(command, cores),
+            env={**os.environ, **(env or {})},
+            bufsize=0,
+            stdin=pipe,
+            stdout=pipe,
+            stderr=stderr,
         ) as child:
             try:
                 yield Process(child, stderr, Path(command[0]).name)

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from http.client import HTTPConnection
@@ -80,12 +80,16 @@ def idle(cores: set[int], *flags: str) -> Iterator[Server]:
 
 
 @contextmanager
-def iamgate(policy: Path, cores: set[int], *flags: str | Path) -> Iterator[Iamgate]:
+def iamgate(
+    policy: Path | str, cores: set[int], *flags: str | Path, env: Mapping[str, str] | None = None
+) -> Iterator[Iamgate]:
     port, admin = processes.free_ports(2)
     listeners = ["--listen", f"127.0.0.1:{port}", "--admin", f"127.0.0.1:{admin}"]
     began = time.monotonic()
     with processes.start(
-        [tools.IAMGATE, "serve", "--policy", policy, "--threads", "1", *listeners, *flags], cores
+        [tools.IAMGATE, "serve", "--policy", policy, "--threads", "1", *listeners, *flags],
+        cores,
+        env,
     ) as it:
         it.wait_until(lambda: get(admin, "/readyz")[0] == 200)
         yield Iamgate(it, port, admin, time.monotonic() - began)

@@ -5,6 +5,8 @@ import struct
 
 from .processes import BenchError
 
+CHECK = "/envoy.service.auth.v3.Authorization/Check"
+
 DATA, HEADERS, SETTINGS, PING, GOAWAY = 0, 1, 4, 6, 7
 END_STREAM = ACK = 1
 END_HEADERS = 4

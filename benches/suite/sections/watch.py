@@ -9,12 +9,11 @@ from ..bench import MANY, Bench
 from ..findings import Findings, Target, duration, figure, megabytes, table
 from ..policies import email
 from ..processes import BenchError
-from ..streams import Channel, entry, field
+from ..streams import CHECK, Channel, entry, field
 from ..tunnel_policy import TunnelPolicy
 
 DESTINATION = "db.internal:22"
 STREAMS_PER_CHANNEL = 100
-CHECK = "/envoy.service.auth.v3.Authorization/Check"
 PROCESS = "/envoy.service.ext_proc.v3.ExternalProcessor/Process"
 
 
