@@ -1,20 +1,18 @@
 """Loads three replicas through Envoy while they restart, die and reload."""
 
 import argparse
-import contextlib
-import io
 import signal
-import sys
-import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 from harness.policy import allow_policy, app, grant, render, write, write_policy
 from harness.process import until
+from harness.server import Server
 
 from .fleet import Fleet
-from .load import LONGEST_SECONDS, Load, Tally
+from .load import Load
+from .runner import run_and_exit, run_phases
 
 BINDINGS = 100
 # Memory is flat if it ends within this much of what it was a quarter of the way in.
@@ -44,20 +42,20 @@ def broken(text: str, revision: int) -> str:
     return before + mistakes[revision // 10 % len(mistakes)]
 
 
-def rolling_restart(fleet: Fleet) -> None:
+def rolling_restart(fleet: Fleet[Server]) -> None:
     for index, replica in enumerate(list(fleet.replicas)):
         replica.process.terminate()
         fleet.replace(index)
         assert replica.process.returncode == 0
 
 
-def kill_one(fleet: Fleet) -> None:
+def kill_one(fleet: Fleet[Server]) -> None:
     fleet.replicas[0].process.kill()
     time.sleep(5)
     fleet.replace(0)
 
 
-def reload_once(fleet: Fleet, file: Path, template: str, revision: int) -> None:
+def reload_once(fleet: Fleet[Server], file: Path, template: str, revision: int) -> None:
     """Edits the file and waits for each replica. Every tenth edit is broken."""
     is_broken = revision % 10 == 5
     text = template.replace("/0/", f"/{revision}/").replace("/revision/0", f"/revision/{revision}")
@@ -90,38 +88,27 @@ def soak(folder: Path, reloads: int) -> bool:
     file = write(folder / "policy" / "allow.yaml", template)
     memory: dict[int, list[float]] = {}
 
-    def reload_many(fleet: Fleet) -> None:
+    def reload_many(fleet: Fleet[Server]) -> None:
         for revision in range(1, reloads + 1):
             reload_once(fleet, file, template, revision)
             if revision % (reloads // 4) == 0:
                 memory[revision] = fleet.resident_megabytes()
 
-    phases: dict[str, Callable[[Fleet], None]] = {
+    phases: dict[str, Callable[[Fleet[Server]], None]] = {
         "Steady": lambda _: time.sleep(5),
         "Rolling restart": rolling_restart,
         "`kill -9` of one": kill_one,
         f"{reloads:,} reloads": reload_many,
     }
-    print(
-        "| Phase | Seconds | Requests | Wrong allows | Wrong denials | Failed |\n|---|--:|--:|--:|--:|--:|"
-    )
-    tallies: list[Tally] = []
-    with Fleet(write_policy(file.parent, app(allowPolicy=file.name))) as fleet:
+    policy = write_policy(file.parent, app(allowPolicy=file.name))
+    with Fleet(lambda address: Server(policy, listen=address)) as fleet:
         fleet.start()
-        load = Load(folder, fleet.envoy.web_port)
-        for name, phase in phases.items():
-            with load.running() as tally:
-                time.sleep(1)
-                phase(fleet)
-            tallies.append(tally)
-            cells = (f"{value:,.0f}" for value in vars(tally).values())
-            print(f"| {name} | {' | '.join(cells)} |")
+        is_faultless = run_phases(fleet, Load(folder, fleet.envoy.web_port), phases)
 
     print("\n| After reload | Resident MB of each replica |\n|--:|---|")
     for revision, sizes in memory.items():
         print(f"| {revision:,} | {', '.join(f'{size:.1f}' for size in sizes)} |")
     first, *_, last = (sum(sizes) for sizes in memory.values())
-    is_faultless = not any(one.wrong_allows or one.wrong_denials or one.failed for one in tallies)
     return is_faultless and last <= first * GROWTH
 
 
@@ -131,21 +118,7 @@ def main() -> None:
     reloads = parser.parse_args().reloads
     if reloads < 4:
         parser.error("--reloads must be at least 4")
-    for stop in (signal.SIGALRM, signal.SIGTERM):
-        signal.signal(stop, signal.default_int_handler)
-    signal.alarm(LONGEST_SECONDS)
-    # The children's logs are full of the errors that we cause; they matter only after a failure.
-    logs, has_passed = io.StringIO(), False
-    try:
-        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(logs):
-            has_passed = soak(Path(folder), reloads)
-    except KeyboardInterrupt:
-        print(f"\nInterrupted, or not done within {LONGEST_SECONDS} s.")
-    finally:
-        if not has_passed:
-            print(logs.getvalue(), file=sys.stderr)
-    print("\nPassed." if has_passed else "\nFailed.")
-    sys.exit(not has_passed)
+    run_and_exit(lambda folder: soak(folder, reloads))
 
 
 main()

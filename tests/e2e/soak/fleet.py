@@ -2,7 +2,9 @@
 
 import contextlib
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import Generic, TypeVar
 
 import yaml
 
@@ -13,15 +15,18 @@ from harness.web import fetch
 
 REPLICAS = 3
 
+S = TypeVar("S", bound=Server)
 
-class Fleet(contextlib.ExitStack):
-    def __init__(self, policy: Path) -> None:
+
+class Fleet(contextlib.ExitStack, Generic[S]):
+    def __init__(self, launch: Callable[[str | None], S]) -> None:
+        """`launch` starts a replica at an address, or at a free one."""
         super().__init__()
-        self._policy = policy
-        self.replicas: list[Server] = []
+        self._launch = launch
+        self.replicas: list[S] = []
 
     def start(self) -> None:
-        self.replicas = [self.enter_context(Server(self._policy)) for _ in range(REPLICAS)]
+        self.replicas = [self.enter_context(self._launch(None)) for _ in range(REPLICAS)]
         example = yaml.safe_load((ROOT / "examples/envoy/envoy.yaml").read_text())[
             "static_resources"
         ]
@@ -43,7 +48,7 @@ class Fleet(contextlib.ExitStack):
         """Starts a new replica at the address of one that has been told to stop."""
         old = self.replicas[index]
         old.process.wait(PATIENCE)
-        new = self.replicas[index] = self.enter_context(Server(self._policy, listen=old.address))
+        new = self.replicas[index] = self.enter_context(self._launch(old.address))
         healthy = "/stats?filter=cluster.iamgate.membership_healthy"
         until(lambda: fetch(self.envoy.admin_port, healthy).text.split()[-1] == str(REPLICAS))
         until(lambda: new.metric("iamgate_decisions_total") > 0)

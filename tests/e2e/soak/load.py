@@ -26,8 +26,8 @@ class Tally:
 
 
 class Load:
-    def __init__(self, folder: Path, port: int) -> None:
-        self._port = port
+    def __init__(self, folder: Path, port: int, rest_milliseconds: int = 0) -> None:
+        self._port, self._rest = port, rest_milliseconds
         self._files = folder / "allowed.txt", folder / "refused.txt"
         emails = [f"user{n}@example.com" for n in range(USERS)]
         allowed = [f"/pages/{n} {token(email)}" for n, email in enumerate(emails)]
@@ -63,7 +63,7 @@ class Load:
     def _wrk(self, requests: Path) -> Process:
         limits = ["-t1", f"-c{CONNECTIONS}", f"-d{LONGEST_SECONDS}s", "--timeout", "10s"]
         script, url = Path(__file__).with_name("tally.lua"), f"http://127.0.0.1:{self._port}"
-        return Process(["wrk", *limits, "-s", script, url, "--", requests])
+        return Process(["wrk", *limits, "-s", script, url, "--", requests, self._rest])
 
 
 def _statuses(wrk: Process) -> Counter[int]:

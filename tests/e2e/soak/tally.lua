@@ -1,4 +1,5 @@
 -- For wrk: sends the requests of a file in turn ("PATH TOKEN" a line) and prints a count of each status.
+-- A second argument is the milliseconds that each connection rests between requests.
 
 local threads = {}
 
@@ -11,6 +12,10 @@ function init(arguments)
   for line in io.lines(arguments[1]) do
     local path, token = line:match("(%S+) (%S+)")
     table.insert(requests, wrk.format("GET", path, {Host = wrk.headers.Host, Authorization = "Bearer " .. token}))
+  end
+  local rest = tonumber(arguments[2])
+  if rest > 0 then
+    delay = function() return rest end
   end
 end
 
