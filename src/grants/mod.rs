@@ -66,17 +66,19 @@ impl Grants {
 
     /// The session on a policy that has the grants which other replicas made a moment ago.
     pub(crate) fn caught_up(&self, session: &Session) -> Result<Session, SessionError> {
+        let fresh = self.may_know_newer_grants(session).then(|| self.policy.caught_up()).flatten();
+        fresh.map_or(Ok(session.clone()), |policy| session.renew(policy))
+    }
+
+    /// Whether the caller may speak of a grant that has not reached this replica. A stranger has none.
+    fn may_know_newer_grants(&self, session: &Session) -> bool {
         let snapshot = session.snapshot();
-        // A stranger must not cause calls to the store.
-        let is_involved = snapshot.entitlements.iter().any(|entitlement| {
-            rights::may_request(session, entitlement)
-                || rights::may_approve(session, entitlement)
-                || session.may_get_policy(&snapshot.resources[entitlement.resource].name)
-        });
-        is_involved
-            .then(|| self.policy.caught_up())
-            .flatten()
-            .map_or(Ok(session.clone()), |policy| session.renew(policy))
+        self.policy.has_other_writers
+            && snapshot.entitlements.iter().any(|entitlement| {
+                rights::may_request(session, entitlement)
+                    || rights::may_approve(session, entitlement)
+                    || session.may_get_policy(&snapshot.resources[entitlement.resource].name)
+            })
     }
 
     pub(crate) fn request(
@@ -121,7 +123,7 @@ impl Grants {
 
     pub(crate) fn approve(&self, session: &Session, entry: &mut Entry, id: &str, reason: &str) -> Result<Grant, Error> {
         let reason = note(reason, "reason")?;
-        self.open(&self.caught_up(session)?, entry, |session| {
+        self.open(session, entry, |session| {
             let grant = find(session, &session.snapshot().policy.grants, id, "approve", rights::is_approver)?;
             if let Some(name) = rights::name_shared_with_requester(session, &grant) {
                 let message = format!("nobody approves their own request, and both tokens are those of {name}");
@@ -164,7 +166,9 @@ impl Grants {
         make: impl Fn(&Session) -> Result<Grant, Error>,
     ) -> Result<Grant, Error> {
         // A stranger must neither cause a load nor learn how it went.
-        if let Err(refusal @ Error::NotAllowed(_)) = make(session) {
+        if let Err(refusal @ Error::NotAllowed(_)) = make(session)
+            && !self.may_know_newer_grants(session)
+        {
             return Err(refusal);
         }
         let mut editor = self.policy.edit();
@@ -194,7 +198,10 @@ impl Grants {
         let mut editor = self.policy.edit();
         let stored = Ledger::read(&mut editor, &policy.file);
         // A stranger must not learn what state the store is in.
-        let ledger = stored.or_else(|error| pick(&policy.grants).and(Err(error)))?;
+        let ledger = stored.or_else(|error| match self.may_know_newer_grants(session) {
+            true => Err(error),
+            false => pick(&policy.grants).and(Err(error)),
+        })?;
         let closed_by = Some(session.name().to_owned());
         let grant = Grant { state, end_time: Time(now()), closed_by, reason, ..pick(&ledger.grants)? };
         let text = ledger::render_with(&ledger.grants, &grant, session.time, editor.store().max_file_bytes());

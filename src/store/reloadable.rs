@@ -24,7 +24,7 @@ pub(crate) struct Reloadable<T> {
     pub(super) current: ArcSwap<T>,
     pub(super) build: Box<Build<T>>,
     pub(super) status: Mutex<LoadStatus>,
-    pub(super) has_other_writers: bool,
+    pub has_other_writers: bool,
     loader: Mutex<Loader<T>>,
     /// Runs before anything may load, many times a second.
     pub before_edit: OnceLock<Box<Hook<T>>>,
