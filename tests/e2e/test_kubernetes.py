@@ -264,6 +264,9 @@ def test_while_the_api_server_is_away_the_last_policy_serves(cluster, store, sta
         root.add(WIKI, grant(BO))
     with refused("UNAVAILABLE"):
         call(server, "bo", "Revoke", id=lasting["id"])
+    for verb in "Revoke", "Approve":
+        with refused("UNAVAILABLE"):
+            call(server, "bo", verb, id="made-on-another-replica")
     until(lambda: not reaches(server))
     assert (browses(server), reaches(server, "bo")) == (True, True)
 

@@ -137,7 +137,7 @@ class Client:
 
 
 class ApiServer(Server):
-    def __init__(self, policy: Path, *flags: object, **options: Any) -> None:
+    def __init__(self, policy: Path | str, *flags: object, **options: Any) -> None:
         self.api_port = free_port()
         self.api_address = f"127.0.0.1:{self.api_port}"
         self.api_channel = channel(self.api_address)

@@ -43,7 +43,7 @@ class Server(Process):
 
     def __init__(
         self,
-        policy: Path,
+        policy: Path | str,
         *flags: object,
         listen: str | None = None,
         env: Mapping[str, str] | None = None,

@@ -26,7 +26,7 @@ class Fleet(contextlib.ExitStack, Generic[S]):
         self.replicas: list[S] = []
 
     def start(self) -> None:
-        self.replicas = [self.enter_context(self._launch(None)) for _ in range(REPLICAS)]
+        self.replicas = [self._start_replica(None) for _ in range(REPLICAS)]
         example = yaml.safe_load((ROOT / "examples/envoy/envoy.yaml").read_text())[
             "static_resources"
         ]
@@ -44,11 +44,16 @@ class Fleet(contextlib.ExitStack, Generic[S]):
         )
         self.envoy = self.enter_context(envoy)
 
+    def _start_replica(self, address: str | None) -> S:
+        replica = self._launch(address)
+        self.callback(replica.close)
+        return replica
+
     def replace(self, index: int) -> None:
         """Starts a new replica at the address of one that has been told to stop."""
         old = self.replicas[index]
         old.process.wait(PATIENCE)
-        new = self.replicas[index] = self.enter_context(self._launch(old.address))
+        new = self.replicas[index] = self._start_replica(old.address)
         healthy = "/stats?filter=cluster.iamgate.membership_healthy"
         until(lambda: fetch(self.envoy.admin_port, healthy).text.split()[-1] == str(REPLICAS))
         until(lambda: new.metric("iamgate_decisions_total") > 0)
