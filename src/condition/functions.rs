@@ -14,7 +14,7 @@ use cel::{Env, ExecutionError};
 use chrono::{DateTime, SecondsFormat, Utc};
 
 use super::attribute::{ENUMS, ORDERED_ENUMS};
-use super::pattern::{MAX_DYNAMIC_BYTES, Pattern};
+use super::pattern::Pattern;
 use super::syntax::for_each_child;
 use super::time::{Part, Zone};
 use super::{literal, printing, version_of};
@@ -171,24 +171,23 @@ fn matches<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
         None => {
             let pattern = text("matches", pattern.as_ref())?;
             charge(|| REGEX_COMPILE_COST + count(pattern.len()) * 10)?;
-            let compiled = Pattern::compile(pattern, MAX_DYNAMIC_BYTES);
+            let compiled = Pattern::of_request(pattern);
             Arc::new(
                 compiled
                     .map_err(|error| function_error("matches", &format!("not a valid regular expression: {error}")))?,
             )
         }
     };
-    let per_chunk = text_cost(pattern.regex.as_str().len()).saturating_add(count(pattern.repeats.saturating_mul(2)));
+    let per_chunk = text_cost(pattern.source.len()).saturating_add(count(pattern.repeats.saturating_mul(2)));
     charge(|| text_cost(subject.len()).saturating_mul(per_chunk))?;
-    boolean(pattern.regex.is_match(subject.as_bytes()))
+    boolean(pattern.is_match(subject))
 }
 
 fn extract<'b, 'v>(args: Args<'b, 'v>) -> CallResult<'b, 'v> {
     let [subject, template] = take(args)?;
     let (prefix, suffix) = literal::template(text("extract", template.as_ref())?)
         .ok_or_else(|| function_error("extract", "not a valid template"))?;
-    let rest = text("extract", subject.as_ref())?.split_once(prefix).map_or("", |(_, rest)| rest);
-    let found = if suffix.is_empty() { rest } else { rest.split_once(suffix).map_or("", |(found, _)| found) };
+    let found = super::extract(text("extract", subject.as_ref())?, prefix, suffix);
     Ok(CowVal::owned(CelString::from(found.to_owned())))
 }
 

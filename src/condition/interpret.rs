@@ -11,12 +11,10 @@ use chrono::DateTime;
 use serde_json::Value;
 
 use super::functions::{self, CompiledPattern};
+use super::json::{INEXACT_INTEGER, MAX_EXACT_INTEGER};
 use super::pattern::Pattern;
 use super::syntax::{for_each_child, string_literal};
-use super::{Attribute, Facts, Scope, Test, rewrite};
-
-/// The largest integer that all JSON readers agree on. Past it, some read a neighbouring one.
-pub(super) const MAX_EXACT_INTEGER: u64 = 1 << 53;
+use super::{Attribute, Facts, Scope, Test, TextOp, lower, rewrite};
 
 /// A statement prepared for the interpreter. Each input is a variable, `@0`, `@1` and so on. An absent one stays
 /// unbound, which is an error exactly where it is read.
@@ -26,6 +24,7 @@ pub(crate) struct Program {
     inputs: Vec<Input>,
     patterns: Vec<Arc<Pattern>>,
     budget: i64,
+    necessary: Option<Test>,
 }
 
 /// A value that a [`Program`] reads from the request.
@@ -47,12 +46,22 @@ pub(crate) enum Keys {
 
 impl Program {
     pub(super) fn new(tree: &IdedExpr, scope: Scope<'_>, budget: i64) -> Self {
+        let subject = lower::pattern_subject(tree);
         let (tree, inputs, patterns) = rewrite::rewrite(tree, scope);
-        Self { tree, inputs, patterns, budget }
+        let necessary = (subject.zip(patterns.first())).and_then(|(subject, pattern)| {
+            lower::substring_test(subject, TextOp::Prefix(pattern.start.as_str().into()))
+        });
+        Self { tree, inputs, patterns, budget, necessary }
     }
 
     pub(crate) fn inputs(&self) -> &[Input] {
         &self.inputs
+    }
+
+    /// A typed test that holds wherever this statement does, and can be evaluated wherever it can: for a pattern, that
+    /// its subject has the literal start.
+    pub(crate) fn necessary_test(&self) -> Option<&Test> {
+        self.necessary.as_ref()
     }
 
     pub(crate) fn string_literals(&self) -> Vec<&str> {
@@ -75,6 +84,10 @@ impl Program {
             Expr::Literal(LiteralValue::Boolean(value)) => !*value.inner(),
             _ => false,
         })
+    }
+
+    fn pattern_sources(&self) -> impl Iterator<Item = &str> {
+        self.patterns.iter().map(|pattern| pattern.source.as_str())
     }
 
     fn nodes(&self) -> Vec<&IdedExpr> {
@@ -103,7 +116,7 @@ impl Program {
             Some(Ok(Ok(_))) => Err("the value is neither true nor false".to_owned()),
             Some(Ok(Err(ExecutionError::NoSuchKey(key)))) => Err(format!("there is no key {key:?}")),
             Some(Ok(Err(_))) if self.inputs.iter().any(|input| input.is_inexact(facts)) => {
-                Err("an integer past 2^53 cannot be read exactly".to_owned())
+                Err(INEXACT_INTEGER.to_owned())
             }
             Some(Ok(Err(error))) => Err(error.to_string().replace('@', "")),
             Some(Err(_)) => Err("the interpreter failed".to_owned()),
@@ -114,12 +127,10 @@ impl Program {
 
 impl PartialEq for Program {
     fn eq(&self, other: &Self) -> bool {
-        let patterns =
-            |program: &Self| program.patterns.iter().map(|pattern| pattern.regex.to_string()).collect::<Vec<_>>();
         self.budget == other.budget
             && self.tree == other.tree
             && self.inputs == other.inputs
-            && patterns(self) == patterns(other)
+            && self.pattern_sources().eq(other.pattern_sources())
     }
 }
 
@@ -129,6 +140,7 @@ impl Eq for Program {}
 impl Hash for Program {
     fn hash<H: Hasher>(&self, state: &mut H) {
         format!("{:?}", self.tree).hash(state);
+        self.pattern_sources().for_each(|source| source.hash(state));
     }
 }
 

@@ -4,6 +4,7 @@ mod attribute;
 mod facts;
 mod functions;
 mod interpret;
+pub(crate) mod json;
 pub(crate) mod literal;
 mod lower;
 mod pattern;
@@ -15,6 +16,7 @@ mod statement;
 pub(crate) mod syntax;
 #[cfg(test)]
 mod tests;
+mod text;
 pub(crate) mod time;
 mod typecheck;
 
@@ -25,8 +27,10 @@ use std::sync::Arc;
 pub(crate) use attribute::Attribute;
 pub(crate) use facts::{Facts, Levels, ResourceFacts, Tag};
 pub(crate) use interpret::{Input, Keys, Program};
+pub(crate) use json::{JsonOp, JsonPath, JsonRoot, JsonTest, Scalar, Scalars};
 pub(crate) use spelling::{Literal, Spellings, normal_form, reads_path};
-pub(crate) use statement::{DeviceTest, Number, Ranges, Statement, TagTest, Test, TextOp, version_of};
+pub(crate) use statement::{DeviceTest, Number, Ranges, Statement, TagTest, Test, version_of};
+pub(crate) use text::{Extraction, TextOp, extract};
 
 /// The longest condition that is held inline. A longer one is shared by the bindings that have it.
 const MAX_INLINE_BYTES: usize = 256;
@@ -96,7 +100,8 @@ impl Condition {
         scope: Scope<'_>,
     ) -> Result<(Self, Vec<CompileError>), Vec<CompileError>> {
         let tree = syntax::parse(text).map_err(|error| vec![error])?;
-        let warnings = typecheck::check(text, &tree, scope)?;
+        // Holding the patterns lets lowering find them compiled.
+        let (warnings, _patterns) = typecheck::check(text, &tree, scope)?;
         Ok((Self::assemble(text, lower::lower(&tree, scope, functions::statement_budget(&tree), false)), warnings))
     }
 

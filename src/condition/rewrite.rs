@@ -9,7 +9,7 @@ use cel::common::ast::{
 };
 
 use super::attribute::enum_of;
-use super::pattern::{MAX_LITERAL_BYTES, Pattern};
+use super::pattern::Pattern;
 use super::syntax::{dotted_name, for_each_child, is_certificate_binding, is_presence_test, string_literal};
 use super::time::Part;
 use super::{Attribute, Input, Keys, Scope, TagTest, Test, functions};
@@ -137,8 +137,7 @@ impl<'a> Rewriter<'a> {
                     }));
                 }
                 if let ("matches", Some(last)) = (name, args.last_mut())
-                    && let Some(pattern) =
-                        string_literal(last).and_then(|pattern| Pattern::compile(pattern, MAX_LITERAL_BYTES).ok())
+                    && let Some(pattern) = string_literal(last).and_then(|pattern| Pattern::of_literal(pattern).ok())
                 {
                     *last = node(Expr::Ident(format!("@pattern{}", self.patterns.len())));
                     self.patterns.push(Arc::new(pattern));

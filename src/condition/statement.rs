@@ -1,14 +1,13 @@
-//! The leaves of a condition. All but `Interpreted` evaluate without allocating.
+//! The leaves of a condition. All but `Interpreted` are typed tests, which evaluate without allocating.
 
 use std::sync::Arc;
 
 use ipnetwork::IpNetwork;
 use serde_json::Value;
 use smallvec::SmallVec;
-use smol_str::SmolStr;
 
 use super::time::{Part, Zone};
-use super::{Attribute, Facts, Input, Keys, Program, Spellings, Tag, Truth};
+use super::{Attribute, Facts, Input, JsonOp, JsonRoot, JsonTest, Keys, Program, Spellings, Tag, TextOp, Truth};
 
 /// A leaf of a condition: one test, perhaps negated.
 #[derive(Clone, Debug)]
@@ -26,6 +25,8 @@ pub(crate) enum Test {
     Present(Attribute),
     Text(Attribute, TextOp),
     Header(Box<(String, TextOp)>),
+    HasHeader(Box<str>),
+    Json(Box<JsonTest>),
     Number(Number, Ranges),
     Address(Attribute, SmallVec<[IpNetwork; 1]>),
     Tag(Box<TagTest>),
@@ -34,15 +35,6 @@ pub(crate) enum Test {
     Caller(Box<[String]>),
     Device(Box<DeviceTest>),
     Interpreted(Arc<Program>),
-}
-
-/// A comparison of a string with literals. Short ones are inline: in a large policy, each pointer is a cache miss.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum TextOp {
-    /// Equal to one of these, which are sorted.
-    OneOf(SmallVec<[SmolStr; 1]>),
-    Prefix(SmolStr),
-    Suffix(SmolStr),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -98,6 +90,12 @@ impl Statement {
             Test::Present(attribute) => vec![read(Input::Attribute(*attribute, Keys::default()))],
             Test::Text(attribute, _) | Test::Address(attribute, _) => whole(*attribute),
             Test::Header(header) => one_key(Attribute::Headers, &header.0),
+            Test::HasHeader(name) => vec![read(Input::Attribute(Attribute::Headers, Keys::one(name)))],
+            Test::Json(test) => match (test.path.root, &test.op, test.path.keys.as_slice()) {
+                (JsonRoot::Api, ..) => vec![read(Input::Api)],
+                (_, JsonOp::Present, [name]) => vec![read(Input::Attribute(Attribute::Claims, Keys::one(name)))],
+                _ => one_key(Attribute::Claims, test.path.name()),
+            },
             Test::Number(Number::Port, _) => whole(Attribute::DestinationPort),
             Test::Number(Number::Time, _) => whole(Attribute::Time),
             Test::Number(number @ Number::TimePart(part, zone), _) => {
@@ -126,6 +124,7 @@ impl Statement {
             (Test::Interpreted(program), _) => {
                 program.run(facts).err().unwrap_or_else(|| "it fails on another spelling of the path".to_owned())
             }
+            (Test::Json(test), _) if let Err(cause) = test.evaluate(facts) => cause.to_owned(),
             _ => "the value has the wrong type".to_owned(),
         })
     }
@@ -142,6 +141,10 @@ impl Test {
             Self::Header(header) => {
                 access.web.as_ref().and_then(|web| web.headers.get(&header.0)).map(|value| header.1.matches(&value))
             }
+            Self::HasHeader(name) => (access.web.as_ref())
+                .filter(|web| !web.headers.has_withheld(|withheld| withheld == &**name))
+                .map(|web| web.headers.get(name).is_some()),
+            Self::Json(test) => test.evaluate(facts).ok(),
             Self::Number(number, ranges) => number.of(facts).map(|value| ranges.contains(value)),
             Self::Address(attribute, networks) => {
                 facts.ip(*attribute).map(|ip| networks.iter().any(|network| network.contains(ip)))
@@ -155,42 +158,6 @@ impl Test {
             }
             Self::Interpreted(program) => program.run(facts).ok(),
         })
-    }
-}
-
-impl TextOp {
-    pub(crate) fn one_of<'a>(texts: impl IntoIterator<Item = &'a str>) -> Self {
-        let mut texts: SmallVec<[SmolStr; 1]> = texts.into_iter().map(SmolStr::new).collect();
-        texts.sort_unstable();
-        Self::OneOf(texts)
-    }
-
-    /// The same kind of test, of this text alone.
-    pub(crate) fn with(&self, text: &str) -> Self {
-        match self {
-            Self::OneOf(_) => Self::one_of([text]),
-            Self::Prefix(_) => Self::Prefix(text.into()),
-            Self::Suffix(_) => Self::Suffix(text.into()),
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn matches(&self, text: &str) -> bool {
-        match self {
-            Self::OneOf(texts) => match texts.as_slice() {
-                [only] => only.as_str() == text,
-                texts => texts.binary_search_by(|other| other.as_str().cmp(text)).is_ok(),
-            },
-            Self::Prefix(prefix) => text.starts_with(prefix.as_str()),
-            Self::Suffix(suffix) => text.ends_with(suffix.as_str()),
-        }
-    }
-
-    pub(crate) fn literals(&self) -> &[SmolStr] {
-        match self {
-            Self::OneOf(texts) => texts,
-            Self::Prefix(text) | Self::Suffix(text) => std::slice::from_ref(text),
-        }
     }
 }
 

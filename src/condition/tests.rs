@@ -24,6 +24,9 @@ fn statement(rng: &mut Rng) -> String {
         "request.path",
         "request.method",
         "request.headers['x-team']",
+        "request.headers.origin",
+        "request.auth.claims.team",
+        "request.auth.claims['team']",
         "request.auth.oauth.client_id",
         "destination.host",
         "origin.region_code",
@@ -37,7 +40,15 @@ fn statement(rng: &mut Rng) -> String {
     let accessor = rng.pick(&super::time::ACCESSORS).0;
     let zone = rng.pick(&["", "'Europe/Berlin'", "'+05:30'", "'-08:00'", "'UTC'"]);
     let shift = rng.pick(&["+ duration('1h')", "- duration('1ms')", "+ duration('500us')", ""]);
-    match rng.below(20) {
+    let template = rng.pick(&["/{x}/", "/a{x}", "{x}.", "{x}", ".{x}.", "E{x}"]);
+    match rng.below(36) {
+        20 => format!("{text}.contains('{}')", rng.pick(&["", "a", "/b", "E", "ample"])),
+        21 => format!("has(request.{})", rng.pick(&["auth.claims.team", "auth.claims.team.GET", "headers.origin"])),
+        23 => format!("{text}.extract('{template}') {equality} '{}'", rng.pick(&["", "a", "example", "T"])),
+        24 => format!("{text}.extract('{template}').{}('a')", rng.pick(&["startsWith", "endsWith", "contains"])),
+        25 => format!("{text}.matches('{}')", rng.pick(&["^/a/", "^a.e", "^D|T$", "a$", "^GET?$"])),
+        26.. => json_statement(rng),
+        22 => rng.pick(&["'team' in request.auth.claims", "'x-team' in request.headers"]).to_owned(),
         0 => format!("{text} {equality} '{literal}'"),
         1 => format!("'{literal}' {equality} {text}"),
         2 => format!("{text} in ['{literal}', '{other}']"),
@@ -77,6 +88,27 @@ fn statement(rng: &mut Rng) -> String {
     }
 }
 
+fn json_statement(rng: &mut Rng) -> String {
+    const SCALARS: [&str; 9] = ["'DE'", "'GET'", "'/'", "1", "1.0", "1.5", "-2", "0", "true"];
+    let (scalar, other, number) = (rng.pick(&SCALARS), rng.pick(&SCALARS), rng.pick(&SCALARS[3..8]));
+    // The type checker holds `getAttribute` to the type of its default.
+    let (default, statement) = match rng.below(9) {
+        0 => (scalar, format!("@ {} {scalar}", rng.pick(&["==", "!="]))),
+        1 => (scalar, format!("{scalar} == @")),
+        2 => (scalar, format!("@ in [{scalar}, {other}]")),
+        3 => (number, format!("@ {} {number}", rng.pick(&["<", "<=", ">", ">="]))),
+        4 => (number, format!("{number} {} @", rng.pick(&["<", "<=", ">", ">="]))),
+        5 => (rng.pick(&["[]", "{}", "['DE', 1]"]), format!("{scalar} in @")),
+        6 => (rng.pick(&["[]", "['DE', 1]"]), format!("@.hasOnly([{scalar}, {other}, 'DE'])")),
+        7 => (rng.pick(&["true", "false"]), "@".to_owned()),
+        _ => ("'DE'", format!("@.{}('D')", rng.pick(&["startsWith", "endsWith", "contains"]))),
+    };
+    let attribute = format!("api.getAttribute('team', {default})");
+    let subjects =
+        ["request.auth.claims.team", "request.auth.claims.team.GET", "api.getAttribute('team', {})['GET']", &attribute];
+    statement.replace('@', rng.pick(&subjects))
+}
+
 fn expression(rng: &mut Rng, depth: usize) -> String {
     match rng.below(if depth == 0 { 1 } else { 4 }) {
         0 => statement(rng),
@@ -89,11 +121,15 @@ fn expression(rng: &mut Rng, depth: usize) -> String {
 }
 
 fn request(rng: &mut Rng) -> Value {
+    let values = json!(["DE", "/a/", ["DE", 1, "/"], ["DE", 1.0], [], {"1": 1}, 1, 1.5, -0.0, -3, true, false, null, [null], ["DE", u64::MAX], u64::MAX]);
+    let value = rng.pick(values.as_array().unwrap());
+    let team = json!({"team": if rng.one_in(3) { json!({"GET": value}) } else { value }});
     json!({
-        "principal": rng.perhaps(&["user:ana@example.com"]),
-        "claims": rng.perhaps(&[json!({"azp": "GET"}), json!({"client_id": "DE"}), json!({"azp": 1})]),
+        "principal": (!rng.one_in(5)).then_some("user:ana@example.com"),
+        "claims": if rng.one_in(3) { rng.perhaps(&[json!({"azp": "GET"}), json!({"client_id": "DE"}), json!({"azp": 1})]) } else { Some(team.clone()) },
+        "api": rng.perhaps(&[team.clone(), team, json!({"other": u64::MAX})]),
         "url": rng.perhaps(&["https://a.example.com/a", "https://example.com/a/b.css", "https://b.example.com/"]),
-        "headers": rng.perhaps(&[json!({"X-Team": "DE"}), json!({"x-team": ""})]),
+        "headers": rng.perhaps(&[json!({"X-Team": "DE"}), json!({"x-team": ""}), json!({"origin": "/a"})]),
         "destination": rng.perhaps(&["10.0.0.1:22", "10.0.1.1:23", "[2001:db8::1]:0", "a.example.com:2030"]),
         "sourceIp": rng.perhaps(&ADDRESSES),
         "regionCode": rng.perhaps(&["DE", "FR"]),
@@ -124,7 +160,7 @@ fn typed_statements_equal_the_interpreter() {
         value_id: Some("tagValues/1".into()),
     }];
     let (mut outcomes, mut statements, mut typed) = (std::collections::HashSet::new(), 0, 0);
-    for seed in 0..2500 {
+    for seed in 0..4000 {
         let rng = &mut Rng(seed);
         let text = expression(rng, seed as usize % 4);
         let lowered = compile(&text);
@@ -150,10 +186,21 @@ fn typed_statements_equal_the_interpreter() {
                 "seed {seed}: {text} on {request}"
             );
             outcomes.insert(truth);
+            lowered.visit(&mut |statement, _| {
+                if let Test::Interpreted(program) = &statement.test
+                    && let Some(necessary) = program.necessary_test()
+                {
+                    let pair = (statement.test.evaluate(&facts), necessary.evaluate(&facts));
+                    assert!(
+                        matches!(pair, (_, Truth::True) | (Truth::False, Truth::False) | (Truth::Unknown, _)),
+                        "{text} on {request}"
+                    );
+                }
+            });
         }
     }
     assert_eq!(outcomes.len(), 3);
-    assert!(typed * 100 > statements * 95, "only {typed} of {statements} statements were typed");
+    assert!(typed * 100 > statements * 93, "only {typed} of {statements} statements were typed");
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use cel::common::ast::{CallExpr, ComprehensionExpr, Expr, IdedExpr, LiteralValue, SelectExpr, operators as op};
 
 use super::attribute::enum_of;
-use super::interpret::MAX_EXACT_INTEGER;
-use super::pattern::{MAX_LITERAL_BYTES, Pattern, PatternError};
+use super::json::MAX_EXACT_INTEGER;
+use super::pattern::{Pattern, PatternError};
 use super::signatures::{self, FUNCTIONS, NAMESPACED, TYPE_NAMES, Type};
 use super::syntax::{self, Needle, dotted_name, for_each_child, has_node, string_literal};
 use super::time::{Part, Zone};
@@ -13,12 +13,16 @@ use super::{Attribute, CompileError, Scope, literal, version_of};
 /// The limit on errors for one condition. Locating each costs a pass over the text.
 const MAX_REPORTED_ERRORS: usize = 20;
 
-/// Type-checks a condition. Returns its warnings, or else its errors.
-pub(super) fn check(text: &str, tree: &IdedExpr, scope: Scope<'_>) -> Result<Vec<CompileError>, Vec<CompileError>> {
-    let mut checker =
-        Checker { text, scope, statement: 0, variables: Vec::new(), errors: Vec::new(), warnings: Vec::new() };
+/// Type-checks a condition. Returns its warnings and compiled patterns, or else its errors.
+pub(super) fn check(
+    text: &str,
+    tree: &IdedExpr,
+    scope: Scope<'_>,
+) -> Result<(Vec<CompileError>, Vec<Pattern>), Vec<CompileError>> {
+    let (variables, errors, warnings, patterns) = Default::default();
+    let mut checker = Checker { text, scope, statement: 0, variables, errors, warnings, patterns };
     checker.logic(tree);
-    if checker.errors.is_empty() { Ok(checker.warnings) } else { Err(checker.errors) }
+    if checker.errors.is_empty() { Ok((checker.warnings, checker.patterns)) } else { Err(checker.errors) }
 }
 
 struct Checker<'a> {
@@ -29,6 +33,7 @@ struct Checker<'a> {
     variables: Vec<(&'a str, Type)>,
     errors: Vec<CompileError>,
     warnings: Vec<CompileError>,
+    patterns: Vec<Pattern>,
 }
 
 impl<'a> Checker<'a> {
@@ -254,8 +259,8 @@ impl<'a> Checker<'a> {
             "device.versionAtLeast" | "device.chrome.versionAtLeast" if version_of(text).is_none() => {
                 ("version", "write it like '14.2.1'".into())
             }
-            "matches" => match Pattern::compile(text, MAX_LITERAL_BYTES) {
-                Ok(_) => return,
+            "matches" => match Pattern::of_literal(text) {
+                Ok(pattern) => return self.patterns.push(pattern),
                 Err(PatternError::Invalid(cause)) => ("regular expression", cause),
                 Err(error) => {
                     let message = format!("this pattern cannot be evaluated: {error}");

@@ -298,12 +298,31 @@ fn a_change_in_the_past_is_marked() {
 }
 
 #[test]
+fn tests_of_claims_headers_and_substrings_are_compared_completely() {
+    for (old, new, changes) in [
+        ("request.auth.claims.team == 'eng'", "request.auth.claims.team in ['eng', 'ops']", "+"),
+        ("request.auth.claims.level > 2", "request.auth.claims.level >= 3", "-"),
+        ("'a' in request.auth.claims.realm.roles", "'b' in request.auth.claims.realm.roles", "+-"),
+        ("request.auth.claims.verified", "request.auth.claims.verified == true", ""),
+        ("has(request.headers.origin)", "request.headers.origin.contains('.')", "-"),
+        ("api.getAttribute('shop/tier', '') == 'gold'", "false", "-"),
+        ("api.getAttribute('roles', []).hasOnly(['a'])", "api.getAttribute('roles', []).hasOnly(['a', 'b'])", "+"),
+        ("request.path.contains('/admin/')", "request.path.contains('/admin')", "+"),
+        ("request.path.extract('/teams/{id}/') == 'a'", "request.path.extract('/teams/{id}/') != ''", "+"),
+    ] {
+        let report = of_bindings(&[binding(WEB, ANA, old)], &[binding(WEB, ANA, new)]);
+        let mut signs: Vec<_> = sketch(&report).iter().filter_map(|line| line.chars().next()).collect();
+        signs.dedup();
+        assert_eq!((String::from_iter(signs).as_str(), &report["complete"]), (changes, &json!(true)), "{report}");
+    }
+}
+
+#[test]
 fn an_interpreted_statement_that_could_matter_leaves_it_incomplete() {
     for (old, new, examples) in [
         ("request.path.matches('^/v[0-9]+/')", "request.path.matches('^/api/v[0-9]+/')", 2),
-        ("request.auth.claims.team == 'eng'", "request.auth.claims.team in ['eng', 'ops']", 1),
-        ("api.getAttribute('shop/tier', '') == 'gold'", "false", 1),
-        ("request.path.contains('ab')", "request.path.matches('ab')", 0),
+        ("size(request.auth.claims.team) == 3", "false", 1),
+        ("request.path.matches('ab')", "request.path.contains('ab')", 0),
     ] {
         let report = of_bindings(&[binding(WEB, ANA, old)], &[binding(WEB, ANA, new)]);
         assert!(reasons(&report).contains(old), "{report}");
@@ -316,7 +335,7 @@ fn an_interpreted_statement_that_cannot_matter_does_not() {
     let odd = "request.path.matches('^/v[0-9]+/')";
     let old = [
         binding(WEB, ANA, &format!("{odd} && request.method == 'GET'")),
-        binding(WEB, "allUsers", "request.host.contains('www')"),
+        binding(WEB, "allUsers", "request.host.matches('www')"),
     ];
     let new = [
         binding(WEB, ANA, &format!("request.method in ['GET'] && ({odd})")),

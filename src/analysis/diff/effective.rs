@@ -111,7 +111,7 @@ impl EffectiveValue {
                 let from = self.fixed.range::<str, _>((Bound::Included(&**prefix), Bound::Unbounded));
                 self.either(formulas, on_route, from.take_while(|(text, _)| op.matches(text)).map(|(_, when)| *when))
             }
-            TextOp::Suffix(_) => self.passes(formulas, on_route, |text| op.matches(text)),
+            _ => self.passes(formulas, on_route, |text| op.matches(text)),
         }
     }
 

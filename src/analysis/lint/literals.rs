@@ -12,6 +12,7 @@ pub(super) fn impossible(clause: &Clause<'_>) -> Option<Finding> {
         Test::Text(Attribute::Path, op) => paths::literal(clause, op),
         Test::Text(Attribute::Method, op) => method(clause, op),
         Test::Header(header) => header_name(clause, &header.0),
+        Test::HasHeader(name) => header_name(clause, name),
         Test::Number(number, ranges) => out_of_range(clause, *number, ranges),
         Test::Interpreted(program) => program.inputs().iter().find_map(|input| match input {
             Input::Attribute(Attribute::Headers, Keys::Only(names)) => {
@@ -48,6 +49,9 @@ fn host_literal(clause: &Clause<'_>, op: &TextOp) -> Option<Finding> {
         TextOp::OneOf(_) => ("", "", "is"),
         TextOp::Prefix(_) => ("", "a", "starts with"),
         TextOp::Suffix(_) => ("a", "", "ends with"),
+        // An IPv6 address has these.
+        TextOp::Contains(text) if !text.contains([':', '[', ']']) => ("a", "a", "contains"),
+        TextOp::Contains(_) | TextOp::Extract(_) => return None,
     };
     op.literals().iter().find_map(|text| {
         let is_part_of_ipv6 = (text.starts_with('[') && before.is_empty() && !after.is_empty())

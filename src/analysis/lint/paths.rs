@@ -19,6 +19,9 @@ pub(super) fn literal(clause: &Clause<'_>, op: &TextOp) -> Option<Finding> {
                 TextOp::Prefix(_) if text.chars().rev().nth(1) == Some('%') => return None,
                 TextOp::Prefix(_) => ("", "0", "starts with"),
                 TextOp::Suffix(_) => ("/a", "", "ends with"),
+                // Some spelling of a path has any other text.
+                TextOp::Contains(_) | TextOp::Extract(_) if text.contains(['?', '#']) => ("/a", "", "contains"),
+                TextOp::Contains(_) | TextOp::Extract(_) => return None,
             };
             let (cause, hint) = literal_error(text, before, after, op, clause.excludes)?;
             Some(Finding::new("path-literal", &clause.bytes, format!("no path {verb} {text:?}: {cause}"), hint))
@@ -38,8 +41,8 @@ pub(super) fn open_prefix(clause: &Clause<'_>) -> Option<Finding> {
 
 pub(super) fn exclusion(clause: &Clause<'_>) -> Option<Finding> {
     let excludes = match clause.test {
-        Test::Text(Attribute::Path, _) => clause.excludes,
-        Test::Interpreted(_) if clause.reads(Attribute::Path) => {
+        Test::Text(Attribute::Path, op) if op.is_anchored() => clause.excludes,
+        _ if clause.reads(Attribute::Path) => {
             let is_text_test = |name: &str| name.starts_with("request.path.") && name != "request.path.size";
             let inverts =
                 |kind| matches!(kind, TokenKind::TokExclamation | TokenKind::TokExclamationEqual | TokenKind::TokFalse);

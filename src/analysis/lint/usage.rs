@@ -5,7 +5,7 @@ use std::ops::Range;
 use foldhash::{HashMap, HashSet};
 
 use super::Finding;
-use crate::condition::{Attribute, Condition, Input, Scope, Test};
+use crate::condition::{Attribute, Condition, Input, JsonRoot, Scope, Test};
 use crate::policy::{DenyConditions, Expr, Policy, Spanned};
 use crate::request::permission;
 
@@ -106,7 +106,8 @@ impl Clause<'_> {
     pub(super) fn reads(&self, wanted: Attribute) -> bool {
         match self.test {
             Test::Text(attribute, _) | Test::Address(attribute, _) => *attribute == wanted,
-            Test::Header(_) => wanted == Attribute::Headers,
+            Test::Header(_) | Test::HasHeader(_) => wanted == Attribute::Headers,
+            Test::Json(test) => wanted == Attribute::Claims && test.path.root == JsonRoot::Claims,
             Test::Interpreted(program) => {
                 program.inputs().iter().any(|input| matches!(input, Input::Attribute(read, _) if *read == wanted))
             }

@@ -7,7 +7,7 @@ use super::text::Field;
 use super::time::LATEST;
 use super::variable::{Flag, Opaque, Predicate, Variable};
 use crate::condition::{Attribute, DeviceTest, Logic, Number, Test, TextOp, Truth};
-use crate::request::Millis;
+use crate::request::{Millis, PROTOCOL_HEADER};
 
 /// The dual-rail encoding of a three-valued condition. If neither rail is true, it cannot be evaluated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -40,7 +40,15 @@ impl Formulas {
     pub(crate) fn logic(&mut self, logic: &Logic, leaf: &mut impl FnMut(&mut Self, &Test) -> DualRail) -> DualRail {
         let (parts, is_any) = match logic {
             Logic::Statement(statement) => {
-                let (test, alone) = (&statement.test, leaf(self, &statement.test));
+                let (test, mut alone) = (&statement.test, leaf(self, &statement.test));
+                if let Test::Interpreted(program) = test
+                    && let Some(necessary) = program.necessary_test()
+                {
+                    let necessary = leaf(self, necessary);
+                    let known = [necessary, alone].map(|rails| self.any([rails.holds, rails.fails]));
+                    let (known, holds) = (self.all(known), self.all([necessary.holds, alone.holds]));
+                    alone = DualRail { holds, fails: self.all([known, !holds]) };
+                }
                 let rails = statement.spellings.as_ref().map_or(alone, |others| self.respelt(test, others, alone));
                 return rails.negated_if(statement.negated);
             }
@@ -61,11 +69,11 @@ impl Formulas {
             Test::Text(attribute, op) => (self.present(*attribute), self.attribute_matches(*attribute, op)),
             Test::Header(header) => {
                 let (name, op) = &**header;
-                let can_arrive = !name.starts_with(':') && !name.bytes().any(|byte| byte.is_ascii_uppercase());
-                let field = Field::Header(name.clone());
-                let known = [can_arrive.into(), self.flag(Flag::Web), self.flag(Flag::Given(field.clone()))];
-                (self.all(known), self.text(field, op.clone()))
+                let known = [self.flag(Flag::Web), self.has_header(name)];
+                (self.all(known), self.text(Field::Header(name.clone()), op.clone()))
             }
+            Test::HasHeader(name) => (self.flag(Flag::Web), self.has_header(name)),
+            Test::Json(test) => self.json(test),
             Test::Number(number, ranges) => {
                 let intervals = Intervals::of_ranges(ranges);
                 match number {
@@ -200,6 +208,12 @@ impl Formulas {
             Attribute::PrincipalSubject => self.subject_matches(op),
             _ => self.text(Field::Attribute(attribute), op.clone()),
         }
+    }
+
+    fn has_header(&mut self, name: &str) -> Formula {
+        let is_kept = !name.starts_with(':') || name == PROTOCOL_HEADER;
+        let can_arrive = is_kept && !name.bytes().any(|byte| byte.is_ascii_uppercase());
+        if can_arrive { self.flag(Flag::Given(Field::Header(name.to_owned()))) } else { Formula::FALSE }
     }
 
     /// Encodes a device test as (can be evaluated, holds). A version is not also modelled as text.

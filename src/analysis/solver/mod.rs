@@ -1,8 +1,8 @@
 //! A small SMT solver that finds a request satisfying a formula over conditions, or proves that none exists.
 //!
 //! [`Formulas`] holds `and`/`not` over atoms, each a predicate on one independent variable. [`Solver`] is a DPLL-style
-//! search, and [`variable::find_value`] calls the theory solver of each variable: text, path, time or integer
-//! intervals. Conditions are three-valued, so they are encoded as a [`DualRail`].
+//! search, and [`variable::find_value`] calls the theory solver of each variable: text, path, time, list or
+//! integer intervals. Conditions are three-valued, so they are encoded as a [`DualRail`].
 
 mod caller;
 mod classify;
@@ -10,9 +10,11 @@ mod encode;
 mod entailment;
 mod formula;
 mod intervals;
+mod json;
 mod path;
 mod search;
 mod spelling;
+mod substrings;
 mod text;
 mod time;
 mod variable;

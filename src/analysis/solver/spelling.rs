@@ -24,14 +24,21 @@ impl Formulas {
                 literals.iter().map(|literal| self.any_spelling(test, literal, plain)).collect()
             }
             Spellings::Slashed(pairs) => pairs.iter().map(|pair| self.escaped_slash(pair)).collect(),
-            Spellings::Interpreted(twins) => {
-                let mut rails = match twins.prevailing() {
-                    Some(Truth::True) => self.or_opaque(plain, test, plain, Respelling::Matches),
-                    Some(_) => self.or_opaque(plain.negated_if(true), test, plain, Respelling::Fails).negated_if(true),
+            Spellings::Variants(variants) => {
+                let is_escaped = if variants.needs_escaped_path() {
+                    self.path(&TextOp::Contains("%".into()))
+                } else {
+                    Formula::TRUE
+                };
+                let mut rails = match variants.prevailing() {
+                    Some(Truth::True) => self.or_opaque(plain, is_escaped, test, plain, Respelling::Matches),
+                    Some(_) => self
+                        .or_opaque(plain.negated_if(true), is_escaped, test, plain, Respelling::Fails)
+                        .negated_if(true),
                     None => plain,
                 };
-                if twins.grants_escaped_slash() {
-                    rails = self.or_opaque(rails, test, plain, Respelling::EscapedSlash);
+                if variants.grants_escaped_slash() {
+                    rails = self.or_opaque(rails, Formula::TRUE, test, plain, Respelling::EscapedSlash);
                 }
                 return rails;
             }
@@ -63,9 +70,12 @@ impl Formulas {
         self.all([sent, normal])
     }
 
-    /// Encodes `rails || X` for an opaque X.
-    fn or_opaque(&mut self, rails: DualRail, test: &Test, plain: DualRail, how: Respelling) -> DualRail {
-        let [holds, is_unknown] = [false, true].map(|is_known_bit| self.opaque_bit(test, plain, how, is_known_bit));
+    /// Encodes `rails || (when && X)` for an opaque X.
+    fn or_opaque(&mut self, rails: DualRail, when: Formula, test: &Test, plain: DualRail, how: Respelling) -> DualRail {
+        let [holds, is_unknown] = [false, true].map(|is_known_bit| {
+            let bit = self.opaque_bit(test, plain, how, is_known_bit);
+            self.all([when, bit])
+        });
         DualRail { holds: self.any([rails.holds, holds]), fails: self.all([rails.fails, !holds, !is_unknown]) }
     }
 

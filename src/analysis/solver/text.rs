@@ -1,9 +1,11 @@
-//! The theory solver for strings: equality, prefix and suffix, over the values that a request can carry.
+//! The theory solver for strings: equality, prefix, suffix and substrings, over the values that a request can carry.
+
+use std::cell::Cell;
 
 use smol_str::SmolStr;
 
-use super::NoValue;
-use crate::condition::{Attribute, TextOp};
+use super::{NoValue, substrings};
+use crate::condition::{Attribute, JsonPath, TextOp};
 use crate::request::{self, Address, Principal, host, permission};
 
 /// A string in a request.
@@ -12,6 +14,8 @@ pub(crate) enum Field {
     /// An attribute. For those of the resource, this is the value that the route gives.
     Attribute(Attribute),
     Header(String),
+    /// A claim or an API attribute, if it is a string.
+    Json(JsonPath),
     Workload,
     /// The route's permission, with `#` before the verb so that wildcards become prefixes and suffixes.
     Permission,
@@ -56,6 +60,7 @@ impl Field {
         match self {
             Self::Attribute(attribute) => attribute.name(),
             Self::Header(_) => Attribute::Headers.name(),
+            Self::Json(_) => "a claim or an API attribute",
             Self::Workload => "the workload",
             Self::Permission => "the permission",
             Self::DeviceFact(_) => Attribute::Device.name(),
@@ -112,7 +117,7 @@ impl Field {
             Self::PoolSubject => of(|text| Principal::federated("", text).is_some(), &["someone"]),
             Self::TrustDomain => of(|text| Principal::trust_domain(text).as_deref() == Some(text), &["example.com"]),
             Self::PeerPath => of(|text| Principal::peer(&format!("example.com/{text}")).is_some(), &["someone"]),
-            Self::Attribute(_) | Self::Header(_) | Self::DeviceFact(_) | Self::Tag(..) => ANY,
+            Self::Attribute(_) | Self::Header(_) | Self::Json(_) | Self::DeviceFact(_) | Self::Tag(..) => ANY,
         }
     }
 }
@@ -153,10 +158,23 @@ pub(super) fn find_value(
     constraints: &[Constraint<'_>],
     work: &mut u64,
 ) -> Result<String, NoValue> {
-    let mut fits = |text: &str| {
-        *work += 4 + constraints.len() as u64;
+    let tries = Cell::new(0);
+    let fits = |text: &str| {
+        tries.set(tries.get() + 1);
         constraints.iter().all(|(op, wanted)| op.matches(text) == *wanted) && (language.is_valid)(text)
     };
+    let found = first_fit(language, constraints, &fits, work);
+    *work += tries.get() * (4 + constraints.len() as u64);
+    found
+}
+
+/// Tries strings that may satisfy the constraints, plainest first.
+fn first_fit(
+    language: Language,
+    constraints: &[Constraint<'_>],
+    fits: &impl Fn(&str) -> bool,
+    work: &mut u64,
+) -> Result<String, NoValue> {
     if let Some(listed) = shortest_list(constraints) {
         return listed.iter().find(|text| fits(text)).map(|text| text.to_string()).ok_or(NoValue::Unsat);
     }
@@ -187,6 +205,12 @@ pub(super) fn find_value(
     if repeats_separator || !(ends_are_valid || (language.fillers_are_incomplete)(start, end)) {
         return Err(NoValue::Unsat);
     }
+    if constraints.iter().any(|(op, _)| !op.is_anchored())
+        && let Some(text) =
+            substrings::candidates(language, constraints, (start, end), work)?.into_iter().find(|text| fits(text))
+    {
+        return Ok(text);
+    }
     let excluded: usize = constraints.iter().map(|(op, _)| op.literals().len()).sum();
     let varied = (0..excluded + 36).map(distinct_word).flat_map(|word| {
         let around =
@@ -215,7 +239,7 @@ pub(super) fn required_affixes<'a>(constraints: &[Constraint<'a>]) -> Option<(&'
     let agree = constraints.iter().all(|(op, wanted)| match op {
         TextOp::Prefix(_) => op.matches(start) == *wanted,
         TextOp::Suffix(_) => op.matches(end) == *wanted,
-        TextOp::OneOf(_) => true,
+        TextOp::OneOf(_) | TextOp::Contains(_) | TextOp::Extract(_) => true,
     });
     agree.then_some((start, end))
 }

@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use super::intervals::{self, Intervals};
 use super::spelling::Respelling;
 use super::text::{self, Field};
-use super::{DualRail, NoValue, path, time};
+use super::{DualRail, NoValue, json, path, time};
 use crate::condition::time::{Part, Zone};
-use crate::condition::{Attribute, Test, TextOp};
+use crate::condition::{Attribute, JsonPath, Scalar, Scalars, Test, TextOp};
 use crate::request::{Millis, PathReadings};
 
 /// An independent part of a request. It always has a value; a separate [`Flag`] says whether it is present.
@@ -24,6 +24,12 @@ pub(super) enum Variable {
     /// The [`super::encode::FactKind`] of one device fact.
     DeviceFactKind(String),
     DeviceVersion,
+    /// The [`json::JsonKind`] of a claim or an API attribute.
+    JsonKind(JsonPath),
+    /// Its rank, if it is a number.
+    JsonNumber(JsonPath),
+    /// Its items, if it is a list.
+    JsonItems(JsonPath),
 }
 
 /// A Boolean variable.
@@ -37,6 +43,8 @@ pub(crate) enum Flag {
     Device,
     DeviceFact(String),
     SubjectClaim,
+    /// There is an integer past 2^53 below this path, so nothing there can be read.
+    InexactInteger(JsonPath),
     GroupsUnknown,
     DomainUnverified,
     Group(String),
@@ -73,6 +81,8 @@ pub(super) enum Predicate {
     NamesDestinationGroup,
     Clock(Part, Zone, Intervals),
     AtLeast(Vec<u64>),
+    Has(Scalar),
+    HasOnly(Scalars),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -82,6 +92,8 @@ pub(super) enum Value {
     Text(String),
     Path(PathReadings<'static>),
     Version(Vec<u64>),
+    /// Sorted.
+    Items(Vec<Scalar>),
 }
 
 /// A predicate, and whether it must hold or must not.
@@ -128,6 +140,8 @@ impl Predicate {
                 time::clock_matches(*time, *part, *zone, intervals)
             }
             (Self::AtLeast(least), Value::Version(version)) => version >= least,
+            (Self::Has(item), Value::Items(items)) => items.binary_search(item).is_ok(),
+            (Self::HasOnly(allowed), Value::Items(items)) => items.iter().all(|item| allowed.contains(item.borrowed())),
             _ => false,
         }
     }
@@ -157,6 +171,9 @@ pub(super) fn find_value(
     match variable {
         Variable::Flag(_) => first_fit(vec![Value::Flag(false), Value::Flag(true)]),
         Variable::CallerKind | Variable::DeviceFactKind(_) => first_fit((0..5).map(Value::Number).collect()),
+        Variable::JsonKind(_) => first_fit(json::JsonKind::ALL.map(|kind| Value::Number(kind as i128)).into()),
+        Variable::JsonNumber(_) => json::find_number(constraints).map(Value::Number),
+        Variable::JsonItems(_) => json::find_items(constraints).map(Value::Items),
         Variable::DeviceVersion => {
             let thresholds = constraints.iter().filter_map(|(predicate, _)| match predicate {
                 Predicate::AtLeast(least) => Some(least.clone()),

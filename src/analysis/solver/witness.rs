@@ -1,5 +1,6 @@
 //! Turns the solver's model into a request, and finds what that request depends on.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use foldhash::HashMap;
@@ -9,10 +10,11 @@ use super::caller::Kind;
 use super::encode::FactKind;
 use super::formula::{Formula, Formulas, Node};
 use super::intervals::address_at;
+use super::json::JsonKind;
 use super::search::Solver;
 use super::text::Field;
 use super::variable::{Flag, Opaque, Value, Variable};
-use crate::condition::{Attribute, Input, Test};
+use crate::condition::{Attribute, Input, JsonPath, JsonRoot, Scalar, Test};
 use crate::request::{AttributeValue, Millis, Principal, RequestFields, format_time, permission};
 
 /// What a satisfied goal depends on, beyond the fields of the request.
@@ -181,7 +183,51 @@ impl Model<'_> {
                 _ => {}
             }
         }
+        self.add_json(&mut request, principal.has_token());
         request
+    }
+
+    /// Adds the claims and API attributes, each map before its entries.
+    fn add_json(&self, request: &mut RequestFields, has_token: bool) {
+        let (mut values, mut inexact) = (BTreeMap::new(), Vec::new());
+        for &index in self.solver.changed() {
+            match (self.formulas.variable(index), self.solver.value(index)) {
+                (Variable::JsonKind(path), _) => values.extend(self.json(path).map(|value| (path.clone(), value))),
+                (Variable::Flag(Flag::InexactInteger(path)), Value::Flag(true)) => {
+                    inexact.push((path.child("x").truncated(1), u64::MAX.into()))
+                }
+                _ => {}
+            }
+        }
+        for (path, value) in values.into_iter().chain(inexact) {
+            let root = match path.root {
+                JsonRoot::Claims if !has_token => continue,
+                JsonRoot::Claims => request.claims.get_or_insert_default(),
+                JsonRoot::Api => request.api.get_or_insert_default(),
+            };
+            if let Some((last, outer)) = path.keys.split_last()
+                && let Some(map) = outer.iter().try_fold(root, |map, key| map.get_mut(key.as_str())?.as_object_mut())
+            {
+                map.insert(last.to_string(), value);
+            }
+        }
+    }
+
+    fn json(&self, path: &JsonPath) -> Option<Json> {
+        let kind = self.number(Variable::JsonKind(path.clone()));
+        Some(match JsonKind::ALL.into_iter().find(|known| *known as i128 == kind)? {
+            JsonKind::Absent => return None,
+            JsonKind::Text => self.text(Field::Json(path.clone())).into(),
+            JsonKind::Number => Scalar::Number(self.number(Variable::JsonNumber(path.clone())) as i64).to_json(),
+            JsonKind::True => true.into(),
+            JsonKind::False => false.into(),
+            JsonKind::List => match self.value(&Variable::JsonItems(path.clone())) {
+                Value::Items(items) => items.iter().map(Scalar::to_json).collect(),
+                _ => return None,
+            },
+            JsonKind::Map => Json::Object(Default::default()),
+            JsonKind::Null => Json::Null,
+        })
     }
 
     fn principal(&self) -> Principal {

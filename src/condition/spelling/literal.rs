@@ -1,4 +1,4 @@
-//! Every spelling of one literal of a typed test.
+//! Every spelling of the literal of an equality, prefix or suffix.
 
 use smallvec::{SmallVec, smallvec};
 use smol_str::SmolStr;
@@ -44,10 +44,10 @@ impl Literal {
     pub(super) fn matches(&self, path: &str) -> bool {
         match self.op {
             TextOp::OneOf(_) => rests(path, self.pieces.iter(), |rest, part| rest.strip_prefix(part)).contains(&""),
-            TextOp::Prefix(_) => !rests(path, self.pieces.iter(), |rest, part| rest.strip_prefix(part)).is_empty(),
             TextOp::Suffix(_) => {
                 !rests(path, self.pieces.iter().rev(), |rest, part| rest.strip_suffix(part)).is_empty()
             }
+            _ => !rests(path, self.pieces.iter(), |rest, part| rest.strip_prefix(part)).is_empty(),
         }
     }
 

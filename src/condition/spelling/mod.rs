@@ -3,47 +3,46 @@
 //! A test that counts against the caller matches every spelling of what it names. One that counts for the caller
 //! matches only the spelling that it has.
 
-mod interpreted;
 mod literal;
 #[cfg(test)]
 mod tests;
+mod variants;
 
 use cel::common::ast::IdedExpr;
 
 use super::{Attribute, Facts, Input, Scope, Test, TextOp, Truth};
 use crate::request::{PathReadings, escapes};
-use interpreted::InterpretedSpellings;
 pub(crate) use literal::Literal;
+use variants::Variants;
 
 /// The other percent-encodings that a test of the path must take into account.
 #[derive(Debug)]
 pub(crate) enum Spellings {
-    /// The literals of a typed test that counts against the caller.
+    /// The literals of an anchored test that counts against the caller.
     Every(Vec<Literal>),
-    /// Each literal with an escaped slash, and its normal form, of a typed test that counts for the caller.
+    /// Each literal with an escaped slash, and its normal form, of an anchored test that counts for the caller.
     /// The normal reading of a path that was sent with the first has the second.
     Slashed(Vec<[TextOp; 2]>),
-    Interpreted(Box<InterpretedSpellings>),
+    /// Any other test: one that is interpreted, or that looks inside the path.
+    Variants(Box<Variants>),
 }
 
 impl Spellings {
     /// The spellings of a test, or `None` if it needs none. `restricts`: true counts against the caller.
     pub(super) fn of(test: &Test, tree: &IdedExpr, scope: Scope<'_>, budget: i64, restricts: bool) -> Option<Self> {
         match test {
-            Test::Text(Attribute::Path, op) if restricts => {
+            Test::Text(Attribute::Path, op) if op.is_anchored() && restricts => {
                 let escapable = op.literals().iter().filter(|text| !text.chars().all(escapes::is_plain));
                 let literals: Vec<_> = escapable.map(|text| Literal::new(op, text)).collect();
                 (!literals.is_empty()).then_some(Self::Every(literals))
             }
-            Test::Text(Attribute::Path, op) => {
+            Test::Text(Attribute::Path, op) if op.is_anchored() => {
                 let slashed = op.literals().iter().filter(|text| escapes::has_escaped_slash(text));
                 let pairs = slashed.filter_map(|text| Some([op.with(text), op.with(&normal_form(op, text)?)]));
                 let pairs: Vec<_> = pairs.collect();
                 (!pairs.is_empty()).then_some(Self::Slashed(pairs))
             }
-            Test::Interpreted(_) if reads_path(test) => {
-                InterpretedSpellings::of(tree, scope, budget, restricts).map(Box::new).map(Self::Interpreted)
-            }
+            _ if reads_path(test) => Variants::of(tree, scope, budget, restricts).map(Box::new).map(Self::Variants),
             _ => None,
         }
     }
@@ -58,7 +57,7 @@ impl Spellings {
             Self::Slashed(pairs) => {
                 pairs.iter().any(|[original, normal]| original.matches(web.path.as_sent()) && normal.matches(reading))
             }
-            Self::Interpreted(spellings) => return spellings.evaluate(test, facts, reading, &web.path),
+            Self::Variants(spellings) => return spellings.evaluate(test, facts, reading, &web.path),
         };
         if matches_otherwise { Truth::True } else { test.evaluate(facts) }
     }
@@ -79,6 +78,7 @@ pub(crate) fn normal_form(op: &TextOp, text: &str) -> Option<String> {
         TextOp::OneOf(_) => ("", ""),
         TextOp::Prefix(_) => ("", "x"),
         TextOp::Suffix(_) => ("/x", ""),
+        TextOp::Contains(_) | TextOp::Extract(_) => ("/x", "x"),
     };
     let whole = [before, text, after].concat();
     let path = PathReadings::of("GET", &whole).ok().filter(|path| path.as_sent() == whole)?;

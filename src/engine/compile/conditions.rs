@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Compiler;
-use crate::condition::{Attribute, Condition, Input, Keys, Scope, Statement, Test};
+use crate::condition::{Attribute, Condition, Input, JsonRoot, Keys, Scope, Statement, Test};
 use crate::engine::model::Reads;
 use crate::policy::{Expr, Span, did_you_mean};
 
@@ -178,6 +178,8 @@ pub(super) fn reads<'a>(conditions: impl Iterator<Item = &'a Condition>) -> Read
 fn add_test_reads(test: &Test, reads: &mut Reads) {
     match test {
         Test::Header(header) => reads.headers.add(&Keys::one(&header.0)),
+        Test::HasHeader(name) => reads.headers.add(&Keys::one(name)),
+        Test::Json(test) if test.path.root == JsonRoot::Claims => reads.claims.add(&Keys::one(test.path.name())),
         Test::Present(attribute) | Test::Text(attribute, _) => add_attribute_reads(*attribute, &Keys::default(), reads),
         Test::Interpreted(program) => {
             for input in program.inputs() {

@@ -1,77 +1,32 @@
 //! What a request must have for a condition to be true, as hashes to look up.
 
-use std::hash::Hasher;
-use std::net::IpAddr;
+use smallvec::{SmallVec, smallvec};
 
-use foldhash::SharedSeed;
-use foldhash::fast::FoldHasher;
-use smallvec::SmallVec;
-
-use crate::condition::{Attribute, Condition, Facts, Logic, Number, Spellings, Statement, Test, TextOp};
+use super::probe::{KeyHash, Part, Probe, Source, leading_bits};
+use crate::condition::{
+    Attribute, Condition, JsonOp, JsonRoot, JsonTest, Logic, Number, Scalar, Spellings, Statement, Test, TextOp, Truth,
+};
 
 /// The limit on aligned blocks that a port range is keyed by. The smallest block size that fits is used.
 const MAX_PORT_BLOCKS: i64 = 16;
 
-const SEED: u64 = 0x9e37_79b9_7f4a_7c15;
-
 /// Alternatives, of which a request must have one.
 pub(super) type Guard = SmallVec<[Key; 1]>;
 
-/// A key's hash: short, so that a large index stays in the processor's cache.
-#[cfg(not(test))]
-pub(super) type KeyHash = u32;
-/// So short that the property tests meet collisions.
-#[cfg(test)]
-pub(super) type KeyHash = u8;
-
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Key {
     pub probe: Probe,
     pub hash: KeyHash,
 }
 
-/// A part of a request to hash.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Probe {
-    Whole(Attribute),
-    Prefix(Attribute, u32),
-    Suffix(Attribute, u32),
-    Network(Attribute, u8),
-    /// The port without this many low bits.
-    Port(u8),
-}
-
-impl Probe {
-    #[inline(always)]
-    pub(super) fn hash_of(self, facts: &Facts<'_>) -> Option<KeyHash> {
-        let text = |attribute| facts.text(attribute).map(str::as_bytes);
-        let key = match self {
-            Self::Whole(attribute) => self.key(text(attribute)?),
-            Self::Prefix(attribute, length) => self.key(text(attribute)?.get(..length as usize)?),
-            Self::Suffix(attribute, length) => {
-                let text = text(attribute)?;
-                self.key(&text[text.len().checked_sub(length as usize)?..])
-            }
-            Self::Network(attribute, bits) => self.key(&leading_bits(facts.ip(attribute)?, bits)),
-            Self::Port(shift) => self.key(&(i64::from(facts.port()?) >> shift).to_le_bytes()),
-        };
-        Some(key.hash)
+impl Key {
+    fn new(probe: Probe, value: &[u8]) -> Self {
+        Self { hash: probe.hash(value), probe }
     }
 
-    /// Hashes a part of a request. The seed is fixed, so that every replica names the same deciding binding.
-    #[inline(always)]
-    fn key(self, part: &[u8]) -> Key {
-        let (kind, attribute, size) = match self {
-            Self::Whole(attribute) => (0, attribute, 0),
-            Self::Prefix(attribute, length) => (1, attribute, length),
-            Self::Suffix(attribute, length) => (2, attribute, length),
-            Self::Network(attribute, bits) => (3, attribute, bits.into()),
-            Self::Port(shift) => (4, Attribute::DestinationPort, shift.into()),
-        };
-        let mut hasher = FoldHasher::with_seed(SEED, SharedSeed::global_fixed());
-        hasher.write(part);
-        hasher.write_u64(kind | (attribute as u64) << 8 | u64::from(size) << 16);
-        Key { probe: self, hash: hasher.finish() as KeyHash }
+    fn of_scalar(source: &Source, scalar: &Scalar) -> Self {
+        let probe = Probe::Text(source.clone(), Part::Whole);
+        Self { hash: probe.hash_of_scalar(scalar.borrowed()), probe }
     }
 }
 
@@ -83,7 +38,7 @@ pub(super) fn guards(condition: &Condition) -> Vec<Guard> {
 fn required(logic: &Logic, wanted: bool) -> Vec<Guard> {
     match (logic, wanted) {
         (Logic::Statement(statement), _) if statement.negated == wanted => Vec::new(),
-        (Logic::Statement(statement), _) => of_statement(statement).into_iter().collect(),
+        (Logic::Statement(statement), _) => of_statement(statement),
         (Logic::Not(inner), _) => required(inner, !wanted),
         (Logic::All(parts), true) | (Logic::Any(parts), false) => {
             let mut guards: Vec<_> = parts.iter().flat_map(|part| required(part, wanted)).collect();
@@ -98,7 +53,7 @@ fn required(logic: &Logic, wanted: bool) -> Vec<Guard> {
             // Any choice of one guard from each part is sound. The first and the last give the tree two to pick from.
             let union = |pick: fn(&[Guard]) -> Option<&Guard>| {
                 let picked: Option<Vec<_>> = each.iter().map(|guards| pick(guards)).collect();
-                picked.map(|guards| guards.into_iter().flatten().copied().collect::<Guard>())
+                picked.map(|guards| guards.into_iter().flatten().cloned().collect::<Guard>())
             };
             let last = each.iter().any(|guards| guards.len() > 1).then(|| union(<[_]>::last)).flatten();
             union(<[_]>::first).into_iter().chain(last).collect()
@@ -106,38 +61,84 @@ fn required(logic: &Logic, wanted: bool) -> Vec<Guard> {
     }
 }
 
-fn of_statement(statement: &Statement) -> Option<Guard> {
-    let mut guard = of_test(&statement.test)?;
-    match statement.spellings.as_deref() {
-        None => {}
+fn of_statement(statement: &Statement) -> Vec<Guard> {
+    let test = match &statement.test {
+        Test::Interpreted(program) if let Some(necessary) = program.necessary_test() => necessary,
+        test => test,
+    };
+    let of_value = of_value(test).and_then(|mut guard| match statement.spellings.as_deref() {
+        None => Some(guard),
         Some(Spellings::Slashed(pairs)) => {
             for [_, normal] in pairs {
-                guard.extend(of_test(&Test::Text(Attribute::Path, normal.clone()))?);
+                guard.extend(of_text(Source::Attribute(Attribute::Path), normal)?);
             }
+            Some(guard)
         }
-        Some(_) => return None,
-    }
-    Some(guard)
+        // Other spellings can then only make it false.
+        Some(Spellings::Variants(variants)) => {
+            (variants.prevailing() != Some(Truth::True) && !variants.grants_escaped_slash()).then_some(guard)
+        }
+        Some(Spellings::Every(_)) => None,
+    });
+    // The name comes first, to win a tie: a thousand names are one probe, and their values a thousand.
+    of_name(test).into_iter().chain(of_value).collect()
 }
 
-fn of_test(test: &Test) -> Option<Guard> {
-    let length = |text: &str| u32::try_from(text.len()).ok();
-    let one = |probe: Probe, text: &str| Some(smallvec::smallvec![probe.key(text.as_bytes())]);
+/// The header or claim that must be there.
+fn of_name(test: &Test) -> Option<Guard> {
+    let (source, name) = match test {
+        Test::Header(header) => (Source::HeaderNames, header.0.as_str()),
+        Test::HasHeader(name) => (Source::HeaderNames, &**name),
+        Test::Json(test) if test.path.root == JsonRoot::Claims => (Source::ClaimNames, test.path.name()),
+        _ => return None,
+    };
+    Some(smallvec![Key::new(Probe::Text(source, Part::Whole), name.as_bytes())])
+}
+
+fn of_value(test: &Test) -> Option<Guard> {
     match test {
-        Test::Text(attribute, TextOp::OneOf(texts)) => {
-            Some(texts.iter().map(|text| Probe::Whole(*attribute).key(text.as_bytes())).collect())
-        }
-        Test::Text(attribute, TextOp::Prefix(text)) => one(Probe::Prefix(*attribute, length(text)?), text),
-        Test::Text(attribute, TextOp::Suffix(text)) => one(Probe::Suffix(*attribute, length(text)?), text),
+        Test::Text(attribute, op) => of_text(Source::Attribute(*attribute), op),
+        Test::Header(header) => of_text(Source::Header(header.0.as_str().into()), &header.1),
+        Test::Json(test) => of_json(test),
         Test::Address(attribute, networks) => Some(
             (networks.iter())
                 .map(|network| {
-                    Probe::Network(*attribute, network.prefix()).key(&leading_bits(network.ip(), network.prefix()))
+                    Key::new(
+                        Probe::Network(*attribute, network.prefix()),
+                        &leading_bits(network.ip(), network.prefix()),
+                    )
                 })
                 .collect(),
         ),
         Test::Number(Number::Port, ranges) => of_ports(&ranges.0),
         _ => None,
+    }
+}
+
+fn of_text(source: Source, op: &TextOp) -> Option<Guard> {
+    let key = |part: fn(u32) -> Part, text: &str| {
+        Some(Key::new(Probe::Text(source.clone(), part(text.len().try_into().ok()?)), text.as_bytes()))
+    };
+    match op {
+        TextOp::OneOf(texts) => texts.iter().map(|text| key(|_| Part::Whole, text)).collect(),
+        TextOp::Prefix(text) => Some(smallvec![key(Part::Prefix, text)?]),
+        TextOp::Suffix(text) => Some(smallvec![key(Part::Suffix, text)?]),
+        TextOp::Contains(text) => Some(smallvec![key(Part::Window, text).filter(|_| !text.is_empty())?]),
+        TextOp::Extract(extraction) => (extraction.required_substrings().iter())
+            .map(|text| key(Part::Window, text).filter(|_| !text.is_empty()))
+            .collect(),
+    }
+}
+
+fn of_json(test: &JsonTest) -> Option<Guard> {
+    let source = Source::Json(test.path.clone().into());
+    match &test.op {
+        // Its default passes.
+        _ if test.apply(None) == Ok(true) => None,
+        JsonOp::OneOf(scalars) => Some(scalars.iter().map(|scalar| Key::of_scalar(&source, scalar)).collect()),
+        JsonOp::Has(scalar) => Some(smallvec![Key::of_scalar(&source, scalar)]),
+        JsonOp::Text(op) => of_text(source, op),
+        JsonOp::Present | JsonOp::IsTrue | JsonOp::Within(_) | JsonOp::HasOnly(_) => None,
     }
 }
 
@@ -159,15 +160,9 @@ fn of_ports(ranges: &[(i64, i64)]) -> Option<Guard> {
     for (least, greatest) in ranges {
         let (least, greatest) = (*least.clamp(&0, &65536), *greatest.clamp(&-1, &65535));
         let shift = [0, 4, 8].into_iter().find(|shift| (greatest >> shift) - (least >> shift) < MAX_PORT_BLOCKS)?;
-        guard.extend((least >> shift..=greatest >> shift).map(|block| Probe::Port(shift).key(&block.to_le_bytes())));
+        guard.extend(
+            (least >> shift..=greatest >> shift).map(|block| Key::new(Probe::Port(shift), &block.to_le_bytes())),
+        );
     }
     Some(guard)
-}
-
-fn leading_bits(ip: IpAddr, bits: u8) -> [u8; 16] {
-    let aligned = match ip {
-        IpAddr::V4(ip) => u128::from(ip.to_bits()) << 96,
-        IpAddr::V6(ip) => ip.to_bits(),
-    };
-    (aligned & !u128::MAX.checked_shr(bits.into()).unwrap_or(0)).to_le_bytes()
 }

@@ -3,6 +3,7 @@
 //! An index only proposes. Each candidate is then evaluated in full, so a hash collision never changes a verdict.
 
 mod guard;
+mod probe;
 
 use foldhash::HashMap;
 use smallvec::SmallVec;
@@ -10,7 +11,8 @@ use smallvec::SmallVec;
 use super::members::{MemberId, MemberList, Membership};
 use super::model::{Binding, Positions, RoleId};
 use crate::condition::Facts;
-use guard::{Guard, KeyHash, Probe};
+use guard::Guard;
+use probe::{KeyHash, Probe};
 
 /// The longest list that is scanned and not indexed. Low in tests, so that small policies exercise the index.
 const MAX_SCANNED_RULES: usize = if cfg!(test) { 1 } else { 3 };
@@ -172,13 +174,13 @@ impl Forest {
             let guard = entry.unused.remove(best);
             entry.copies *= guard.len();
             for key in guard {
-                probes.insert(key.probe);
+                probes.insert(&key.probe);
                 children.entry(key.hash).or_default().push(entry.clone());
             }
         }
         let children =
             children.into_iter().map(|(hash, entries)| (hash, self.build_tree(entries, depth + 1))).collect();
-        Branch { probes: probes.into_iter().collect(), children, unguarded }
+        Branch { probes: probes.into_iter().cloned().collect(), children, unguarded }
     }
 
     #[inline(always)]
@@ -190,8 +192,8 @@ impl Forest {
     }
 
     fn search<T>(&self, branch: &Branch, facts: &Facts<'_>, accept: &impl Fn(u32) -> Option<T>) -> Option<T> {
-        let mut children = branch.probes.iter().filter_map(|probe| branch.children.get(&probe.hash_of(facts)?));
-        let guarded = children.find_map(|child| self.find(*child, facts, accept));
+        let in_child = |child| self.find(child, facts, accept);
+        let guarded = branch.probes.iter().find_map(|probe| probe.find(facts, &branch.children, in_child));
         guarded.or_else(|| branch.unguarded.iter().find_map(|position| accept(*position)))
     }
 }

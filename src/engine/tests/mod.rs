@@ -1,5 +1,6 @@
 //! The engine, index included, against a reference evaluator and the properties that any IAM must keep.
 
+mod guards;
 mod organization;
 mod reference;
 mod spellings;

@@ -60,8 +60,8 @@ const DESTINATIONS: [&str; 7] =
     ["10.1.0.0/16", "10.1.1.0/24:22", "10.0.0.0/8:22", "db.internal", "*:23", "*", "[2001:db8::]/32"];
 const WORKLOADS: [&str; 2] = ["spiffe://mesh.local/a", "spiffe://mesh.local/b"];
 
-/// A `{a|b}` stands for one of its words.
-const STATEMENTS: [&str; 24] = [
+/// A `{a|b}` stands for one of its words, and `<id>` for the braces of a template.
+const STATEMENTS: [&str; 33] = [
     "request.host {==|!=} '{a|b|x.a}.example.com'",
     "request.host.{endsWith|startsWith}('{.example.com|example.com|a.|.a.example.com}')",
     "request.path {==|!=} '{/|/a|/a/|//a|/a/b|*}'",
@@ -69,6 +69,15 @@ const STATEMENTS: [&str; 24] = [
     "request.path.startsWith('{/a|/a/|/b|/a/b|/a%2F|/a:|/a%3A}')",
     "request.path.endsWith('{/|/b|.png|/..}')",
     "request.method in ['GET', '{HEAD|POST|OPTIONS}']",
+    "request.auth.claims.team{ == 'a'| != 'b'|.startsWith('a')}",
+    "{'a'|'b'|1} in request.auth.claims.team",
+    "request.auth.claims.team{|.b} {==|!=|<|>=} {1|1.5}",
+    "request.auth.claims.team{| == true|.hasOnly(['a'])}",
+    "api.getAttribute('team', {'a'|'b'}) {==|!=} 'a'",
+    "resource.name.{contains('red')|contains('/app')|extract('/<id>/') == 'red'|extract('red/<id>') != ''}",
+    "request.host.{contains('.a.')|extract('<id>.') == 'a'}",
+    "request.headers['x-team'].contains('{a|b}')",
+    "{'team' in request.auth.claims|'x-team' in request.headers}",
     "request.headers['x-team']{ == 'a'| != 'b'|.startsWith('a')}",
     "destination.port {<|<=|==|!=|>} {22|23|443}",
     "inIpRange({destination|origin}.ip, '{10.1.0.0/16|10.1.1.0/24|0.0.0.0/0|::/0}')",
@@ -87,9 +96,12 @@ const STATEMENTS: [&str; 24] = [
     "origin.region_code {==|!=} '{DE|US}'",
     "request.auth.oauth.client_id == '{cli|web}'",
 ];
-const INTERPRETED: [&str; 4] = [
-    "request.path.contains('{a|b}')",
-    "resource.name.contains('{red|app}')",
+/// Statements that the solver knows only in part.
+const INTERPRETED: [&str; 6] = [
+    "request.path.{contains('a')|contains('/b')|extract('/<id>/') == 'a'|extract('/a/<id>') != ''}",
+    "request.path.matches('{^/a/[a-c]|^/a|^/b/.|b$}')",
+    "request.auth.claims.team.matches('^a{|.}$')",
+    "resource.name.matches('^projects/{red|7}.')",
     "size(request.auth.access_levels) > {0|1}",
     "(resource.matchTag('1/env', 'dev') ? 1 : 2) == 1",
 ];
@@ -260,7 +272,8 @@ fn filled(template: &str, rng: &mut Rng) -> String {
     let pieces = template.split(['{', '}']).enumerate();
     pieces
         .map(|(index, piece)| if index % 2 == 0 { piece } else { rng.pick(&Vec::from_iter(piece.split('|'))) })
-        .collect()
+        .collect::<String>()
+        .replace("<id>", "{id}")
 }
 
 /// Generates a request. Some values are outside the vocabulary, to cover those that no policy names.
@@ -292,7 +305,12 @@ pub(super) fn request(rng: &mut Rng) -> Value {
         "groupsUnknown": rng.one_in(10),
         "domainUnverified": rng.one_in(10),
         "attributes": rarely(rng, 2, &["a", "b"]).map(|team| json!({"team": team})),
-        "claims": rarely(rng, 2, &["cli", "web"]).map(|client| json!({"azp": client})),
+        "claims": rng.perhaps(&[
+            json!({"azp": "cli"}), json!({"azp": "web"}), json!({"team": "a"}), json!({"team": "ab"}),
+            json!({"team": ["a"]}), json!({"team": {"b": 1}}), json!({"team": 1}),
+            json!({"team": true}), json!({"team": [1, "b"]}), json!({"team": {"b": 2}}),
+        ]),
+        "api": rng.perhaps(&[json!({"team": "a"}), json!({"team": "c"}), json!({"team": 1})]),
         "destination": (url.is_none() || rng.one_in(2)).then(|| filled(destination, rng)),
         "url": url.filter(|_| !rng.one_in(20)),
         "method": rarely(rng, 2, &["HEAD", "POST", "OPTIONS"]),

@@ -1,10 +1,8 @@
-//! Regular expressions. CEL's are RE2's: each is read by RE2's grammar, and written out again for the `regex` crate.
+//! Reads a pattern by RE2's grammar, and writes it out again for the `regex` crate.
 
-use regex::bytes::{Regex, RegexBuilder};
+use regex::bytes::Regex;
 
-/// Limits on a compiled pattern's size: for a literal in the policy, and for one built from the request.
-pub(super) const MAX_LITERAL_BYTES: usize = 10 << 20;
-pub(super) const MAX_DYNAMIC_BYTES: usize = 1 << 20;
+use super::PatternError;
 
 /// RE2's limit on a count, and on the product of nested counts.
 const MAX_REPETITIONS: usize = 1000;
@@ -30,32 +28,25 @@ const UNICODE_CLASSES: &str = "\
     Tai_Tham Tai_Viet Takri Tamil Tangsa Tangut Telugu Thaana Thai Tibetan Tifinagh Tirhuta Toto Ugaritic Vai \
     Vithkuqi Wancho Warang_Citi Yezidi Yi Zanabazar_Square";
 
-#[derive(Debug)]
-pub(super) struct Pattern {
-    /// The compiled pattern. It matches bytes, as RE2 does: its `\B` also matches inside a character.
-    pub regex: Regex,
-    /// The sum of its counted repetitions, which is what makes a short pattern slow.
+/// A pattern in the `regex` crate's syntax.
+#[derive(Default)]
+pub(super) struct Translation {
+    pub output: String,
+    /// The sum of its counted repetitions.
     pub repeats: usize,
+    /// The literal characters that follow a leading `^`, if every match begins with them.
+    pub start: String,
+    /// Where the last of those characters is written in `output`.
+    pub last_of_start: usize,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub(super) enum PatternError {
-    /// A syntax error, which does not load.
-    #[error("{0}")]
-    Invalid(String),
-    /// Another dialect's syntax, which loads and cannot be evaluated.
-    #[error("RE2 does not take {0}")]
-    Unsupported(&'static str),
-}
-
-impl Pattern {
-    pub(super) fn compile(re2: &str, size_limit: usize) -> Result<Self, PatternError> {
-        let mut translator = Translator { rest: re2, output: String::with_capacity(re2.len()), repeats: 0 };
-        translator.pattern()?;
-        let regex = RegexBuilder::new(&translator.output).size_limit(size_limit).build();
-        let cause = |error: regex::Error| error.to_string().lines().last().unwrap_or_default().replace("error: ", "");
-        Ok(Self { regex: regex.map_err(|error| PatternError::Invalid(cause(error)))?, repeats: translator.repeats })
-    }
+pub(super) fn translate(re2: &str) -> Result<Translation, PatternError> {
+    let mut translator = Translator { rest: re2, output: String::with_capacity(re2.len()), repeats: 0 };
+    let (start, last_of_start) = translator.literal_start()?;
+    let has_alternatives = translator.pattern()?;
+    let Translator { output, repeats, .. } = translator;
+    let whole = Translation { output, repeats, ..Translation::default() };
+    Ok(if has_alternatives { whole } else { Translation { start, last_of_start, ..whole } })
 }
 
 struct Translator<'a> {
@@ -65,7 +56,34 @@ struct Translator<'a> {
 }
 
 impl<'a> Translator<'a> {
-    fn pattern(&mut self) -> Result<(), PatternError> {
+    /// Translates a leading `^` and the plain characters after it. Returns them, and where the last one was written.
+    fn literal_start(&mut self) -> Result<(String, usize), PatternError> {
+        let (mut start, mut last) = (String::new(), 0);
+        if !self.eat("^") && !self.eat(r"\A") {
+            return Ok((start, last));
+        }
+        self.output.push('^');
+        loop {
+            let mut ahead = self.rest.chars();
+            let is_plain = match ahead.next() {
+                Some('\\') => ahead.next().is_some_and(|escaped| escaped.is_ascii_punctuation()),
+                next => next.is_some_and(|character| !"^$.|()[{*+?".contains(character)),
+            };
+            // An operator also reaches back over an empty quotation.
+            let may_repeat = ["*", "+", "?", "{", r"\Q"].iter().any(|sign| ahead.as_str().starts_with(sign));
+            if !is_plain || may_repeat {
+                return Ok((start, last));
+            }
+            let character = self.literal_char()?;
+            start.push(character);
+            last = self.output.len();
+            self.write_literal(character);
+        }
+    }
+
+    /// Translates all that is left. Returns whether it has a `|` outside every group.
+    fn pattern(&mut self) -> Result<bool, PatternError> {
+        let mut has_alternatives = false;
         // The largest product of counts in the last item, in the open group, and in those around it.
         let (mut item, mut group, mut outer) = (1, 1, Vec::new());
         while !self.rest.is_empty() {
@@ -92,10 +110,11 @@ impl<'a> Translator<'a> {
                 self.output.push(')');
             } else if !self.eat(r"\Q\E") {
                 item = 1;
+                has_alternatives |= outer.is_empty() && self.rest.starts_with('|');
                 self.item()?;
             }
         }
-        Ok(())
+        Ok(has_alternatives)
     }
 
     /// Takes an operator, with its largest count. A `{` that starts none is itself.
@@ -302,53 +321,4 @@ fn unicode_class(name: &str) -> Result<String, PatternError> {
 
 fn invalid(cause: &str) -> PatternError {
     PatternError::Invalid(cause.to_owned())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn patterns_mean_what_they_do_in_re2() {
-        for (pattern, matching, other) in [
-            (r"^\d\w\s$", "1a ", "٣a "),
-            (r"a\>b", "a>b", "a b"),
-            (r"^[\<\>]$", "<", "a"),
-            (r"^[;&&|]$", "|", "a"),
-            (r"^[a~~b]$", "~", "c"),
-            (r"^[+--]$", ",", "a"),
-            (r"^[[]$", "[", "]"),
-            (r"^[]a[:digit:]]+$", "]a1", "b"),
-            (r"^[^]\d]$", "a", "1"),
-            (r"^/a/{id}$", "/a/{id}", "/a/"),
-            (r"^a{2,3}b{,2}$", "aab{,2}", "aab"),
-            (r"^\Qa.b\E.$", "a.bc", "axbc"),
-            (r"^\141\x{62}\p{Greek}$", "abα", "abc"),
-            (r"^/[\pL\pN_-]{1,64}$", "/café-1", "/a/b"),
-            (r"^[^\--/]$", "a", "."),
-            (r"^[--/]$", ".", "a"),
-            (r"^[\d-a]$", "-", "A"),
-            (r"^a{01}$", "a{01}", "a"),
-            (r"^\p{^Greek}$", "a", "α"),
-            (r"^\pC$", "\u{1}", "\u{378}"),
-            (r"\B", "aéa", "a"),
-        ] {
-            let regex = Pattern::compile(pattern, MAX_LITERAL_BYTES).unwrap().regex;
-            assert!(regex.is_match(matching.as_bytes()) && !regex.is_match(other.as_bytes()), "{pattern}");
-        }
-    }
-
-    #[test]
-    fn unsupported_syntax_differs_from_invalid_syntax() {
-        for pattern in ["a++", "a{2}{3}", "(?x)a", r"(a)\1", r"\u0061", r"\pl", r"\p{Grek}", "(a{100}){11}", "[[:a:]]"]
-        {
-            assert!(
-                matches!(Pattern::compile(pattern, MAX_LITERAL_BYTES), Err(PatternError::Unsupported(_))),
-                "{pattern}"
-            );
-        }
-        for pattern in ["(", ")", "[a", "*", "[z-a]", "(?=a)", r"\y", "\\", r"\xé", r"\p{Nothing}", "a{2,1}"] {
-            assert!(matches!(Pattern::compile(pattern, MAX_LITERAL_BYTES), Err(PatternError::Invalid(_))), "{pattern}");
-        }
-    }
 }

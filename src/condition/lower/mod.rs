@@ -1,5 +1,7 @@
 //! Lowers a checked tree to logic over statements. What has no typed form stays with the interpreter.
 
+mod json;
+
 use std::sync::Arc;
 
 use cel::common::ast::{CallExpr, Expr, IdedExpr, LiteralValue, operators as op};
@@ -9,8 +11,8 @@ use ipnetwork::IpNetwork;
 use super::syntax::{dotted_name, is_presence_test, string_literal};
 use super::time::{Part, Zone};
 use super::{
-    Attribute, DeviceTest, Facts, Levels, Logic, Number, Program, Ranges, ResourceFacts, Scope, Spellings, Statement,
-    TagTest, Test, TextOp, literal, version_of,
+    Attribute, DeviceTest, Extraction, Facts, JsonOp, Levels, Logic, Number, Program, Ranges, ResourceFacts, Scope,
+    Spellings, Statement, TagTest, Test, TextOp, literal, version_of,
 };
 use crate::request::{Access, parse_ip};
 
@@ -25,12 +27,28 @@ pub(super) fn lower(tree: &IdedExpr, scope: Scope<'_>, budget: i64, restricts: b
             _ => {}
         }
     }
-    let (test, negated) = match typed_test(tree, scope) {
-        Some(test) => (test, matches!(&tree.expr, Expr::Call(call) if call.func_name == op::NOT_EQUALS)),
-        None => (interpreted(Program::new(tree, scope, budget)), false),
-    };
+    let (test, negated) = lower_statement(tree, scope, budget);
     let spellings = Spellings::of(&test, tree, scope, budget, restricts != negated).map(Arc::new);
     Logic::Statement(Statement { test, negated, spellings })
+}
+
+/// Lowers one statement to its test, and whether that is negated.
+pub(super) fn lower_statement(tree: &IdedExpr, scope: Scope<'_>, budget: i64) -> (Test, bool) {
+    let negated = matches!(&tree.expr, Expr::Call(call) if call.func_name == op::NOT_EQUALS);
+    match typed_test(tree, scope).or_else(|| json::typed_test(tree)) {
+        Some(Test::Text(Attribute::Path, TextOp::Extract(extraction))) => {
+            (Test::Text(Attribute::Path, TextOp::Extract(Box::new(Extraction { negated, ..*extraction }))), false)
+        }
+        Some(test) => (test, negated),
+        None => (interpreted(Program::new(tree, scope, budget)), false),
+    }
+}
+
+/// The `S` of a statement `S.matches('…')`.
+pub(super) fn pattern_subject(tree: &IdedExpr) -> Option<&IdedExpr> {
+    let Expr::Call(call) = &tree.expr else { return None };
+    let is_literal_pattern = call.func_name == "matches" && call.args.last().and_then(string_literal).is_some();
+    call.target.as_deref().or(call.args.first()).filter(|_| is_literal_pattern)
 }
 
 /// Wraps a program as a test. A constant is folded, unless it fails: then the interpreter can still say why.
@@ -47,7 +65,9 @@ fn interpreted(program: Program) -> Test {
 fn typed_test(tree: &IdedExpr, scope: Scope<'_>) -> Option<Test> {
     match &tree.expr {
         Expr::Literal(LiteralValue::Boolean(value)) => Some(Test::Constant(Some(*value.inner()).into())),
-        Expr::Select(select) if select.test => Attribute::named(&dotted_name(tree)?).map(Test::Present),
+        Expr::Select(select) if select.test => Attribute::named(&dotted_name(tree)?)
+            .map(Test::Present)
+            .or_else(|| has_header(&select.operand, &select.field)),
         Expr::Select(_) => match (dotted_name(tree)?.as_slice(), scope) {
             (["levels", name], Scope::AccessLevel { prefix }) => Some(Test::Level([prefix, name].concat().into())),
             (["device", flag], _) => Some(Test::Device(Box::new(DeviceTest::Flag((*flag).to_owned())))),
@@ -71,6 +91,7 @@ fn method(target: &IdedExpr, call: &CallExpr) -> Option<Test> {
         }
         (_, "startsWith", _) => text_test(target, TextOp::Prefix(first?.into())),
         (_, "endsWith", _) => text_test(target, TextOp::Suffix(first?.into())),
+        (_, "contains", _) => substring_test(target, TextOp::Contains(first?.into())),
         ("resource", _, [_]) => Some(Test::Tag(Box::new(TagTest::of_function(name, first?, None)))),
         ("resource", _, [_, value]) => {
             Some(Test::Tag(Box::new(TagTest::of_function(name, first?, Some(string_literal(value)?)))))
@@ -97,7 +118,7 @@ fn function(call: &CallExpr) -> Option<Test> {
         op::IN if attribute(right) == Some(Attribute::AccessLevels) => Some(Test::Level(string_literal(left)?.into())),
         op::IN => match &right.expr {
             Expr::List(list) => one_of(left, &list.elements),
-            _ => None,
+            _ => has_header(right, string_literal(left)?),
         },
         op::EQUALS | op::NOT_EQUALS => {
             one_of(left, std::slice::from_ref(right)).or_else(|| one_of(right, std::slice::from_ref(left)))
@@ -207,12 +228,42 @@ fn shifted(call: &CallExpr) -> Option<(&IdedExpr, TimeDelta)> {
 
 fn text_test(subject: &IdedExpr, test: TextOp) -> Option<Test> {
     if let Expr::Call(call) = &subject.expr
-        && let (op::INDEX, [map, name]) = (call.func_name.as_str(), call.args.as_slice())
-        && attribute(map) == Some(Attribute::Headers)
+        && let ("extract", Some(target), [template]) = (call.func_name.as_str(), &call.target, call.args.as_slice())
     {
-        return Some(Test::Header(Box::new((string_literal(name)?.to_owned(), test))));
+        let (prefix, suffix) = literal::template(string_literal(template)?)?;
+        let extraction = Extraction { prefix: prefix.into(), suffix: suffix.into(), op: test, negated: false };
+        return substring_test(target, TextOp::Extract(Box::new(extraction)));
     }
-    attribute(subject).filter(|attribute| attribute.is_text()).map(|attribute| Test::Text(attribute, test))
+    match (attribute(subject), map_entry(subject)) {
+        (Some(attribute), _) => attribute.is_text().then_some(Test::Text(attribute, test)),
+        (_, Some((map, name))) if attribute(map) == Some(Attribute::Headers) => {
+            Some(Test::Header(Box::new((name.to_owned(), test))))
+        }
+        // Equality needs no string, and has a test of its own.
+        _ if matches!(test, TextOp::OneOf(_)) => None,
+        _ => json::test_of(subject, JsonOp::Text(test)),
+    }
+}
+
+/// A test of a part of a string. A boundary's stay interpreted: it checks and respells the literals of its typed ones.
+pub(super) fn substring_test(subject: &IdedExpr, test: TextOp) -> Option<Test> {
+    text_test(subject, test)
+        .filter(|test| !matches!(test, Test::Text(Attribute::PrincipalSubject | Attribute::PrincipalType, _)))
+}
+
+fn has_header(map: &IdedExpr, name: &str) -> Option<Test> {
+    (attribute(map)? == Attribute::Headers).then(|| Test::HasHeader(name.into()))
+}
+
+/// The parts of `MAP.key` or `MAP['key']`.
+fn map_entry(tree: &IdedExpr) -> Option<(&IdedExpr, &str)> {
+    match &tree.expr {
+        Expr::Select(select) if !select.test => Some((&select.operand, &select.field)),
+        Expr::Call(call) if let (op::INDEX, [map, key]) = (call.func_name.as_str(), call.args.as_slice()) => {
+            Some((map, string_literal(key)?))
+        }
+        _ => None,
+    }
 }
 
 /// Reads `10.11.` as `10.11.0.0/16`: Google's conditions have no other way to write a network.

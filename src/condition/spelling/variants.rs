@@ -1,28 +1,29 @@
-//! An interpreted statement on the path, evaluated again with the path and its literals encoded alike.
+//! A statement on the path, evaluated again with the path and its literals encoded alike.
 
 use cel::common::ast::{EntryExpr, Expr, IdedExpr, LiteralValue, operators as op};
 
 use super::classify_characters;
+use crate::condition::lower::lower_statement;
 use crate::condition::syntax::{for_each_child, has_node, string_literal};
-use crate::condition::{Facts, Program, Scope, Test, Truth};
+use crate::condition::{Facts, Scope, Test, Truth};
 use crate::request::PathReadings;
 use crate::request::escapes::{self, Character};
 
-/// Variants of an interpreted path test, so that percent-encoding cannot change its result in the caller's favour.
+/// Variants of a path test, so that percent-encoding cannot change its result in the caller's favour.
 #[derive(Debug)]
-pub(crate) struct InterpretedSpellings {
+pub(crate) struct Variants {
     /// The value that prevails if any spelling gives it. `None` for a plain grant, which takes the path as it is.
     prevailing: Option<Truth>,
-    /// The program with its literals decoded, where that changes one.
-    decoded: Option<Program>,
-    /// The program with only its escaped slashes decoded, where it counts for the caller.
-    unslashed: Option<Program>,
+    /// The test with its literals decoded, where that changes one.
+    decoded: Option<Test>,
+    /// The test with only its escaped slashes decoded, where it counts for the caller.
+    unslashed: Option<Test>,
     /// A literal has an escape that cannot be decoded, such as `%3[Aa]`, so the path is escaped to meet it.
     needs_escapes: bool,
     has_parameter: bool,
 }
 
-impl InterpretedSpellings {
+impl Variants {
     pub(super) fn of(tree: &IdedExpr, scope: Scope<'_>, budget: i64, restricts: bool) -> Option<Self> {
         let variant = |wanted: fn(&Character<'_>) -> bool| {
             let mut variant = tree.clone();
@@ -31,7 +32,7 @@ impl InterpretedSpellings {
                 *text = decode(text, is_pattern, wanted);
                 literals.push(text.clone());
             });
-            ((variant != *tree).then(|| Program::new(&variant, scope, budget)), literals)
+            ((variant != *tree).then(|| lower_statement(&variant, scope, budget).0), literals)
         };
         let prevailing = if restricts { Some(Truth::True) } else { may_restrict(tree).then_some(Truth::False) };
         let unslashed = if restricts { None } else { variant(|character| character.is_slash()).0 };
@@ -52,15 +53,19 @@ impl InterpretedSpellings {
         self.prevailing
     }
 
+    /// Whether only a path with a `%` has a spelling that could prevail.
+    pub(crate) fn needs_escaped_path(&self) -> bool {
+        self.decoded.is_none() && !self.has_parameter && !self.needs_escapes
+    }
+
     pub(crate) fn grants_escaped_slash(&self) -> bool {
         self.unslashed.is_some()
     }
 
-    pub(super) fn evaluate(&self, test: &Test, facts: &Facts<'_>, reading: &str, path: &PathReadings<'_>) -> Truth {
-        let Test::Interpreted(original) = test else { return Truth::Unknown };
+    pub(super) fn evaluate(&self, original: &Test, facts: &Facts<'_>, reading: &str, path: &PathReadings<'_>) -> Truth {
         let truth = self.on_each_spelling(original, facts, reading, path);
         let sent = path.as_sent();
-        let holds_as_sent = |unslashed: &Program| {
+        let holds_as_sent = |unslashed: &Test| {
             reading != sent
                 && escapes::has_escaped_slash(sent)
                 && self.on_each_spelling(original, facts, sent, path) == Truth::True
@@ -69,17 +74,16 @@ impl InterpretedSpellings {
         if truth != Truth::True && self.unslashed.as_ref().is_some_and(holds_as_sent) { Truth::True } else { truth }
     }
 
-    fn on_each_spelling(&self, program: &Program, facts: &Facts<'_>, reading: &str, path: &PathReadings<'_>) -> Truth {
-        let run = |program: &Program, path: &str| Truth::from(program.run(&facts.with_path(path)).ok());
-        let mut truth =
-            if facts.path == Some(reading) { program.run(facts).ok().into() } else { run(program, reading) };
+    fn on_each_spelling(&self, test: &Test, facts: &Facts<'_>, reading: &str, path: &PathReadings<'_>) -> Truth {
+        let run = |test: &Test, path: &str| test.evaluate(&facts.with_path(path));
+        let mut truth = if facts.path == Some(reading) { test.evaluate(facts) } else { run(test, reading) };
         let Some(prevailing) = self.prevailing else { return truth };
-        let mut try_spelling = |program: &Program, path: &str| {
+        let mut try_spelling = |test: &Test, path: &str| {
             if truth != prevailing {
-                truth = Some(run(program, path)).filter(|other| *other != !prevailing).unwrap_or(truth);
+                truth = Some(run(test, path)).filter(|other| *other != !prevailing).unwrap_or(truth);
             }
         };
-        let decoded = self.decoded.as_ref().unwrap_or(program);
+        let decoded = self.decoded.as_ref().unwrap_or(test);
         if self.decoded.is_some() || reading.contains('%') {
             try_spelling(decoded, &escapes::decoded(reading));
         }
@@ -90,7 +94,7 @@ impl InterpretedSpellings {
             for case in [str::to_ascii_uppercase, str::to_ascii_lowercase] {
                 let escaped = escaped(reading, case);
                 if escaped != reading {
-                    try_spelling(program, &escaped);
+                    try_spelling(test, &escaped);
                 }
             }
         }
