@@ -308,7 +308,7 @@ fn tests_of_claims_headers_and_substrings_are_compared_completely() {
         ("api.getAttribute('shop/tier', '') == 'gold'", "false", "-"),
         ("api.getAttribute('roles', []).hasOnly(['a'])", "api.getAttribute('roles', []).hasOnly(['a', 'b'])", "+"),
         ("request.path.contains('/admin/')", "request.path.contains('/admin')", "+"),
-        ("request.path.extract('/teams/{id}/') == 'a'", "request.path.extract('/teams/{id}/') != ''", "+"),
+        ("request.path.extract('/teams/{id}/') == 'a'", "request.path.extract('/teams/{id}/').endsWith('a')", "+"),
     ] {
         let report = of_bindings(&[binding(WEB, ANA, old)], &[binding(WEB, ANA, new)]);
         let mut signs: Vec<_> = sketch(&report).iter().filter_map(|line| line.chars().next()).collect();
@@ -321,7 +321,7 @@ fn tests_of_claims_headers_and_substrings_are_compared_completely() {
 fn an_interpreted_statement_that_could_matter_leaves_it_incomplete() {
     for (old, new, examples) in [
         ("request.path.matches('^/v[0-9]+/')", "request.path.matches('^/api/v[0-9]+/')", 2),
-        ("size(request.auth.claims.team) == 3", "false", 1),
+        ("size(request.auth.claims.team) == 1", "false", 1),
         ("request.path.matches('ab')", "request.path.contains('ab')", 0),
     ] {
         let report = of_bindings(&[binding(WEB, ANA, old)], &[binding(WEB, ANA, new)]);

@@ -148,7 +148,7 @@ pub(super) fn find_items(constraints: &[Constraint<'_>]) -> Result<Vec<Scalar>, 
         let is_outside = |item: &Scalar| !set.contains(item.borrowed()) && is_allowed(item);
         if !items.iter().any(is_outside) {
             let outside = match supersets.first() {
-                Some(allowed) => allowed.iter().cloned().find(is_outside),
+                Some(allowed) => allowed.iter().find(|item| is_outside(item)).cloned(),
                 None => (0..u64::MAX).map(|number| Scalar::Text(format!("x{number}").into())).find(is_outside),
             };
             items.push(outside.ok_or(NoValue::Unsat)?);
