@@ -3,17 +3,18 @@
 use foldhash::HashSet;
 
 use super::encoding::Dependency;
+use super::listings::Listings;
 use super::questions::{Cause, Question};
 use super::rules::EncodedRule;
 use super::{Line, Side};
 use crate::condition::{Attribute, Condition, Test};
 use crate::engine::{Resource, RuleKind, Snapshot};
 use crate::policy::{self, Span, Spanned};
-use crate::request::{Access, Millis, RequestFields, permission};
+use crate::request::{Access, Millis, RequestFields};
 
 pub(super) const MAX_LINES: usize = 12;
 
-/// An example, with the other policy's edited rules that cover its resource.
+/// An example, with the other policy's edited rules of the same effect that cover its resource.
 pub(super) struct Example<'s, 'a> {
     pub request: &'s RequestFields,
     pub now: Millis,
@@ -28,11 +29,12 @@ pub(super) struct Counterpart<'a> {
 }
 
 /// Returns the lines behind a question. `name` is the member or permission of its case.
-pub(super) fn lines(
-    snapshots: [&Snapshot; 2],
-    question: &Question<'_>,
+pub(super) fn lines<'a>(
+    snapshots: [&'a Snapshot; 2],
+    listings: &Listings<'a>,
+    question: &Question<'a>,
     name: &str,
-    example: Option<&Example<'_, '_>>,
+    example: Option<&Example<'_, 'a>>,
 ) -> Vec<Line> {
     let access = example.and_then(|example| example.request.to_access(example.now).ok()?.ok());
     let mut lines = Vec::new();
@@ -40,17 +42,19 @@ pub(super) fn lines(
         let (snapshot, other) = (snapshots[side as usize], snapshots[side.other() as usize]);
         let selected = access.as_ref().and_then(|access| snapshot.select(access));
         let spans = match &question.cause {
-            Cause::Rule(encoded) => of_rule(snapshot, encoded, name, side == question.side, example),
+            Cause::Rule(encoded) => of_rule(snapshot, listings, encoded, name, side == question.side, example),
             Cause::Scope => access
                 .as_ref()
                 .zip(selected)
                 .map(|(access, resource)| of_scope(snapshot, other, access, resource))
                 .unwrap_or_default(),
             Cause::Container { side: larger, key } if side == *larger => {
-                Vec::from_iter(of_listing(snapshot, key, name))
+                Vec::from_iter(of_listing(snapshot, listings, key, name))
             }
             Cause::Container { .. } => Vec::new(),
-            Cause::Role(role) => Vec::from_iter(of_role(snapshot, role, name).filter(|_| side == question.side)),
+            Cause::Role(role) => {
+                Vec::from_iter(of_role(snapshot, listings, role, name).filter(|_| side == question.side))
+            }
             Cause::Dependency(Dependency::Level(level)) => of_levels(snapshot, other, vec![level]),
             Cause::Dependency(Dependency::LevelList) => {
                 of_levels(snapshot, other, snapshot.levels.iter().map(|(name, _)| name).collect())
@@ -73,20 +77,16 @@ pub(super) fn merge(lines: &mut Vec<Line>, more: impl IntoIterator<Item = Line>)
 }
 
 /// Returns the part of a rule that differs from its closest counterpart, or that part of the counterpart.
-fn of_rule(
-    snapshot: &Snapshot,
-    encoded: &EncodedRule<'_>,
+fn of_rule<'a>(
+    snapshot: &'a Snapshot,
+    listings: &Listings<'a>,
+    encoded: &EncodedRule<'a>,
     member: &str,
     is_own_side: bool,
-    example: Option<&Example<'_, '_>>,
+    example: Option<&Example<'_, 'a>>,
 ) -> Vec<Span> {
-    let counterparts = || {
-        example
-            .into_iter()
-            .flat_map(|example| example.counterparts)
-            .filter(|counterpart| counterpart.rule.effect == encoded.effect)
-    };
-    let shown = |counterpart: &Counterpart<'_>, part: &dyn Fn(RuleKind<'_>) -> Span| {
+    let counterparts = || example.into_iter().flat_map(|example| example.counterparts);
+    let shown = |counterpart: &Counterpart<'a>, part: &dyn Fn(RuleKind<'a>) -> Span| {
         vec![part(if is_own_side { encoded.kind } else { counterpart.rule.kind })]
     };
     let mut spans = if let Some(counterpart) =
@@ -100,7 +100,7 @@ fn of_rule(
         shown(counterpart, &|rule| match rule {
             RuleKind::Binding(binding) => binding.written.role.span,
             RuleKind::Deny(deny) => {
-                find_member(&deny.written.deny_rule.exception_principals, caller).unwrap_or(rule.span())
+                find_member(listings, &deny.written.deny_rule.exception_principals, caller).unwrap_or(rule.span())
             }
             RuleKind::Boundary(_) => rule.span(),
         })
@@ -113,16 +113,12 @@ fn of_rule(
         let is_member_edit = counterparts().any(|counterpart| {
             counterpart.matches_permission && counterpart.rule.matches_condition == encoded.matches_condition
         });
-        let member = find_member(listed, member).filter(|_| is_member_edit);
+        let member = find_member(listings, listed, member).filter(|_| is_member_edit);
         Vec::from_iter(is_own_side.then(|| member.unwrap_or(encoded.kind.span())))
     };
     if let RuleKind::Boundary(binding) = encoded.kind {
-        let policy = snapshot
-            .policy
-            .config
-            .boundary_policies
-            .iter()
-            .find(|policy| policy.name.value == binding.written.policy.value);
+        let policies = &snapshot.policy.config.boundary_policies;
+        let policy = listings.named(policies, |policy| &policy.name, &binding.written.policy);
         let rules = policy.and_then(|policy| policy.details.as_ref()).into_iter().flat_map(|details| &details.rules);
         spans.extend(rules.map(|rule| rule.resources.span));
     }
@@ -151,24 +147,24 @@ fn selectors(written: &policy::Resource) -> impl Iterator<Item = &Spanned<String
 }
 
 /// Where a group lists the member, or where a resource makes it one of its own.
-fn of_listing(snapshot: &Snapshot, container: &str, member: &str) -> Option<Span> {
+fn of_listing<'a>(snapshot: &'a Snapshot, listings: &Listings<'a>, container: &str, member: &str) -> Option<Span> {
     let config = &snapshot.policy.config;
-    if let Some((name, listed)) =
-        config.groups.0.iter().find(|(name, _)| container.starts_with("group:") && is_spelling_of(name, container))
+    if container.starts_with("group:")
+        && let Some(((_, listed), name)) = listings.member(&config.groups.0, |(name, _)| [name], container)
     {
-        return Some(find_member(listed, member).unwrap_or(name.span));
+        return Some(find_member(listings, listed, member).unwrap_or(name.span));
     }
-    let owners = config.resources.iter().flat_map(|resource| {
-        resource.domains.iter().chain(&resource.principals).chain([&resource.name]).chain(&resource.aliases)
-    });
-    owners.into_iter().find(|written| is_spelling_of(written, member)).map(|written| written.span)
+    let owner = listings.member(
+        &config.resources,
+        |resource| resource.domains.iter().chain(&resource.principals).chain([&resource.name]).chain(&resource.aliases),
+        member,
+    );
+    owner.map(|(_, written)| written.span)
 }
 
-fn of_role(snapshot: &Snapshot, role: &str, gained: &str) -> Option<Span> {
-    let written = snapshot.policy.config.roles.iter().find(|written| written.name.as_str() == role)?;
-    let listed =
-        written.included_permissions.iter().find(|listed| permission::canonical(listed).as_deref() == Some(gained));
-    Some(listed.unwrap_or(&written.name).span)
+fn of_role<'a>(snapshot: &'a Snapshot, listings: &Listings<'a>, role: &str, gained: &str) -> Option<Span> {
+    let written = listings.named(&snapshot.policy.config.roles, |written| &written.name, role)?;
+    Some(listings.permission(&written.included_permissions, gained).unwrap_or(&written.name).span)
 }
 
 /// Returns the levels, among these and those they require, whose text differs in the other policy.
@@ -211,15 +207,6 @@ fn of_resource(snapshot: &Snapshot, selected: &Resource, dependency: &Dependency
     span.unwrap_or(written.name.span)
 }
 
-fn find_member(listed: &[Spanned<String>], key: &str) -> Option<Span> {
-    listed.iter().find(|written| is_spelling_of(written, key)).map(|written| written.span)
-}
-
-/// Whether `written` names the member with this key. Every spelling ends in the same name as the key.
-fn is_spelling_of(written: &str, key: &str) -> bool {
-    let name = key.split_once(':').map_or(key, |(_, name)| name);
-    let parts = written.len().checked_sub(name.len()).and_then(|at| written.split_at_checked(at));
-    parts.is_some_and(|(kind, rest)| {
-        rest.eq_ignore_ascii_case(name) && (kind.is_empty() || kind.ends_with([':', '/', ' ']))
-    })
+fn find_member<'a>(listings: &Listings<'a>, listed: &'a [Spanned<String>], key: &str) -> Option<Span> {
+    listings.member(listed, |written| [written], key).map(|(_, written)| written.span)
 }

@@ -1,6 +1,7 @@
 //! Encodes the strings that a request takes from its route, or else from its resource. This mirrors
 //! `Snapshot::evaluation`.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
@@ -17,6 +18,8 @@ pub(super) struct EffectiveValue {
     routed: Formula,
     /// Each constant that the value can otherwise be, and when.
     fixed: BTreeMap<String, Formula>,
+    /// The same, with each constant backwards.
+    reversed: OnceCell<BTreeMap<String, Formula>>,
     pub present: Formula,
 }
 
@@ -32,7 +35,7 @@ impl EffectiveValue {
         }
         let by_alias = formulas.any(aliased);
         let present = if snapshot.policy.is_bare { is_given } else { Formula::TRUE };
-        Self { routed: formulas.all([is_given, !by_alias]), fixed, present }
+        Self { routed: formulas.all([is_given, !by_alias]), fixed, reversed: OnceCell::new(), present }
     }
 
     pub(super) fn kind(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
@@ -93,7 +96,12 @@ impl EffectiveValue {
             (text.to_owned(), formulas.all([!routed, when]))
         };
         let fixed: BTreeMap<_, _> = cases.into_iter().map(unrouted).collect();
-        Self { routed, present: formulas.any(fixed.values().copied().chain([routed])), fixed }
+        Self {
+            routed,
+            present: formulas.any(fixed.values().copied().chain([routed])),
+            fixed,
+            reversed: OnceCell::new(),
+        }
     }
 
     /// True if the value passes a test, given both as a formula on the route's value and as a function.
@@ -107,9 +115,13 @@ impl EffectiveValue {
             TextOp::OneOf(texts) => {
                 self.either(formulas, on_route, texts.iter().filter_map(|text| self.fixed.get(&**text).copied()))
             }
-            TextOp::Prefix(prefix) => {
-                let from = self.fixed.range::<str, _>((Bound::Included(&**prefix), Bound::Unbounded));
-                self.either(formulas, on_route, from.take_while(|(text, _)| op.matches(text)).map(|(_, when)| *when))
+            TextOp::Prefix(prefix) => self.either(formulas, on_route, starting_with(&self.fixed, prefix)),
+            TextOp::Suffix(suffix) => {
+                let reverse = |text: &str| String::from_iter(text.chars().rev());
+                let reversed = self
+                    .reversed
+                    .get_or_init(|| self.fixed.iter().map(|(text, when)| (reverse(text), *when)).collect());
+                self.either(formulas, on_route, starting_with(reversed, &reverse(suffix)))
             }
             _ => self.passes(formulas, on_route, |text| op.matches(text)),
         }
@@ -140,6 +152,11 @@ pub(super) fn differ_by_key<K: Ord>(
     let at = |map: &BTreeMap<K, Formula>, key| map.get(key).copied().unwrap_or(Formula::FALSE);
     let each: Vec<_> = one.keys().chain(other.keys()).map(|key| formulas.xor(at(one, key), at(other, key))).collect();
     formulas.any(each)
+}
+
+fn starting_with(map: &BTreeMap<String, Formula>, prefix: &str) -> impl Iterator<Item = Formula> {
+    let from = map.range::<str, _>((Bound::Included(prefix), Bound::Unbounded));
+    from.take_while(move |(text, _)| text.starts_with(prefix)).map(|(_, when)| *when)
 }
 
 fn web_and_tunnel(formulas: &mut Formulas) -> (Formula, Formula) {

@@ -1,11 +1,14 @@
 //! Encodes the roles, members, resources and conditions of each of the two policies.
 
+use std::cell::OnceCell;
+
 use foldhash::HashMap;
 
 use super::Side;
 use super::effective::EffectiveValue;
 use super::membership::Membership;
 use super::selection::Selection;
+use super::tags::TagChanges;
 use crate::analysis::solver::{DualRail, Formula, Formulas};
 use crate::condition::{Attribute, Condition, Input, TagTest, Test};
 use crate::engine::Snapshot;
@@ -29,6 +32,7 @@ pub(super) struct PolicyEncoding<'a> {
     kind: EffectiveValue,
     service: EffectiveValue,
     permission: EffectiveValue,
+    tags: OnceCell<TagChanges<'a>>,
     tests: HashMap<Test, DualRail>,
 }
 
@@ -59,6 +63,7 @@ impl<'a> PolicyEncoding<'a> {
             service: EffectiveValue::service(formulas, snapshot, &selection),
             permission,
             selection,
+            tags: OnceCell::new(),
             tests: HashMap::default(),
         }
     }
@@ -157,9 +162,10 @@ impl<'a> Encodings<'a> {
                 let matches = effective.matches(formulas, *attribute, op);
                 formulas.dual_rail(effective.present, matches)
             }
-            Test::Tag(tag) => DualRail::two_valued(
-                encoding.selection.any_of(formulas, |id| tag.matches(&snapshot.resources[id].tags)),
-            ),
+            Test::Tag(tag) => {
+                let tags = encoding.tags.get_or_init(|| TagChanges::of(snapshot));
+                DualRail::two_valued(tags.passes(formulas, tag, &encoding.selection.within))
+            }
             Test::Level(name) if let Some(level) = snapshot.levels.get(name) => {
                 let (given, computed) = (formulas.test(test).holds, self.condition(formulas, side, Some(level)));
                 DualRail { holds: formulas.any([given, computed.holds]), fails: formulas.all([!given, computed.fails]) }

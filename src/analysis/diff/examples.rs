@@ -1,12 +1,14 @@
 //! Solves each question, giving an example that the engine confirms, a proof that there is none, or a gap.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::attribution::{self, Counterpart, Example};
+use super::counterparts::EditedRules;
 use super::encoding::Encodings;
+use super::listings::Listings;
 use super::mutate::mutate;
-use super::questions::{Question, plan};
-use super::rules::{EncodedDecision, EncodedRule};
+use super::questions::{Cause, Question, plan};
+use super::rules::EncodedDecision;
 use super::soft_constraints::SoftConstraints;
 use super::statements::Statements;
 use super::{Change, Comparison, Direction, Gap, GapKind, Side, authentication, entitlements};
@@ -33,10 +35,14 @@ struct Differ<'a> {
     formulas: Formulas,
     encodings: Encodings<'a>,
     decisions: [EncodedDecision<'a>; 2],
-    edited: [Vec<EncodedRule<'a>>; 2],
+    edited: [EditedRules<'a>; 2],
+    has_granted_escaped_slash: Formula,
     soft: SoftConstraints,
     solver: Solver,
     statements: Statements<'a>,
+    listings: Listings<'a>,
+    /// The index in `comparison.gaps` of each kind so far.
+    gaps: HashMap<GapKind, usize>,
     /// The index in `comparison.changes` of each request listed so far.
     listed: HashMap<String, usize>,
     comparison: Comparison,
@@ -60,7 +66,7 @@ pub(super) fn find(
     let mut formulas = Formulas::new();
     let mut encodings = Encodings::of(&mut formulas, snapshots);
     let decisions = Side::BOTH.map(|side| EncodedDecision::of(&mut formulas, &mut encodings, side));
-    let (questions, edited) = plan(&mut formulas, &mut encodings, &decisions);
+    let (questions, [old, new]) = plan(&mut formulas, &mut encodings, &decisions);
     let total: usize = questions.iter().map(|question| question.cases.len()).sum();
     let mut differ = Differ {
         snapshots,
@@ -68,26 +74,29 @@ pub(super) fn find(
         effort,
         max_examples: (MAX_SHARED_EXAMPLES / total.max(1)).clamp(1, MAX_EXAMPLES_PER_CASE),
         soft: SoftConstraints::new(&mut formulas, now),
+        has_granted_escaped_slash: formulas.has_granted_escaped_slash(),
         formulas,
         encodings,
         decisions,
-        edited,
+        edited: [EditedRules::new(snapshots[0], old), EditedRules::new(snapshots[1], new)],
         solver: Solver::new(now),
         statements: Statements::new(snapshots),
+        listings: Listings::default(),
+        gaps: HashMap::default(),
         listed: HashMap::default(),
         comparison: Comparison::default(),
     };
     let left = total - differ.solve_all(&questions, &mut |done| progress(done, total));
     if left > 0 {
         let kind = GapKind::QuestionsLeft { left, total };
-        differ.comparison.record_gap(Gap { kind, lines: Vec::new() });
+        differ.record_gap(Gap { kind, lines: Vec::new() });
     }
     let audiences = authentication::audiences_matter(&mut differ.formulas, &differ.encodings, &differ.decisions);
     let audiences = (differ.formulas.all(audiences), authentication::audiences(snapshots));
     let of_entitlements = entitlements::gaps(&mut differ.formulas, &mut differ.encodings, &differ.decisions);
     for (matters, gap) in of_entitlements.into_iter().chain([audiences]) {
         if differ.solver.solve(&differ.formulas, &[matters], &[], effort) != SolveResult::Unsat {
-            differ.comparison.record_gap(gap);
+            differ.record_gap(gap);
         }
     }
     differ.comparison
@@ -122,6 +131,7 @@ impl<'a> Differ<'a> {
         self.solver.solve(&self.formulas, &goals, &[], self.effort) == SolveResult::Unsat
     }
 
+    #[expect(clippy::mutable_key_type, reason = "a regular expression's cache is no part of a test's hash")]
     fn solve_case(&mut self, mut open: OpenCase<'_, 'a>, case: Formula) {
         // Ruling out a plain example can be harder than finding another.
         let mut result = self.solve(&mut open, &self.soft.ordered.clone(), self.effort / 4);
@@ -133,24 +143,45 @@ impl<'a> Differ<'a> {
             SolveResult::Unknown(UnknownReason::OutOfBudget) => GapKind::OutOfBudget,
             SolveResult::Unknown(UnknownReason::IncompleteTheory(name)) => GapKind::IncompleteTheory(name),
             SolveResult::Sat => {
-                let support = self.solver.support(&self.formulas, &open.goals);
+                let support = self.support(&open.goals);
                 let example = self.example(&open, &support);
                 let mut assumed = support.assumed;
                 // Once an example is confirmed, an unchanged statement in some other rule no longer matters.
                 if example.is_some() && !assumed.is_empty() {
-                    let in_edit =
-                        self.solver.support(&self.formulas, &[&[case], &open.question.edit[..]].concat()).assumed;
+                    let in_edit = self.support(&[&[case], &open.question.edit[..]].concat()).assumed;
+                    let in_edit: HashSet<&Test> = in_edit.iter().collect();
                     assumed.retain(|test| in_edit.contains(test) || !self.statements.is_in_both(test));
                 }
-                assumed.iter().for_each(|test| self.comparison.record_gap(self.statements.gap(test)));
+                assumed.iter().for_each(|test| self.record_gap(self.statements.gap(test)));
                 if example.is_some() || !assumed.is_empty() {
                     return self.more_examples(open, example);
                 }
                 GapKind::Unconfirmed
             }
         };
-        self.comparison
-            .record_gap(Gap { kind, lines: attribution::lines(self.snapshots, open.question, open.name, None) });
+        let lines = attribution::lines(self.snapshots, &self.listings, open.question, open.name, None);
+        self.record_gap(Gap { kind, lines });
+    }
+
+    fn record_gap(&mut self, gap: Gap) {
+        let gaps = &mut self.comparison.gaps;
+        let index = *self.gaps.entry(gap.kind.clone()).or_insert(gaps.len());
+        match gaps.get_mut(index) {
+            Some(known) => attribution::merge(&mut known.lines, gap.lines),
+            None => gaps.push(gap),
+        }
+    }
+
+    /// What the model relies on to satisfy the goals, beyond the fields of its request.
+    #[expect(clippy::mutable_key_type, reason = "a regular expression's cache is no part of a test's hash")]
+    fn support(&mut self, goals: &[Formula]) -> Support {
+        let (mut whole, mut seen) = (Support::default(), HashSet::default());
+        for atom in self.solver.volatile_atoms(&self.formulas, goals) {
+            let support = self.solver.support(&self.formulas, &[atom]);
+            whole.needs_time |= support.needs_time;
+            whole.assumed.extend(support.assumed.into_iter().filter(|test| seen.insert(test.clone())));
+        }
+        whole
     }
 
     /// Looks for examples with other callers or resources. They prove nothing more, so the budget is small.
@@ -174,7 +205,7 @@ impl<'a> Differ<'a> {
                 .map_or(Formula::TRUE, |name| self.formulas.caller_is(name));
             open.steering.push(!self.formulas.all([who, allowing.selection.selected[resource.id]]));
             if self.solve(&mut open, &soft, self.effort / 100) == SolveResult::Sat {
-                let support = self.solver.support(&self.formulas, &open.goals);
+                let support = self.support(&open.goals);
                 latest = self.example(&open, &support);
             }
         }
@@ -182,7 +213,7 @@ impl<'a> Differ<'a> {
 
     fn goals(&mut self, question: &Question<'_>, case: Formula) -> Vec<Formula> {
         let goals = [&[case], &question.edit[..], &[self.formulas.well_formed()], &question.context].concat();
-        let slashed = self.formulas.has_granted_escaped_slash();
+        let slashed = self.has_granted_escaped_slash;
         if slashed == Formula::FALSE {
             return goals;
         }
@@ -221,16 +252,21 @@ impl<'a> Differ<'a> {
         let request = change.request.clone();
         let mut holds = |formula| self.solver.holds(&self.formulas, formula);
         change.is_past = !holds(self.soft.not_past) && support.assumed.is_empty();
-        let others = self.edited[question.side.other() as usize].iter();
-        let covering: Vec<_> = others.filter(|rule| holds(rule.scope)).collect();
-        let counterpart = |rule: &EncodedRule<'a>| Counterpart {
-            rule: *rule,
-            matches_member: holds(rule.matches_member),
-            matches_permission: holds(rule.matches_permission),
+        let alike = match (&question.cause, request.to_access(self.now)) {
+            (Cause::Rule(rule), Ok(Ok(access))) => self.edited[question.side.other() as usize].like(rule, &access),
+            _ => Vec::new(),
         };
-        let counterparts: Vec<_> = covering.into_iter().map(counterpart).collect();
+        let counterparts = alike.into_iter().filter_map(|rule| {
+            holds(rule.scope).then(|| Counterpart {
+                rule,
+                matches_member: holds(rule.matches_member),
+                matches_permission: holds(rule.matches_permission),
+            })
+        });
+        let counterparts: Vec<_> = counterparts.collect();
         let lines = attribution::lines(
             self.snapshots,
+            &self.listings,
             question,
             open.name,
             Some(&Example { request: &request, now: self.now, counterparts: &counterparts }),

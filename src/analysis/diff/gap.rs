@@ -12,7 +12,7 @@ pub(super) struct Gap {
     pub lines: Vec<Line>,
 }
 
-#[derive(Debug, PartialEq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 pub(super) enum GapKind {
     #[error("the work bound was reached; raise --effort")]
     OutOfBudget,

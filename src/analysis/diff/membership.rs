@@ -1,6 +1,6 @@
 //! Encodes whether the caller is each member. This mirrors `engine::members`.
 
-use foldhash::HashSet;
+use std::mem::replace;
 
 use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::members::{MemberId, MemberList, Members};
@@ -13,8 +13,9 @@ pub(super) struct Membership {
 
 impl Membership {
     pub(super) fn of(formulas: &mut Formulas, members: &Members) -> Self {
-        let certain = transitive_membership(formulas, members, Formulas::has_key);
-        let unverified = transitive_membership(formulas, members, Formulas::has_doubtful_key);
+        let nesting = Nesting::of(members);
+        let certain = nesting.transitive(formulas, members, Formulas::has_key);
+        let unverified = nesting.transitive(formulas, members, Formulas::has_doubtful_key);
         let groups_unknown = formulas.groups_unknown();
         let possible = members.iter().map(|(id, member)| {
             let by_unknown_group = if member.is_through_group { groups_unknown } else { Formula::FALSE };
@@ -32,38 +33,57 @@ impl Membership {
     }
 }
 
-/// Builds, for each member, a formula that the caller has its key or that of a member inside it.
-fn transitive_membership(
-    formulas: &mut Formulas,
-    members: &Members,
-    has: fn(&mut Formulas, &str) -> Formula,
-) -> Vec<Formula> {
-    let mut inside: Vec<Vec<MemberId>> = members.iter().map(|_| Vec::new()).collect();
-    for (id, member) in members.iter() {
-        member.containers.iter().for_each(|container| inside[container.index()].push(id));
-    }
-    let mut whole: Vec<Formula> = members.iter().map(|(_, member)| has(formulas, &member.key)).collect();
-    let mut waiting_for: Vec<usize> = inside.iter().map(Vec::len).collect();
-    let mut ready: Vec<MemberId> = members.iter().map(|(id, _)| id).filter(|id| waiting_for[id.index()] == 0).collect();
-    while let Some(id) = ready.pop() {
-        whole[id.index()] = formulas.any(inside[id.index()].iter().chain([&id]).map(|part| whole[part.index()]));
-        for container in &members.get(id).containers {
-            waiting_for[container.index()] -= 1;
-            if waiting_for[container.index()] == 0 {
-                ready.push(*container);
+/// Which members are inside which.
+struct Nesting {
+    inside: Vec<Vec<MemberId>>,
+    /// The strongly connected components, innermost first: the groups of one cycle all have the same callers.
+    components: Vec<Vec<MemberId>>,
+}
+
+impl Nesting {
+    /// Finds the components by Kosaraju's algorithm.
+    fn of(members: &Members) -> Self {
+        let mut inside: Vec<Vec<MemberId>> = members.iter().map(|_| Vec::new()).collect();
+        let (mut is_seen, mut outermost_first, mut path) = (vec![false; inside.len()], Vec::new(), Vec::new());
+        for (id, member) in members.iter() {
+            member.containers.iter().for_each(|container| inside[container.index()].push(id));
+            if !replace(&mut is_seen[id.index()], true) {
+                path.push((id, member.containers.iter()));
+            }
+            while let Some((_, containers)) = path.last_mut() {
+                match containers.find(|container| !replace(&mut is_seen[container.index()], true)) {
+                    Some(&container) => path.push((container, members.get(container).containers.iter())),
+                    None => outermost_first.extend(path.pop().map(|(id, _)| id)),
+                }
             }
         }
-    }
-    // What is left lies in or above a cycle, and is written out flat.
-    let parts = whole.clone();
-    for (id, _) in members.iter().filter(|(id, _)| waiting_for[id.index()] > 0) {
-        let (mut reached, mut pending) = (HashSet::from_iter([id]), vec![id]);
-        while let Some(next) = pending.pop() {
-            if waiting_for[next.index()] > 0 {
-                pending.extend(inside[next.index()].iter().filter(|part| reached.insert(**part)));
+        let (mut is_placed, mut components) = (vec![false; inside.len()], Vec::new());
+        for first in outermost_first.into_iter().rev() {
+            let (mut component, mut pending) = (Vec::new(), vec![first]);
+            while let Some(id) = pending.pop() {
+                if !replace(&mut is_placed[id.index()], true) {
+                    component.push(id);
+                    pending.extend(&inside[id.index()]);
+                }
             }
+            components.push(component);
         }
-        whole[id.index()] = formulas.any(reached.iter().map(|part| parts[part.index()]));
+        Self { inside, components }
     }
-    whole
+
+    /// Builds, for each member, a formula that the caller has its key or that of a member inside it.
+    fn transitive(
+        &self,
+        formulas: &mut Formulas,
+        members: &Members,
+        has: fn(&mut Formulas, &str) -> Formula,
+    ) -> Vec<Formula> {
+        let mut whole: Vec<Formula> = members.iter().map(|(_, member)| has(formulas, &member.key)).collect();
+        for component in &self.components {
+            let parts = component.iter().flat_map(|id| self.inside[id.index()].iter().chain([id]));
+            let any = formulas.any(parts.map(|part| whole[part.index()]));
+            component.iter().for_each(|id| whole[id.index()] = any);
+        }
+        whole
+    }
 }

@@ -5,11 +5,13 @@
 
 mod attribution;
 mod authentication;
+mod counterparts;
 mod effective;
 mod encoding;
 mod entitlements;
 mod examples;
 mod gap;
+mod listings;
 mod membership;
 mod mutate;
 mod questions;
@@ -19,6 +21,7 @@ mod rules;
 mod selection;
 mod soft_constraints;
 mod statements;
+mod tags;
 #[cfg(test)]
 mod tests;
 
@@ -119,13 +122,6 @@ pub(crate) fn compare(
 impl Comparison {
     pub(crate) fn is_complete(&self) -> bool {
         self.gaps.is_empty()
-    }
-
-    fn record_gap(&mut self, gap: Gap) {
-        match self.gaps.iter_mut().find(|known| known.kind == gap.kind) {
-            Some(known) => attribution::merge(&mut known.lines, gap.lines),
-            None => self.gaps.push(gap),
-        }
     }
 }
 

@@ -22,6 +22,9 @@ pub(super) fn mutate<T>(
 ) -> Option<T> {
     let mut mutations = Vec::new();
     for (program, text) in statements {
+        if mutations.len() >= MAX_TRIES {
+            break;
+        }
         let words = words(text);
         for input in program.inputs() {
             add_mutations(input, &words, &mut mutations);

@@ -4,7 +4,7 @@
 //! has no twin that is written the same, or something that both twins read differs for the request. So if no
 //! question is satisfiable, there is no such request.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::{HashMap, HashSet};
 
@@ -65,6 +65,8 @@ struct Planner<'p, 'a> {
     formulas: &'p mut Formulas,
     encodings: &'p mut Encodings<'a>,
     decisions: &'p [EncodedDecision<'a>; 2],
+    /// For each side, the permissions of each role.
+    roles: [HashMap<&'a str, &'a BTreeSet<String>>; 2],
     questions: Vec<Question<'a>>,
 }
 
@@ -92,7 +94,8 @@ pub(super) fn plan<'a>(
             }
         }
     }
-    let mut planner = Planner { formulas, encodings, decisions, questions: Vec::new() };
+    let roles = snapshots.map(|it| it.roles.iter().map(|role| (role.name.as_str(), &role.permissions)).collect());
+    let mut planner = Planner { formulas, encodings, decisions, roles, questions: Vec::new() };
     for side in [Side::New, Side::Old] {
         planner.plan_edited(side, &edited);
         for effect in [Effect::Grant, Effect::Deny, Effect::Exclude, Effect::Admit] {
@@ -253,10 +256,8 @@ impl<'a> Planner<'_, 'a> {
     }
 
     fn permissions_gained(&mut self, side: Side, name: &str) -> Vec<(Formula, &'a str)> {
-        let [here, there] = [side, side.other()]
-            .map(|side| self.encodings.side(side).snapshot.roles.iter().find(|role| role.name == name));
-        let gained =
-            here.zip(there).into_iter().flat_map(|(here, there)| here.permissions.difference(&there.permissions));
+        let [here, there] = [side, side.other()].map(|side| self.roles[side as usize].get(name).copied());
+        let gained = here.zip(there).into_iter().flat_map(|(here, there)| here.difference(there));
         gained
             .map(|permission| {
                 (self.encodings.side(side).permission_like(self.formulas, permission), permission.as_str())

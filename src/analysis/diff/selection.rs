@@ -23,8 +23,6 @@ pub(super) struct Selection {
     pub selected: Vec<Formula>,
     /// The resource or one of its descendants is selected.
     pub within: Vec<Formula>,
-    /// Each resource with its parent, parents first.
-    top_down: Vec<(ResourceId, Option<ResourceId>)>,
 }
 
 /// Collects the alternative ways in which each resource is selected.
@@ -42,10 +40,9 @@ impl Selection {
         let count = snapshot.resources.len();
         if snapshot.policy.is_bare {
             let (never, always) = (vec![Formula::FALSE; count], vec![Formula::TRUE; count]);
-            let top_down = (0..count).map(|id| (id, None)).collect();
-            return Self { matched: never.clone(), itself: never, selected: always.clone(), within: always, top_down };
+            return Self { matched: never.clone(), itself: never, selected: always.clone(), within: always };
         }
-        let depths = snapshot.resources.iter().map(|resource| snapshot.lineage(resource).count()).collect();
+        let depths = depths(snapshot);
         let mut builder =
             SelectionBuilder { snapshot, depths, alternatives: vec![Vec::new(); count], shortcuts: Vec::new() };
         let is_routed = formulas.flag(Flag::Given(ROUTE_NAME));
@@ -78,7 +75,6 @@ impl Selection {
         }
         let mut deepest_first: Vec<_> = snapshot.resources.iter().collect();
         deepest_first.sort_by_key(|resource| std::cmp::Reverse(builder.depths[resource.id]));
-        let top_down = deepest_first.iter().rev().map(|resource| (resource.id, resource.parent)).collect();
         let mut within = selected.clone();
         for resource in deepest_first {
             within[resource.id] = formulas.any(builder.alternatives[resource.id].drain(..));
@@ -86,31 +82,7 @@ impl Selection {
                 builder.alternatives[parent].push(within[resource.id]);
             }
         }
-        Self { matched, itself, selected, within, top_down }
-    }
-
-    /// True if the request selects a resource that `wanted` accepts. It is encoded as subtrees less their exceptions,
-    /// which keeps it small for inherited properties.
-    pub(super) fn any_of(&self, formulas: &mut Formulas, wanted: impl Fn(ResourceId) -> bool) -> Formula {
-        let mut tops = vec![None; self.within.len()];
-        let mut exceptions = BTreeMap::<ResourceId, Vec<Formula>>::new();
-        for &(id, parent) in &self.top_down {
-            match (parent.and_then(|parent| tops[parent]), wanted(id)) {
-                (Some(top), true) => tops[id] = Some(top),
-                (Some(top), false) => exceptions.entry(top).or_default().push(self.within[id]),
-                (None, true) => {
-                    tops[id] = Some(id);
-                    exceptions.insert(id, Vec::new());
-                }
-                (None, false) => {}
-            }
-        }
-        let subtrees = exceptions.into_iter().map(|(top, exceptions)| {
-            let is_excepted = formulas.any(exceptions);
-            formulas.all([self.within[top], !is_excepted])
-        });
-        let subtrees: Vec<_> = subtrees.collect();
-        formulas.any(subtrees)
+        Self { matched, itself, selected, within }
     }
 }
 
@@ -259,6 +231,18 @@ impl SelectionBuilder<'_> {
             self.add(formulas, **id, [is_routed, is_below, !is_shadowed]);
         }
     }
+}
+
+/// For each resource, the length of its lineage.
+fn depths(snapshot: &Snapshot) -> Vec<usize> {
+    let mut depths = vec![0; snapshot.resources.len()];
+    for resource in &snapshot.resources {
+        let unknown = Vec::from_iter(snapshot.lineage(resource).take_while(|above| depths[above.id] == 0));
+        for resource in unknown.into_iter().rev() {
+            depths[resource.id] = resource.parent.map_or(0, |parent| depths[parent]) + 1;
+        }
+    }
+    depths
 }
 
 /// Sorts a map by key. The order of formulas steers the search, and the same files should give the same examples.

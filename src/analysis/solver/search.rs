@@ -3,6 +3,9 @@
 //! It keeps one complete model, finds a subformula of the goals that the model violates, and propagates or branches
 //! there. Subformulas that are never violated are never expanded. A conflict undoes the latest decision that caused it.
 
+mod atom_index;
+mod evaluation;
+
 use smallvec::SmallVec;
 
 use super::NoValue;
@@ -10,6 +13,7 @@ use super::entailment::Entailment;
 use super::formula::{Formula, Formulas, Node};
 use super::variable::{self, Constraint, Value, Variable};
 use crate::request::Millis;
+use evaluation::Evaluation;
 
 /// The largest conjunction whose parts are assigned with it, so that conflicts with them show at once.
 const MAX_EAGER_CONJUNCTS: usize = 16;
@@ -40,14 +44,10 @@ pub(crate) struct Solver {
     work: u64,
     conflicts: u64,
     incomplete: Option<UnknownReason>,
-    /// The current model, indexed by variable.
-    model: Vec<VariableState>,
+    model: Evaluation,
+    variables: Vec<VariableState>,
     /// The variables that have left their default value.
     changed: Vec<usize>,
-    /// Counts changes of the model.
-    revision: u64,
-    /// By node: its truth, and the revision at which that was worked out.
-    truths: Vec<(u64, bool)>,
     trail: Vec<Assignment>,
     /// By node: where it is on the trail.
     positions: Vec<Option<u32>>,
@@ -55,10 +55,9 @@ pub(crate) struct Solver {
 }
 
 struct VariableState {
-    value: Value,
     default_value: Value,
-    changed_at: u64,
-    /// The assigned atoms about this variable, oldest first. `value` satisfies them.
+    is_changed: bool,
+    /// The assigned atoms about this variable, oldest first. Its value satisfies them.
     atoms: Vec<Formula>,
 }
 
@@ -78,10 +77,9 @@ impl Solver {
             work: 0,
             conflicts: 0,
             incomplete: None,
-            model: Vec::new(),
+            model: Evaluation::default(),
+            variables: Vec::new(),
             changed: Vec::new(),
-            revision: 1,
-            truths: Vec::new(),
             trail: Vec::new(),
             positions: Vec::new(),
             decisions: Vec::new(),
@@ -90,7 +88,7 @@ impl Solver {
 
     /// The steps spent so far, in all searches.
     pub(crate) fn work(&self) -> u64 {
-        self.work
+        self.work + self.model.steps
     }
 
     /// Searches for a model of all `goals`, which are best ordered most constraining first. Each soft constraint is
@@ -103,9 +101,9 @@ impl Solver {
         budget: u64,
     ) -> SolveResult {
         self.reset(formulas);
-        let deadline = self.work.saturating_add(budget);
+        let deadline = self.work().saturating_add(budget);
         let mut outcome = goals.iter().try_for_each(|goal| self.assign(formulas, *goal, Reasons::new()));
-        while self.work <= deadline {
+        while self.work() <= deadline {
             outcome = match outcome {
                 Err(mut reasons) => {
                     let Some(latest) = reasons.pop() else {
@@ -138,34 +136,31 @@ impl Solver {
             soft.iter().copied().filter(|wanted| self.assigned(*wanted).is_some()).collect();
         required.extend(goals);
         for variable in self.changed.clone().into_iter().rev() {
-            let (value, atoms) = (self.model[variable].value.clone(), self.model[variable].atoms.clone());
-            let simpler = [Ok(self.model[variable].default_value.clone()), self.find_value(formulas, variable, &atoms)];
+            let (value, atoms) = (self.value(variable).clone(), self.variables[variable].atoms.clone());
+            let simpler =
+                [Ok(self.variables[variable].default_value.clone()), self.find_value(formulas, variable, &atoms)];
             let kept = simpler.into_iter().flatten().take_while(|simpler| *simpler != value).any(|simpler| {
-                self.set(variable, simpler);
+                self.set(formulas, variable, simpler);
                 required.iter().all(|goal| self.holds(formulas, *goal))
             });
             if !kept {
-                self.set(variable, value);
+                self.set(formulas, variable, value);
             }
         }
     }
 
     /// Evaluates a formula in the model. The formula must have existed when the search began.
     pub(crate) fn holds(&mut self, formulas: &Formulas, formula: Formula) -> bool {
-        self.work += 1;
-        let (known_at, known) = self.truths[formula.index()];
-        let truth = match formulas.node(formula) {
-            _ if known_at == self.revision => known,
-            Node::Atom(variable, _) if known_at >= self.model[*variable].changed_at => known,
-            Node::Atom(variable, predicate) => predicate.holds(&self.model[*variable].value),
-            Node::All(parts) => parts.iter().all(|part| self.holds(formulas, *part)),
-        };
-        self.truths[formula.index()] = (self.revision, truth);
-        truth == formula.is_positive()
+        self.model.holds(formulas, formula)
+    }
+
+    /// The time tests and opaque statements on which the model relies to satisfy `goals`, the first goal's first.
+    pub(crate) fn volatile_atoms(&mut self, formulas: &Formulas, goals: &[Formula]) -> Vec<Formula> {
+        self.model.volatile_atoms(formulas, goals)
     }
 
     pub(super) fn value(&self, variable: usize) -> &Value {
-        &self.model[variable].value
+        self.model.value(variable)
     }
 
     /// Returns the parts of the latest assigned conjunctions that exceed [`MAX_EAGER_CONJUNCTS`].
@@ -182,7 +177,7 @@ impl Solver {
     }
 
     pub(super) fn atoms(&self, variable: usize) -> &[Formula] {
-        &self.model[variable].atoms
+        &self.variables[variable].atoms
     }
 
     /// The variables that may differ from their default value.
@@ -197,15 +192,14 @@ impl Solver {
             // An assigned atom is never violated.
             let Node::All(parts) = formulas.node(violated) else { return Ok(()) };
             if violated.is_positive() {
-                let Some(&part) = parts.iter().find(|part| !self.holds(formulas, **part)) else { return Ok(()) };
+                let Some(part) = self.model.false_part(formulas, violated, parts) else { return Ok(()) };
                 if self.assigned(part).is_none() {
                     return self.assign(formulas, part, reasons);
                 }
                 violated = part;
                 continue;
             }
-            self.work += parts.len() as u64;
-            if let Some(&part) = parts.iter().find(|part| self.assigned(!**part).is_some()) {
+            if let Some(part) = self.first_assigned_false(parts) {
                 violated = !part;
                 continue;
             }
@@ -232,6 +226,15 @@ impl Solver {
         }
     }
 
+    /// Searches the parts or the trail, whichever is shorter.
+    fn first_assigned_false(&mut self, parts: &[Formula]) -> Option<Formula> {
+        self.work += parts.len().min(self.trail.len() * 8) as u64;
+        if parts.len() <= self.trail.len() * 8 {
+            return parts.iter().copied().find(|part| self.assigned(!*part).is_some());
+        }
+        self.trail.iter().map(|assignment| !assignment.formula).filter(|part| parts.binary_search(part).is_ok()).min()
+    }
+
     /// Assigns a formula as a new decision.
     fn branch(&mut self, formulas: &Formulas, formula: Formula) -> Result<(), Reasons> {
         let reasons = smallvec::smallvec![self.decisions.len() as u32];
@@ -254,7 +257,7 @@ impl Solver {
                     self.check_theory(formulas, *variable, formula)
                         .map_err(|others| sorted(others.iter().chain(&reasons).copied().collect()))?;
                 }
-                self.model[*variable].atoms.push(formula);
+                self.variables[*variable].atoms.push(formula);
             }
             // The parts come first: were one to fail, the whole must not stay behind as if it had been expanded.
             Node::All(parts) if formula.is_positive() && parts.len() <= MAX_EAGER_CONJUNCTS => {
@@ -269,10 +272,10 @@ impl Solver {
 
     /// Asks the theory solver for a value that also satisfies `atom`, or returns the reasons of a small unsat core.
     fn check_theory(&mut self, formulas: &Formulas, variable: usize, atom: Formula) -> Result<(), Reasons> {
-        let mut candidates = self.model[variable].atoms.clone();
+        let mut candidates = self.variables[variable].atoms.clone();
         let failure = match self.find_value(formulas, variable, &[&candidates[..], &[atom]].concat()) {
             Ok(value) => {
-                self.set(variable, value);
+                self.set(formulas, variable, value);
                 return Ok(());
             }
             Err(failure) => failure,
@@ -307,16 +310,14 @@ impl Solver {
         variable::find_value(formulas.variable(variable), &constraints, self.now, &mut self.work)
     }
 
-    fn set(&mut self, variable: usize, value: Value) {
-        if self.model[variable].value == value {
+    fn set(&mut self, formulas: &Formulas, variable: usize, value: Value) {
+        if *self.value(variable) == value {
             return;
         }
-        if !self.changed.contains(&variable) {
+        if !std::mem::replace(&mut self.variables[variable].is_changed, true) {
             self.changed.push(variable);
         }
-        self.revision += 1;
-        self.model[variable].value = value;
-        self.model[variable].changed_at = self.revision;
+        self.model.set(formulas, variable, value);
     }
 
     /// Undoes the decision at `level`, all later ones and their consequences. Returns that decision.
@@ -338,13 +339,13 @@ impl Solver {
         for assignment in &later {
             self.positions[assignment.formula.index()] = None;
             if let Some(variable) = variable_of(assignment) {
-                self.model[variable].atoms.pop();
+                self.variables[variable].atoms.pop();
             }
         }
         for assignment in later.into_iter().filter(|assignment| keep(&assignment.reasons)) {
             self.positions[assignment.formula.index()] = Some(self.trail.len() as u32);
             if let Some(variable) = variable_of(&assignment) {
-                self.model[variable].atoms.push(assignment.formula);
+                self.variables[variable].atoms.push(assignment.formula);
             }
             self.trail.push(assignment);
         }
@@ -354,20 +355,16 @@ impl Solver {
         self.retain(formulas, |_| false);
         self.decisions.clear();
         (self.incomplete, self.conflicts) = (None, 0);
-        for variable in self.changed.clone() {
-            self.set(variable, self.model[variable].default_value.clone());
+        for variable in std::mem::take(&mut self.changed) {
+            self.set(formulas, variable, self.variables[variable].default_value.clone());
+            self.variables[variable].is_changed = false;
         }
-        self.changed.clear();
-        self.truths.resize(formulas.node_count(), (0, false));
+        self.model.grow(formulas);
         self.positions.resize(formulas.node_count(), None);
-        for variable in &formulas.variables()[self.model.len()..] {
+        for variable in &formulas.variables()[self.variables.len()..] {
             let default_value = self.default_value(variable);
-            self.model.push(VariableState {
-                value: default_value.clone(),
-                default_value,
-                changed_at: 1,
-                atoms: Vec::new(),
-            });
+            self.model.add_variable(default_value.clone());
+            self.variables.push(VariableState { default_value, is_changed: false, atoms: Vec::new() });
         }
         self.positions[Formula::TRUE.index()] = Some(0);
         self.trail.push(Assignment { formula: Formula::TRUE, reasons: Reasons::new() });
