@@ -11,6 +11,7 @@ mod encoding;
 mod entitlements;
 mod examples;
 mod gap;
+mod lemmas;
 mod listings;
 mod membership;
 mod mutate;

@@ -9,11 +9,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use foldhash::{HashMap, HashSet};
 
 use super::encoding::{Dependency, Encodings};
+use super::lemmas::Lemmas;
 use super::rules::{Effect, EncodedDecision, EncodedRule};
 use super::{Direction, Side};
 use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::members::{MemberId, MemberList, Members};
 use crate::engine::{RuleKind, Snapshot};
+
+/// The most questions that are quicker to solve without lemmas.
+const MAX_UNAIDED_QUESTIONS: usize = if cfg!(test) { 2 } else { 16 };
 
 /// A solver query: does one edit change the decision on some request?
 pub(super) struct Question<'a> {
@@ -24,7 +28,7 @@ pub(super) struct Question<'a> {
     /// True where the edit changes a rule's effect.
     pub edit: Vec<Formula>,
     /// True where no other rule masks that change.
-    pub context: [Formula; 2],
+    pub context: Vec<Formula>,
     /// The alternatives, each solved separately and named by a member or a permission.
     pub cases: Vec<(Formula, &'a str)>,
 }
@@ -102,6 +106,9 @@ pub(super) fn plan<'a>(
             let alike: Vec<_> = twins[side as usize].iter().filter(|(rule, _)| rule.effect == effect).collect();
             planner.plan_unedited(side, effect, &alike);
         }
+    }
+    if planner.questions.len() > MAX_UNAIDED_QUESTIONS {
+        Side::BOTH.into_iter().for_each(|side| planner.add_lemmas(side));
     }
     (planner.questions, edited)
 }
@@ -255,6 +262,15 @@ impl<'a> Planner<'_, 'a> {
         }
     }
 
+    fn add_lemmas(&mut self, allowing: Side) {
+        let lemmas = Lemmas::of(self.formulas, self.encodings.side(allowing), &self.decisions[allowing as usize]);
+        for question in self.questions.iter_mut().filter(|question| question.direction.allowing() == allowing) {
+            if let Cause::Rule(rule) = &question.cause {
+                question.context.insert(0, lemmas.within(self.formulas, rule));
+            }
+        }
+    }
+
     fn permissions_gained(&mut self, side: Side, name: &str) -> Vec<(Formula, &'a str)> {
         let [here, there] = [side, side.other()].map(|side| self.roles[side as usize].get(name).copied());
         let gained = here.zip(there).into_iter().flat_map(|(here, there)| here.difference(there));
@@ -284,7 +300,7 @@ impl<'a> Planner<'_, 'a> {
             Effect::Deny => Formula::TRUE,
             Effect::Exclude | Effect::Admit => refusing.excluded,
         };
-        let context = [refusal, self.decisions[allowing as usize].allowed];
+        let context = vec![refusal, self.decisions[allowing as usize].allowed];
         self.questions.push(Question { direction: Direction::allowed_by(allowing), side, cause, edit, context, cases });
     }
 }

@@ -23,6 +23,7 @@ pub(super) struct Selection {
     pub selected: Vec<Formula>,
     /// The resource or one of its descendants is selected.
     pub within: Vec<Formula>,
+    pub deepest_first: Vec<ResourceId>,
 }
 
 /// Collects the alternative ways in which each resource is selected.
@@ -40,7 +41,14 @@ impl Selection {
         let count = snapshot.resources.len();
         if snapshot.policy.is_bare {
             let (never, always) = (vec![Formula::FALSE; count], vec![Formula::TRUE; count]);
-            return Self { matched: never.clone(), itself: never, selected: always.clone(), within: always };
+            let deepest_first = (0..count).collect();
+            return Self {
+                matched: never.clone(),
+                itself: never,
+                selected: always.clone(),
+                within: always,
+                deepest_first,
+            };
         }
         let depths = depths(snapshot);
         let mut builder =
@@ -73,16 +81,16 @@ impl Selection {
         for (id, shortcut) in builder.shortcuts {
             builder.alternatives[id].push(shortcut);
         }
-        let mut deepest_first: Vec<_> = snapshot.resources.iter().collect();
-        deepest_first.sort_by_key(|resource| std::cmp::Reverse(builder.depths[resource.id]));
+        let mut deepest_first = Vec::from_iter(0..count);
+        deepest_first.sort_by_key(|id| std::cmp::Reverse(builder.depths[*id]));
         let mut within = selected.clone();
-        for resource in deepest_first {
-            within[resource.id] = formulas.any(builder.alternatives[resource.id].drain(..));
-            if let Some(parent) = resource.parent {
-                builder.alternatives[parent].push(within[resource.id]);
+        for &id in &deepest_first {
+            within[id] = formulas.any(builder.alternatives[id].drain(..));
+            if let Some(parent) = snapshot.resources[id].parent {
+                builder.alternatives[parent].push(within[id]);
             }
         }
-        Self { matched, itself, selected, within }
+        Self { matched, itself, selected, within, deepest_first }
     }
 }
 

@@ -159,6 +159,11 @@ impl Formulas {
         &self.nodes[formula.index()]
     }
 
+    /// The parts of a conjunction, sorted. An atom has none.
+    pub(super) fn parts(&self, formula: Formula) -> &[Formula] {
+        if let Node::All(parts) = self.node(formula) { parts } else { &[] }
+    }
+
     pub(super) fn is_volatile(&self, formula: Formula) -> bool {
         self.is_volatile[formula.index()]
     }

@@ -16,7 +16,10 @@ use crate::request::Millis;
 use evaluation::Evaluation;
 
 /// The largest conjunction whose parts are assigned with it, so that conflicts with them show at once.
-const MAX_EAGER_CONJUNCTS: usize = 16;
+const MAX_EAGER_CONJUNCTS: usize = if cfg!(test) { 5 } else { 16 };
+
+/// How many larger ones an atom is looked up in before the model is changed for it.
+const MAX_CONSULTED_CONJUNCTIONS: usize = 8;
 
 const MAX_CONFLICTS_BEFORE_LOOKAHEAD: u64 = 8;
 
@@ -51,7 +54,12 @@ pub(crate) struct Solver {
     trail: Vec<Assignment>,
     /// By node: where it is on the trail.
     positions: Vec<Option<u32>>,
-    decisions: Vec<Formula>,
+    /// The conjunctions on the trail that exceed [`MAX_EAGER_CONJUNCTS`].
+    large: Vec<Formula>,
+    /// Each decision, and the length of the trail before it.
+    decisions: Vec<(Formula, usize)>,
+    /// A goal, and how far below it the search has come since the model last changed.
+    descent: Option<(Formula, Formula)>,
 }
 
 struct VariableState {
@@ -82,7 +90,9 @@ impl Solver {
             changed: Vec::new(),
             trail: Vec::new(),
             positions: Vec::new(),
+            large: Vec::new(),
             decisions: Vec::new(),
+            descent: None,
         }
     }
 
@@ -164,16 +174,9 @@ impl Solver {
     }
 
     /// Returns the parts of the latest assigned conjunctions that exceed [`MAX_EAGER_CONJUNCTS`].
-    pub(super) fn unexpanded<'a>(&mut self, formulas: &'a Formulas, limit: usize) -> Vec<(&'a [Formula], Reasons)> {
-        self.work += self.trail.len() as u64;
-        let large =
-            self.trail.iter().rev().filter_map(|Assignment { formula, reasons }| match formulas.node(*formula) {
-                Node::All(parts) if formula.is_positive() && parts.len() > MAX_EAGER_CONJUNCTS => {
-                    Some((&parts[..], reasons.clone()))
-                }
-                _ => None,
-            });
-        large.take(limit).collect()
+    pub(super) fn unexpanded<'a>(&self, formulas: &'a Formulas, limit: usize) -> Vec<(&'a [Formula], Reasons)> {
+        let large = self.large.iter().rev().take(limit);
+        large.filter_map(|whole| Some((formulas.parts(*whole), self.assigned(*whole)?.clone()))).collect()
     }
 
     pub(super) fn atoms(&self, variable: usize) -> &[Formula] {
@@ -186,8 +189,11 @@ impl Solver {
     }
 
     /// Descends from an assigned formula that the model violates, then propagates a unit or branches.
-    fn propagate(&mut self, formulas: &Formulas, mut violated: Formula) -> Result<(), Reasons> {
+    fn propagate(&mut self, formulas: &Formulas, goal: Formula) -> Result<(), Reasons> {
+        let resumed = self.descent.filter(|(from, reached)| *from == goal && self.assigned(*reached).is_some());
+        let mut violated = resumed.map_or(goal, |(_, reached)| reached);
         loop {
+            self.descent = Some((goal, violated));
             let mut reasons = self.assigned(violated).cloned().unwrap_or_default();
             // An assigned atom is never violated.
             let Node::All(parts) = formulas.node(violated) else { return Ok(()) };
@@ -238,7 +244,7 @@ impl Solver {
     /// Assigns a formula as a new decision.
     fn branch(&mut self, formulas: &Formulas, formula: Formula) -> Result<(), Reasons> {
         let reasons = smallvec::smallvec![self.decisions.len() as u32];
-        self.decisions.push(formula);
+        self.decisions.push((formula, self.trail.len()));
         self.assign(formulas, formula, reasons)
     }
 
@@ -254,10 +260,10 @@ impl Solver {
         match formulas.node(formula) {
             Node::Atom(variable, _) => {
                 if !self.holds(formulas, formula) {
-                    self.check_theory(formulas, *variable, formula)
+                    self.check_large(formulas, formula)
+                        .and_then(|()| self.check_theory(formulas, *variable, formula))
                         .map_err(|others| sorted(others.iter().chain(&reasons).copied().collect()))?;
                 }
-                self.variables[*variable].atoms.push(formula);
             }
             // The parts come first: were one to fail, the whole must not stay behind as if it had been expanded.
             Node::All(parts) if formula.is_positive() && parts.len() <= MAX_EAGER_CONJUNCTS => {
@@ -265,9 +271,31 @@ impl Solver {
             }
             Node::All(_) => {}
         }
-        self.positions[formula.index()] = Some(self.trail.len() as u32);
-        self.trail.push(Assignment { formula, reasons });
+        self.push(formulas, Assignment { formula, reasons });
         Ok(())
+    }
+
+    fn push(&mut self, formulas: &Formulas, assignment: Assignment) {
+        if let Some(list) = self.list_of(formulas, assignment.formula) {
+            list.push(assignment.formula);
+        }
+        self.positions[assignment.formula.index()] = Some(self.trail.len() as u32);
+        self.trail.push(assignment);
+    }
+
+    /// The list, besides the trail, that holds a formula while it is assigned.
+    fn list_of(&mut self, formulas: &Formulas, formula: Formula) -> Option<&mut Vec<Formula>> {
+        match formulas.node(formula) {
+            Node::Atom(variable, _) => Some(&mut self.variables[*variable].atoms),
+            Node::All(parts) => (formula.is_positive() && parts.len() > MAX_EAGER_CONJUNCTS).then_some(&mut self.large),
+        }
+    }
+
+    /// Returns the reasons of a large conjunction that has the atom's negation as a part.
+    fn check_large(&self, formulas: &Formulas, atom: Formula) -> Result<(), Reasons> {
+        let mut large = self.large.iter().rev().take(MAX_CONSULTED_CONJUNCTIONS);
+        let opposed = large.find(|whole| formulas.parts(**whole).binary_search(&!atom).is_ok());
+        opposed.and_then(|whole| self.assigned(*whole)).cloned().map_or(Ok(()), Err)
     }
 
     /// Asks the theory solver for a value that also satisfies `atom`, or returns the reasons of a small unsat core.
@@ -317,44 +345,37 @@ impl Solver {
         if !std::mem::replace(&mut self.variables[variable].is_changed, true) {
             self.changed.push(variable);
         }
+        self.descent = None;
         self.model.set(formulas, variable, value);
     }
 
     /// Undoes the decision at `level`, all later ones and their consequences. Returns that decision.
     fn backjump(&mut self, formulas: &Formulas, level: u32) -> Formula {
-        let decision = self.decisions[level as usize];
+        let (decision, first) = self.decisions[level as usize];
         self.decisions.truncate(level as usize);
-        self.retain(formulas, |reasons| reasons.last().is_none_or(|latest| *latest < level));
+        for assignment in self.unassign(formulas, first) {
+            if assignment.reasons.last().is_none_or(|latest| *latest < level) {
+                self.push(formulas, assignment);
+            }
+        }
         decision
     }
 
-    fn retain(&mut self, formulas: &Formulas, keep: impl Fn(&Reasons) -> bool) {
-        self.work += self.trail.len() as u64 / 4;
-        let first = self.trail.iter().position(|assignment| !keep(&assignment.reasons)).unwrap_or(self.trail.len());
+    /// Cuts the trail at `first`, and returns the rest.
+    fn unassign(&mut self, formulas: &Formulas, first: usize) -> Vec<Assignment> {
         let later = self.trail.split_off(first);
-        let variable_of = |assignment: &Assignment| match formulas.node(assignment.formula) {
-            Node::Atom(variable, _) => Some(*variable),
-            Node::All(_) => None,
-        };
+        self.work += later.len() as u64;
         for assignment in &later {
             self.positions[assignment.formula.index()] = None;
-            if let Some(variable) = variable_of(assignment) {
-                self.variables[variable].atoms.pop();
-            }
+            self.list_of(formulas, assignment.formula).and_then(Vec::pop);
         }
-        for assignment in later.into_iter().filter(|assignment| keep(&assignment.reasons)) {
-            self.positions[assignment.formula.index()] = Some(self.trail.len() as u32);
-            if let Some(variable) = variable_of(&assignment) {
-                self.variables[variable].atoms.push(assignment.formula);
-            }
-            self.trail.push(assignment);
-        }
+        later
     }
 
     fn reset(&mut self, formulas: &Formulas) {
-        self.retain(formulas, |_| false);
+        self.unassign(formulas, 0);
         self.decisions.clear();
-        (self.incomplete, self.conflicts) = (None, 0);
+        (self.incomplete, self.conflicts, self.descent) = (None, 0, None);
         for variable in std::mem::take(&mut self.changed) {
             self.set(formulas, variable, self.variables[variable].default_value.clone());
             self.variables[variable].is_changed = false;
@@ -366,8 +387,7 @@ impl Solver {
             self.model.add_variable(default_value.clone());
             self.variables.push(VariableState { default_value, is_changed: false, atoms: Vec::new() });
         }
-        self.positions[Formula::TRUE.index()] = Some(0);
-        self.trail.push(Assignment { formula: Formula::TRUE, reasons: Reasons::new() });
+        self.push(formulas, Assignment { formula: Formula::TRUE, reasons: Reasons::new() });
     }
 
     pub(super) fn default_value(&self, variable: &Variable) -> Value {
