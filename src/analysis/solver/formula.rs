@@ -10,6 +10,11 @@ use smallvec::SmallVec;
 use super::variable::{Flag, Opaque, Predicate, Variable};
 use crate::condition::reads_path;
 
+/// The most parts that the search assigns with their conjunction, so that conflicts with them show at once.
+const MAX_EAGER_CONJUNCTS: usize = if cfg!(test) { 8 } else { 16 };
+/// The same, counting the parts of parts: ruling out a folder must not cost a step for each resource in it.
+const MAX_EAGER_NODES: u8 = if cfg!(test) { 32 } else { 128 };
+
 /// A node of [`Formulas`], or its negation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Formula(u32);
@@ -19,6 +24,8 @@ pub(crate) struct Formulas {
     nodes: Vec<Rc<Node>>,
     /// For each node, whether it depends on the time or on an opaque statement.
     is_volatile: Vec<bool>,
+    /// For each node, how many others are assigned with it. A large conjunction has `None`.
+    eager_nodes: Vec<Option<u8>>,
     node_ids: HashMap<Rc<Node>, Formula>,
     variables: Vec<Rc<Variable>>,
     variable_ids: HashMap<Rc<Variable>, usize>,
@@ -73,6 +80,7 @@ impl Formulas {
         Self {
             nodes,
             is_volatile: vec![false],
+            eager_nodes: vec![Some(0)],
             node_ids: HashMap::with_capacity_and_hasher(28, Default::default()),
             variables: Vec::new(),
             variable_ids: HashMap::default(),
@@ -164,6 +172,11 @@ impl Formulas {
         if let Node::All(parts) = self.node(formula) { parts } else { &[] }
     }
 
+    /// Whether this is a conjunction whose parts are assigned only when the model violates them.
+    pub(super) fn is_large(&self, formula: Formula) -> bool {
+        self.eager_nodes[formula.index()].is_none()
+    }
+
     pub(super) fn is_volatile(&self, formula: Formula) -> bool {
         self.is_volatile[formula.index()]
     }
@@ -195,6 +208,15 @@ impl Formulas {
             Node::Atom(variable, _) => {
                 matches!(self.variable(*variable), Variable::Time | Variable::Flag(Flag::Opaque(_)))
             }
+        });
+        self.eager_nodes.push(match &node {
+            Node::All(parts) if parts.len() > MAX_EAGER_CONJUNCTS => None,
+            Node::All(parts) => {
+                let below = |part: &Formula| self.eager_nodes[part.index()].filter(|_| part.is_positive()).unwrap_or(0);
+                let count = parts.iter().fold(0u8, |count, part| count.saturating_add(below(part) + 1));
+                (count <= MAX_EAGER_NODES).then_some(count)
+            }
+            Node::Atom(..) => Some(0),
         });
         let node = Rc::new(node);
         self.node_ids.insert(Rc::clone(&node), formula);

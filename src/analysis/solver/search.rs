@@ -15,10 +15,7 @@ use super::variable::{self, Constraint, Value, Variable};
 use crate::request::Millis;
 use evaluation::Evaluation;
 
-/// The largest conjunction whose parts are assigned with it, so that conflicts with them show at once.
-const MAX_EAGER_CONJUNCTS: usize = if cfg!(test) { 5 } else { 16 };
-
-/// How many larger ones an atom is looked up in before the model is changed for it.
+/// How many large conjunctions an atom is looked up in before the model is changed for it.
 const MAX_CONSULTED_CONJUNCTIONS: usize = 8;
 
 const MAX_CONFLICTS_BEFORE_LOOKAHEAD: u64 = 8;
@@ -54,7 +51,7 @@ pub(crate) struct Solver {
     trail: Vec<Assignment>,
     /// By node: where it is on the trail.
     positions: Vec<Option<u32>>,
-    /// The conjunctions on the trail that exceed [`MAX_EAGER_CONJUNCTS`].
+    /// The conjunctions on the trail whose parts were not assigned with them.
     large: Vec<Formula>,
     /// Each decision, and the length of the trail before it.
     decisions: Vec<(Formula, usize)>,
@@ -173,7 +170,7 @@ impl Solver {
         self.model.value(variable)
     }
 
-    /// Returns the parts of the latest assigned conjunctions that exceed [`MAX_EAGER_CONJUNCTS`].
+    /// Returns the parts of the latest large conjunctions that were assigned.
     pub(super) fn unexpanded<'a>(&self, formulas: &'a Formulas, limit: usize) -> Vec<(&'a [Formula], Reasons)> {
         let large = self.large.iter().rev().take(limit);
         large.filter_map(|whole| Some((formulas.parts(*whole), self.assigned(*whole)?.clone()))).collect()
@@ -266,7 +263,7 @@ impl Solver {
                 }
             }
             // The parts come first: were one to fail, the whole must not stay behind as if it had been expanded.
-            Node::All(parts) if formula.is_positive() && parts.len() <= MAX_EAGER_CONJUNCTS => {
+            Node::All(parts) if formula.is_positive() && !formulas.is_large(formula) => {
                 parts.iter().try_for_each(|part| self.assign(formulas, *part, reasons.clone()))?;
             }
             Node::All(_) => {}
@@ -287,7 +284,7 @@ impl Solver {
     fn list_of(&mut self, formulas: &Formulas, formula: Formula) -> Option<&mut Vec<Formula>> {
         match formulas.node(formula) {
             Node::Atom(variable, _) => Some(&mut self.variables[*variable].atoms),
-            Node::All(parts) => (formula.is_positive() && parts.len() > MAX_EAGER_CONJUNCTS).then_some(&mut self.large),
+            Node::All(_) => (formula.is_positive() && formulas.is_large(formula)).then_some(&mut self.large),
         }
     }
 
