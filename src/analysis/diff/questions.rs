@@ -4,7 +4,7 @@
 //! has no twin that is written the same, or something that both twins read differs for the request. So if no
 //! question is satisfiable, there is no such request.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
 
@@ -14,6 +14,7 @@ use super::rules::{Effect, EncodedDecision, EncodedRule};
 use super::{Direction, Side};
 use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::members::{MemberId, MemberList, Members};
+use crate::engine::model::Role;
 use crate::engine::{RuleKind, Snapshot};
 
 /// The most questions that are quicker to solve without lemmas.
@@ -69,8 +70,8 @@ struct Planner<'p, 'a> {
     formulas: &'p mut Formulas,
     encodings: &'p mut Encodings<'a>,
     decisions: &'p [EncodedDecision<'a>; 2],
-    /// For each side, the permissions of each role.
-    roles: [HashMap<&'a str, &'a BTreeSet<String>>; 2],
+    /// For each side, the roles by name.
+    roles: [HashMap<&'a str, &'a Role>; 2],
     questions: Vec<Question<'a>>,
 }
 
@@ -98,7 +99,7 @@ pub(super) fn plan<'a>(
             }
         }
     }
-    let roles = snapshots.map(|it| it.roles.iter().map(|role| (role.name.as_str(), &role.permissions)).collect());
+    let roles = snapshots.map(|it| it.roles.iter().map(|role| (role.name.as_str(), role)).collect());
     let mut planner = Planner { formulas, encodings, decisions, roles, questions: Vec::new() };
     for side in [Side::New, Side::Old] {
         planner.plan_edited(side, &edited);
@@ -273,7 +274,8 @@ impl<'a> Planner<'_, 'a> {
 
     fn permissions_gained(&mut self, side: Side, name: &str) -> Vec<(Formula, &'a str)> {
         let [here, there] = [side, side.other()].map(|side| self.roles[side as usize].get(name).copied());
-        let gained = here.zip(there).into_iter().flat_map(|(here, there)| here.difference(there));
+        let gained =
+            here.zip(there).into_iter().flat_map(|(here, there)| here.permissions.difference(&there.permissions));
         gained
             .map(|permission| {
                 (self.encodings.side(side).permission_like(self.formulas, permission), permission.as_str())

@@ -1,12 +1,12 @@
 //! Finds, among the atoms on one variable, those that a change of its value may flip.
 
 use foldhash::HashMap;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use super::super::formula::Formula;
 use super::super::path;
 use super::super::variable::{Predicate, Value};
-use crate::condition::TextOp;
+use crate::condition::{Scalar, TextOp};
 
 /// How many atoms are quicker to try than to index.
 const MAX_SCANNED_ATOMS: usize = if cfg!(test) { 2 } else { 16 };
@@ -27,6 +27,8 @@ enum Cut {
     End(usize),
     /// A number without this many low bits.
     Block(u32),
+    /// Each item of a list.
+    Item,
 }
 
 type Key = SmallVec<[u8; 24]>;
@@ -36,15 +38,15 @@ impl AtomIndex {
         match predicate {
             _ if self.scanned.len() < MAX_SCANNED_ATOMS => self.scanned.push(atom),
             Predicate::Text(op) | Predicate::NormalPath(op) | Predicate::SentPath(op) => {
-                for text in op.literals() {
-                    let cut = match op {
-                        TextOp::OneOf(_) => Cut::Whole,
-                        TextOp::Prefix(_) => Cut::Start(text.len()),
-                        TextOp::Suffix(_) => Cut::End(text.len()),
-                    };
-                    self.file(atom, cut, text.as_bytes().into());
-                }
+                let cut = match op {
+                    TextOp::OneOf(_) => Cut::Whole,
+                    TextOp::Prefix(prefix) => Cut::Start(prefix.len()),
+                    TextOp::Suffix(suffix) => Cut::End(suffix.len()),
+                    _ => return self.scanned.push(atom),
+                };
+                op.literals().iter().for_each(|text| self.file(atom, cut, text.as_bytes().into()));
             }
+            Predicate::Has(item) => self.file(atom, Cut::Item, item_key(item)),
             Predicate::Within(intervals) => {
                 for (least, greatest) in intervals.iter() {
                     let bits = i128::BITS - (least ^ greatest).leading_zeros();
@@ -60,16 +62,16 @@ impl AtomIndex {
         self.scanned.iter().copied().for_each(&mut visit);
         for (cut, atoms) in &self.filed {
             for value in values {
-                let keys = match (*cut, value) {
-                    (Cut::Block(bits), Value::Number(number)) => [Some(block(*number, bits)), None],
-                    (_, Value::Text(text)) => [cut.of(text), None],
-                    (_, Value::Path(path)) => [cut.of(path.as_sent()), cut.of(path::normal(path))],
-                    _ => {
-                        atoms.values().flatten().copied().for_each(&mut visit);
-                        continue;
+                let keys: SmallVec<[Key; 2]> = match (*cut, value) {
+                    (Cut::Block(bits), Value::Number(number)) => smallvec![block(*number, bits)],
+                    (Cut::Item, Value::Items(items)) => items.iter().map(item_key).collect(),
+                    (_, Value::Text(text)) => cut.of(text).into_iter().collect(),
+                    (_, Value::Path(path)) => {
+                        [path.as_sent(), path::normal(path)].into_iter().filter_map(|text| cut.of(text)).collect()
                     }
+                    _ => atoms.keys().cloned().collect(),
                 };
-                keys.iter().flatten().filter_map(|key| atoms.get(key)).flatten().copied().for_each(&mut visit);
+                keys.iter().filter_map(|key| atoms.get(key)).flatten().copied().for_each(&mut visit);
             }
         }
     }
@@ -90,7 +92,7 @@ impl Cut {
             Self::Whole => Some(bytes),
             Self::Start(length) => bytes.get(..length),
             Self::End(length) => bytes.get(bytes.len().checked_sub(length)?..),
-            Self::Block(_) => None,
+            Self::Block(_) | Self::Item => None,
         };
         part.map(Key::from)
     }
@@ -98,4 +100,8 @@ impl Cut {
 
 fn block(number: i128, bits: u32) -> Key {
     Key::from_slice(&number.checked_shr(bits).unwrap_or(0).to_le_bytes())
+}
+
+fn item_key(item: &Scalar) -> Key {
+    item.to_json().to_string().as_bytes().into()
 }

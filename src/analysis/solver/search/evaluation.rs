@@ -107,14 +107,15 @@ impl Evaluation {
         self.truth(formulas, formula) > Truth(0)
     }
 
-    /// Returns a false part of a conjunction, if it has one.
+    /// Returns the first false part of a conjunction. The earlier a part was built, the more its conflict rules out.
     pub(super) fn false_part(&mut self, formulas: &Formulas, whole: Formula, parts: &[Formula]) -> Option<Formula> {
         if parts.len() <= MAX_NARROW_PARTS {
             return parts.iter().copied().find(|part| !self.holds(formulas, *part));
         }
-        self.truth(formulas, whole);
-        let (truth, position) = *self.wide.get(&whole.index())?.least_first.first()?;
-        (truth < Truth(0)).then(|| parts[position as usize])
+        self.of_wide(formulas, whole.index(), parts, None);
+        let listed = &self.wide.get(&whole.index())?.least_first;
+        let firsts = (Truth::FALSE.0..0).filter_map(|truth| listed.range((Truth(truth), 0)..(Truth(0), 0)).next());
+        firsts.map(|(_, position)| parts[*position as usize]).min()
     }
 
     /// Returns the time tests and opaque statements in a cheapest justification of true goals, in their order.
@@ -151,7 +152,7 @@ impl Evaluation {
         }
         let truth = match formulas.node(formula) {
             Node::All(parts) if parts.len() <= MAX_NARROW_PARTS => self.of_narrow(formulas, node, parts),
-            Node::All(parts) => self.of_wide(formulas, node, parts),
+            Node::All(parts) => self.of_wide(formulas, node, parts, Some(Truth::FALSE)),
             Node::Atom(variable, predicate) => {
                 let (value, atoms) = &mut self.values[*variable];
                 atoms.add(formula, predicate);
@@ -186,14 +187,15 @@ impl Evaluation {
         }
     }
 
-    fn of_wide(&mut self, formulas: &Formulas, node: usize, parts: &[Formula]) -> Truth {
+    /// Evaluates stale parts until the least is `enough`.
+    fn of_wide(&mut self, formulas: &Formulas, node: usize, parts: &[Formula], enough: Option<Truth>) -> Truth {
         let mut wide = self.wide.remove(&node).unwrap_or_else(|| WideState {
             stale: (0..parts.len() as u32).rev().collect(),
             truths: vec![Truth::TRUE; parts.len()],
             least_first: BTreeSet::new(),
         });
         let mut least = wide.least_first.first().map_or(Truth::TRUE, |(truth, _)| *truth);
-        while least != Truth::FALSE
+        while Some(least) != enough
             && let Some(position) = wide.stale.pop()
         {
             let part = parts[position as usize];
@@ -233,7 +235,7 @@ mod tests {
     use super::super::super::intervals::Intervals;
     use super::super::super::{Field, Flag};
     use super::*;
-    use crate::condition::{Test, TextOp};
+    use crate::condition::{JsonPath, JsonRoot, Scalar, Test, TextOp};
     use crate::request::PathReadings;
     use crate::testing::Rng;
 
@@ -245,11 +247,19 @@ mod tests {
         rng.pick(&[i128::MIN, -9, -1, 0, 1, 2, 7, 8, 100, i128::MAX])
     }
 
+    fn item(rng: &mut Rng) -> Scalar {
+        Scalar::Number(rng.below(8) as i64)
+    }
+
     fn value(variable: &Variable, rng: &mut Rng) -> Value {
         match variable {
             Variable::Flag(_) => Value::Flag(rng.one_in(2)),
             Variable::Text(_) => Value::Text(text(rng)),
             Variable::Path => Value::Path(PathReadings::of("GET", &format!("/a{}", text(rng))).unwrap().into_owned()),
+            Variable::JsonItems(_) => {
+                let items = BTreeSet::from_iter(rng.several(0..=4, item));
+                Value::Items(items.into_iter().collect())
+            }
             _ => Value::Number(number(rng)),
         }
     }
@@ -261,12 +271,16 @@ mod tests {
         let within = Predicate::Within(
             Intervals::between(number(rng), number(rng)).restricted(&Intervals::between(1, 7), false),
         );
-        match rng.below(7) {
+        match rng.below(8) {
             0 => formulas.flag(Flag::Group(text(rng))),
             1 => formulas.opaque(&Test::Level(text(rng).into()), 0).holds,
             2 => formulas.text(Field::Workload, op),
             3 => formulas.atom(Variable::Path, Predicate::Text(op)),
             4 => formulas.atom(Variable::Path, Predicate::NormalPath(op)),
+            5 => {
+                let list = JsonPath { root: JsonRoot::Claims, keys: Default::default() };
+                formulas.atom(Variable::JsonItems(list), Predicate::Has(item(rng)))
+            }
             _ => formulas.atom(rng.pick(&[Variable::Port, Variable::Time]), within),
         }
     }
@@ -305,6 +319,11 @@ mod tests {
                 for formula in rng.several(0..=4, |rng| rng.pick(&known)) {
                     let expected = afresh(&formulas, &model, formula, None);
                     assert_eq!(model.truth(&formulas, formula), expected, "seed {seed}");
+                    let parts = formulas.parts(formula);
+                    let first = parts.iter().copied().find(|part| afresh(&formulas, &model, *part, None) < Truth(0));
+                    if rng.one_in(2) {
+                        assert_eq!(model.false_part(&formulas, formula, parts), first, "seed {seed}");
+                    }
                     let goal = formula.signed(expected > Truth(0));
                     let atoms = model.volatile_atoms(&formulas, &[goal]);
                     let justified = afresh(&formulas, &model, goal, Some(&atoms));
