@@ -8,7 +8,7 @@ use super::encoding::Encodings;
 use super::listings::Listings;
 use super::mutate::mutate;
 use super::questions::{Cause, Question, plan};
-use super::rules::EncodedDecision;
+use super::rules::{EncodedDecision, EncodedRule};
 use super::soft_constraints::SoftConstraints;
 use super::statements::Statements;
 use super::{Change, Comparison, Direction, Gap, GapKind, Side, authentication, entitlements};
@@ -173,7 +173,6 @@ impl<'a> Differ<'a> {
     }
 
     /// What the model relies on to satisfy the goals, beyond the fields of its request.
-    #[expect(clippy::mutable_key_type, reason = "a regular expression's cache is no part of a test's hash")]
     fn support(&mut self, goals: &[Formula]) -> Support {
         let (mut whole, mut seen) = (Support::default(), HashSet::default());
         for atom in self.solver.volatile_atoms(&self.formulas, goals) {
@@ -256,14 +255,13 @@ impl<'a> Differ<'a> {
             (Cause::Rule(rule), Ok(Ok(access))) => self.edited[question.side.other() as usize].like(rule, &access),
             _ => Vec::new(),
         };
-        let counterparts = alike.into_iter().filter_map(|rule| {
-            holds(rule.scope).then(|| Counterpart {
-                rule,
-                matches_member: holds(rule.matches_member),
-                matches_permission: holds(rule.matches_permission),
-            })
-        });
-        let counterparts: Vec<_> = counterparts.collect();
+        let covering: Vec<_> = alike.into_iter().filter(|rule| holds(rule.scope)).collect();
+        let counterpart = |rule: EncodedRule<'a>| Counterpart {
+            rule,
+            matches_member: holds(rule.matches_member),
+            matches_permission: holds(rule.matches_permission),
+        };
+        let counterparts: Vec<_> = covering.into_iter().map(counterpart).collect();
         let lines = attribution::lines(
             self.snapshots,
             &self.listings,

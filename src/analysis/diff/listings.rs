@@ -9,9 +9,12 @@ use crate::request::permission;
 
 type Written<'a> = &'a Spanned<String>;
 
-/// For each list so far, by its address: its items with their positions, by what all their spellings share.
+/// A list's names with the positions of their items, by what all their spellings share.
+type Index<'a> = HashMap<String, Vec<(usize, Written<'a>)>>;
+
+/// The index of each list so far, by the list's address.
 #[derive(Default)]
-pub(super) struct Listings<'a>(RefCell<HashMap<usize, HashMap<String, Vec<(usize, Written<'a>)>>>>);
+pub(super) struct Listings<'a>(RefCell<HashMap<usize, Index<'a>>>);
 
 impl<'a> Listings<'a> {
     /// Finds the first of the names in `list` that spells the member with this key.

@@ -15,7 +15,7 @@ const MAX_SCANNED_ATOMS: usize = if cfg!(test) { 2 } else { 16 };
 #[derive(Default)]
 pub(super) struct AtomIndex {
     scanned: SmallVec<[Formula; 4]>,
-    filed: Vec<(Cut, HashMap<Key, SmallVec<[Formula; 2]>>)>,
+    filed: Vec<(Cut, AtomsByKey)>,
 }
 
 /// The part of a value that is a key.
@@ -32,6 +32,7 @@ enum Cut {
 }
 
 type Key = SmallVec<[u8; 24]>;
+type AtomsByKey = HashMap<Key, SmallVec<[Formula; 2]>>;
 
 impl AtomIndex {
     pub(super) fn add(&mut self, atom: Formula, predicate: &Predicate) {
