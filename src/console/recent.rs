@@ -79,13 +79,13 @@ impl Recent {
         Self { allowed, refused, refused_anonymous, disagreements, next_number }
     }
 
-    pub(super) fn add(&self, record: Record) {
+    pub(super) fn add(&self, record: Record<'_>) {
         let ring = match (record.allowed, &record.request.principal) {
             (true, _) => &self.allowed,
             (false, Some(_)) => &self.refused,
             (false, None) => &self.refused_anonymous,
         };
-        let disagrees = record.shadow.as_ref().is_some_and(|shadow| shadow.change.is_some());
+        let disagrees = record.shadow.is_some_and(|shadow| shadow.change.is_some());
         let entry = Arc::new(Entry::new(self.next_number.fetch_add(1, Ordering::Relaxed), record));
         if disagrees {
             self.disagreements.add(Arc::clone(&entry));
@@ -140,9 +140,9 @@ impl Ring {
 }
 
 impl Entry {
-    fn new(number: u64, mut record: Record) -> Self {
+    fn new(number: u64, mut record: Record<'_>) -> Self {
         let caller = clip(record.request.principal.as_deref().unwrap_or("anonymous"), MAX_LABEL_BYTES);
-        let resource = clip(record.resource.as_deref().unwrap_or_default(), MAX_LABEL_BYTES);
+        let resource = clip(record.resource.unwrap_or_default(), MAX_LABEL_BYTES);
         let target = target(&record.request);
         // Half a request would replay to a verdict that nobody got, so it is all or nothing.
         let line = line_of(&record)
@@ -155,7 +155,15 @@ impl Entry {
                 line_of(&record)
             })
             .unwrap_or_default();
-        Self { number, request_id: record.request_id, allowed: record.allowed, caller, resource, target, line }
+        Self {
+            number,
+            request_id: record.request_id.to_owned(),
+            allowed: record.allowed,
+            caller,
+            resource,
+            target,
+            line,
+        }
     }
 
     pub(super) fn describe(&self) -> Value {
@@ -178,7 +186,7 @@ pub(super) fn target(request: &RequestFields) -> String {
     }
 }
 
-fn line_of(record: &Record) -> Option<Box<[u8]>> {
+fn line_of(record: &Record<'_>) -> Option<Box<[u8]>> {
     let mut line = BoundedBuffer(Vec::with_capacity(1024));
     serde_json::to_writer(&mut line, record).ok().map(|()| line.0.into())
 }

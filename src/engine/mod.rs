@@ -14,7 +14,7 @@ mod time_dependence;
 
 pub(crate) use decide::Evaluation;
 pub use decision::Reason;
-pub(crate) use decision::{Decision, Permit, RuleKind};
+pub(crate) use decision::{Decision, Permit, Rule, RuleKind};
 pub(crate) use explain::Explanation;
 pub(crate) use model::{Resource, Snapshot};
 pub(crate) use time_dependence::TimeDependence;

@@ -20,13 +20,15 @@ pub(crate) use traces::Traces;
 
 use crate::gate::{Outcome, Refusal};
 
+type Observer = Box<dyn Fn(Record<'_>) + Send + Sync>;
+
 /// Everything that takes note of a check. None of it makes the check wait.
 pub(crate) struct Telemetry {
     pub metrics: Metrics,
     pub decision_log: Option<LogWriter>,
     pub traces: Option<Traces>,
     /// Gets each check's record on the thread that answers it, so it must be quick.
-    pub observer: OnceLock<Box<dyn Fn(Record) + Send + Sync>>,
+    pub observer: OnceLock<Observer>,
     /// When the server's log last showed a disagreement of the shadow policy.
     last_disagreement_second: AtomicI64,
 }
@@ -62,7 +64,7 @@ impl Telemetry {
         self.keep(Record::of_ended_connection(request_id, refusal));
     }
 
-    fn keep(&self, record: Record) {
+    fn keep(&self, record: Record<'_>) {
         if let Some(log) = &self.decision_log {
             log.append(&record);
         }

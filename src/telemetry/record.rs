@@ -1,9 +1,8 @@
 //! What is kept of one check: a line of the decision log, and an entry of the console's list.
 
 use serde::Serialize;
-use serde_json::Value;
 
-use crate::engine::Reason;
+use crate::engine::{Reason, Rule};
 use crate::gate::{Outcome, Refusal, ShadowVerdict};
 use crate::identity::AudienceMismatch;
 use crate::request::{RequestFields, format_time};
@@ -12,68 +11,69 @@ const MAX_MALFORMED_FIELD_CHARS: usize = 1024;
 
 #[derive(Clone, Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Record {
+pub(crate) struct Record<'a> {
     pub time: String,
-    pub request_id: String,
-    pub version: String,
+    pub request_id: &'a str,
+    pub version: &'a str,
     pub allowed: bool,
     pub status: u16,
     pub reason: Reason,
-    pub resource: Option<String>,
-    pub rule: Option<Value>,
+    pub resource: Option<&'a str>,
+    pub rule: Option<Rule<'a>>,
     /// Why the request's token was not accepted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token_failure: Option<&'static str>,
     /// With the failure `audience`: which were sent, and which were wanted.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub audiences: Option<Box<AudienceMismatch>>,
+    pub audiences: Option<&'a AudienceMismatch>,
     /// Why the request is malformed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<&'static str>,
     /// Replays to the same verdict.
     pub request: RequestFields,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub shadow: Option<ShadowVerdict>,
+    pub shadow: Option<&'a ShadowVerdict>,
     /// An open connection was closed, because its access is now refused.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub ended: bool,
 }
 
-impl Record {
-    pub(super) fn new(outcome: &Outcome<'_>, status: u16) -> Self {
+impl<'a> Record<'a> {
+    pub(super) fn new(outcome: &'a Outcome<'_>, status: u16) -> Self {
         let Outcome { verdict, snapshot, .. } = outcome;
+        let request = match &verdict.access {
+            Ok(access) => snapshot.loggable(access),
+            Err(_) => malformed_request(outcome),
+        };
         Self {
-            time: format_time(outcome.time),
-            request_id: outcome.request_id().to_owned(),
-            version: snapshot.version().to_owned(),
+            time: request.time.clone().unwrap_or_default(),
+            request_id: outcome.request_id(),
+            version: snapshot.version(),
             allowed: verdict.is_allowed(),
             status,
             reason: verdict.decision.reason,
-            resource: verdict.resource_name().map(str::to_owned),
-            rule: verdict.rule(),
+            resource: verdict.resource_name(),
+            rule: verdict.decision.rule,
             token_failure: verdict.rejection.as_ref().map(|rejection| rejection.cause.as_str()),
-            audiences: verdict.rejection.as_ref().and_then(|rejection| rejection.audiences.clone()),
+            audiences: verdict.rejection.as_ref().and_then(|rejection| rejection.audiences.as_deref()),
             problem: verdict.access.as_ref().err().map(|problem| problem.0),
-            request: match &verdict.access {
-                Ok(access) => snapshot.loggable(access),
-                Err(_) => malformed_request(outcome),
-            },
-            shadow: outcome.shadow.clone(),
+            request,
+            shadow: outcome.shadow.as_ref(),
             ended: false,
         }
     }
 
-    pub(super) fn of_ended_connection(request_id: &str, Refusal { policy, access }: &Refusal) -> Self {
+    pub(super) fn of_ended_connection(request_id: &'a str, Refusal { policy, access }: &'a Refusal) -> Self {
         let (snapshot, decision) = (&policy.snapshot, policy.snapshot.decide(access));
         Self {
             time: format_time(access.time),
-            request_id: request_id.to_owned(),
-            version: snapshot.version().to_owned(),
+            request_id,
+            version: snapshot.version(),
             allowed: false,
             status: decision.status,
             reason: decision.reason,
-            resource: decision.resource.map(|resource| resource.name.clone()).filter(|name| !name.is_empty()),
-            rule: decision.rule.map(|rule| serde_json::json!(rule)),
+            resource: decision.resource.map(|resource| &*resource.name).filter(|name| !name.is_empty()),
+            rule: decision.rule,
             token_failure: None,
             audiences: None,
             problem: None,
