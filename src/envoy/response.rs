@@ -1,5 +1,7 @@
 //! From the gate's response to a `CheckResponse`.
 
+use std::sync::LazyLock;
+
 use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
 use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption};
 use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
@@ -68,17 +70,24 @@ fn header((name, value): (&str, String)) -> HeaderValueOption {
 
 /// For Envoy's access log and later filters.
 fn metadata(outcome: &Outcome<'_>) -> Struct {
-    let connection = outcome.connection().and_then(|connection| serde_json::to_string(&connection).ok());
-    let fields = [
-        (CONNECTION_KEY, connection.as_deref()),
-        ("principal", outcome.verdict.principal()),
-        ("resource", outcome.verdict.resource_name()),
-        ("reason", Some(outcome.verdict.decision.reason.as_str())),
-        ("version", Some(outcome.snapshot.version())),
-    ];
-    let mut metadata = Struct { fields: std::collections::HashMap::with_capacity(fields.len()) };
-    for (key, text) in fields.into_iter().filter_map(|(key, text)| Some((key, text?))) {
-        metadata.fields.insert(key.to_owned(), Value { kind: Some(Kind::StringValue(text.to_owned())) });
+    // Copying a map spares hashing its keys.
+    static BLANK: LazyLock<Struct> = LazyLock::new(|| Struct {
+        fields: ["principal", "resource", "reason", "version"].map(|key| (key.to_owned(), Value::default())).into(),
+    });
+    let mut metadata = BLANK.clone();
+    metadata.fields.retain(|key, value| {
+        let text = match key.as_str() {
+            "principal" => outcome.verdict.principal(),
+            "resource" => outcome.verdict.resource_name(),
+            "reason" => Some(outcome.verdict.decision.reason.as_str()),
+            "version" => Some(outcome.snapshot.version()),
+            _ => None,
+        };
+        value.kind = text.map(|text| Kind::StringValue(text.to_owned()));
+        text.is_some()
+    });
+    if let Some(connection) = outcome.connection().and_then(|connection| serde_json::to_string(&connection).ok()) {
+        metadata.fields.insert(CONNECTION_KEY.to_owned(), Value { kind: Some(Kind::StringValue(connection)) });
     }
     metadata
 }

@@ -1,15 +1,18 @@
 //! The services on the listener that Envoy calls: ext_authz, ext_proc, gRPC health and reflection.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
+use std::mem;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
 use envoy_types::pb::envoy::service::auth::v3::authorization_server::AuthorizationServer;
 use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::ExternalProcessorServer;
-use futures_util::StreamExt;
+use futures_util::{StreamExt, stream};
 use http::{HeaderName, Request, Response};
-use http_body_util::{BodyStream, Full, StreamBody};
+use http_body_util::{BodyExt, BodyStream, Full, StreamBody};
 use hyper::body::Incoming;
 use tokio::sync::Semaphore;
 use tonic::Status;
@@ -81,7 +84,11 @@ impl Services {
 impl Connection {
     async fn route(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Body>, Infallible> {
         if request.uri().path() == CHECK_PATH {
-            return self.check(request).await;
+            let Ok(response) = self.check(request).await;
+            let response = encode_now(response).await;
+            // Sending the answers in a row, after the checks that wait, keeps h2's code in the processor's caches.
+            requeue().await;
+            return Ok(response);
         }
         Box::pin(self.call_other(request)).await
     }
@@ -119,4 +126,27 @@ impl Connection {
         empty.extensions_mut().insert(problem);
         self.authorization.clone().call(empty).await
     }
+}
+
+/// Copies the message out of the 8 KiB that tonic encodes it in, so that the next check reuses that memory.
+async fn encode_now(response: Response<Body>) -> Response<Body> {
+    let (head, mut body) = response.into_parts();
+    let mut frames = Vec::with_capacity(2);
+    while let Some(frame) = body.frame().await {
+        frames.push(frame.map(|frame| frame.map_data(|message| Bytes::copy_from_slice(&message))));
+    }
+    Response::from_parts(head, Body::new(StreamBody::new(stream::iter(frames))))
+}
+
+/// Goes behind the tasks that are ready. tokio's `yield_now` would also wait for the sockets to be polled.
+async fn requeue() {
+    let mut has_waited = false;
+    let wait = poll_fn(|context| {
+        if mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    });
+    wait.await;
 }
