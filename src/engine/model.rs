@@ -12,7 +12,7 @@ use super::members::{MemberList, Members, Membership};
 use super::select::Selectors;
 use crate::condition::{Condition, Keys, Levels, Tag};
 use crate::policy::{self, Diagnostic, Diagnostics, Identity, Policy, Sources};
-use crate::request::{Access, Caller, PROTOCOL_HEADER, RequestFields, group_name, permission};
+use crate::request::{Access, Caller, JsonMap, PROTOCOL_HEADER, RequestFields, group_name, permission};
 
 pub(crate) type ResourceId = usize;
 pub(crate) type RoleId = usize;
@@ -208,7 +208,13 @@ impl Snapshot {
         let Reads { headers, every_header, claims } = &self.reads;
         let holds_token = |name: &str| self.identity().headers.iter().any(|header| header == name);
         let keep_header = |name: &str| (*every_header || headers.includes(name)) && !holds_token(name);
-        let mut fields = RequestFields::of(access, keep_header, |name| claims.includes(name));
+        let mut fields = RequestFields::of(access, keep_header);
+        // Looking at a token's claims has them parsed, and most policies read none.
+        if !matches!(claims, Keys::Only(names) if names.is_empty()) {
+            let read = access.caller.claims().into_iter().flatten().filter(|(name, _)| claims.includes(name));
+            let read: JsonMap = read.map(|(name, value)| (name.clone(), value.clone())).collect();
+            fields.claims = Some(read).filter(|read| !read.is_empty());
+        }
         // Any header may hold a secret, so one that no condition names is only shown to have been there.
         let is_withheld = |name: &str| !headers.includes(name) && name != PROTOCOL_HEADER;
         for (_, value) in fields.headers.iter_mut().flatten().filter(|(name, _)| is_withheld(name)) {

@@ -51,7 +51,7 @@ impl Outcome<'_> {
         };
         let holds_token = |name: &str| self.snapshot.identity().headers.iter().any(|header| header == name);
         let is_carried = |name: &str| self.snapshot.reads.headers.includes(name) && !holds_token(name);
-        let request = RequestFields::of(&Access { caller: Cow::default(), ..access.clone() }, is_carried, |_| false);
+        let request = RequestFields::of(&Access { caller: Cow::default(), ..access.clone() }, is_carried);
         let sent = access.web.iter().flat_map(|web| web.headers.iter()).map(|(name, _)| name);
         let withheld = sent.filter(|name| !request.headers.as_ref().is_some_and(|carried| carried.contains_key(*name)));
         Some(Connection {

@@ -81,10 +81,12 @@ impl Http<'_> {
 
     /// The id that the proxy's access log has too, if it is harmless wherever it is shown.
     pub(super) fn request_id(&self) -> Option<&str> {
+        let is_safe =
+            |byte: u8| byte.is_ascii_alphanumeric() | matches!(byte, b'-' | b'_' | b'.' | b':' | b'=' | b'+' | b'/');
+        // Without branches, which a random id would have mispredicted at every other byte.
         let is_plain = |id: &&str| {
-            (1..=MAX_REQUEST_ID_BYTES).contains(&id.len())
-                && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=+/".contains(&byte))
+            (1..=MAX_REQUEST_ID_BYTES).contains(&id.len()) && id.bytes().fold(true, |all, byte| all & is_safe(byte))
         };
-        self.header("x-request-id").filter(is_plain).or(Some(self.id).filter(is_plain))
+        self.header("x-request-id").filter(is_plain).or_else(|| Some(self.id).filter(is_plain))
     }
 }

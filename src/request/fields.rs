@@ -2,14 +2,15 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use chrono::{DateTime, SecondsFormat, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{
-    Access, Caller, Claimed, Context, Headers, JsonMap, Malformed, Millis, PROTOCOL_HEADER, Principal, Route, Web,
-    host, parse_ip, permission, region_code,
+    Access, Address, Caller, Claimed, Context, Destination, Headers, JsonMap, Malformed, Millis, PROTOCOL_HEADER,
+    Principal, Route, Web, host, parse_ip, permission, region_code,
 };
 
 /// Headers that are never logged, even where a condition reads them.
@@ -131,18 +132,14 @@ impl RequestFields {
         Ok(self.read_target(target, &mut access).map(|()| access))
     }
 
-    /// Writes an access down, with only the headers and claims that the two filters keep.
-    pub(crate) fn of(
-        access: &Access<'_>,
-        keep_header: impl Fn(&str) -> bool,
-        keep_claim: impl Fn(&str) -> bool,
-    ) -> Self {
+    /// Writes an access down, without its claims, and with only the headers that the filter keeps.
+    pub(crate) fn of(access: &Access<'_>, keep_header: impl Fn(&str) -> bool) -> Self {
         let text = |value: &Option<Cow<'_, str>>| value.as_deref().map(str::to_owned);
         let mut fields = Self {
             principal: access.caller.name().map(str::to_owned),
             method: access.is_connect.then(|| "CONNECT".to_owned()),
-            destination: access.destination.as_ref().map(ToString::to_string),
-            source_ip: access.origin.map(|ip| ip.to_string()),
+            destination: access.destination.as_ref().map(format_destination),
+            source_ip: access.origin.map(format_ip),
             region_code: access.context.region_code.clone(),
             device: access.context.device.clone(),
             time: Some(format_time(access.time)),
@@ -161,14 +158,11 @@ impl RequestFields {
                 [one] => (name.clone(), AttributeValue::One(one.clone())),
                 _ => (name.clone(), AttributeValue::Many(values.clone())),
             });
-            let claims = claimed.claims.iter().filter(|(name, _)| keep_claim(name));
-            let claims: JsonMap = claims.map(|(name, value)| (name.clone(), value.clone())).collect();
             claimed.groups.iter().for_each(|group| fields.add_group(group));
             fields.groups_unknown = claimed.groups_unknown.then_some(true);
             fields.keep_known_groups();
             fields.domain_unverified = claimed.domain_unverified.then_some(true);
             fields.attributes = (!claimed.attributes.is_empty()).then(|| attributes.collect());
-            fields.claims = Some(claims).filter(|claims| !claims.is_empty());
         }
         if let Some(web) = &access.web {
             fields.set_target(&web.host, web.path.raw());
@@ -196,7 +190,10 @@ impl RequestFields {
 
     /// Sets `url`, or `host` and `path` where a URL would read back differently.
     pub(crate) fn set_target(&mut self, host: &str, path: &str) {
-        if path.starts_with('/') && path.trim_end() == path && !host.contains(['/', '?', '#']) {
+        if path.starts_with('/')
+            && path.trim_end() == path
+            && !host.bytes().any(|byte| matches!(byte, b'/' | b'?' | b'#'))
+        {
             self.url = Some(["https://", host, path].concat());
         } else {
             (self.host, self.path) = (Some(host.to_owned()), Some(path.to_owned()));
@@ -263,6 +260,32 @@ fn read_group(text: &str) -> &str {
     text.strip_prefix("group:").or_else(|| text.strip_prefix("principalSet://goog/group/")).unwrap_or(text).trim()
 }
 
+/// As `Display` writes it, which takes several times as long for IPv4. Every line of the decision log has two.
+fn format_ip(ip: IpAddr) -> String {
+    let IpAddr::V4(ip) = ip else { return ip.to_string() };
+    let mut text = String::with_capacity("255.255.255.255:65535".len());
+    for octet in ip.octets() {
+        push_decimal(&mut text, octet.into());
+        text.push('.');
+    }
+    text.pop();
+    text
+}
+
+fn format_destination(destination: &Destination<'_>) -> String {
+    let Address::Ip(ip @ IpAddr::V4(_)) = destination.address else { return destination.to_string() };
+    let mut text = format_ip(ip) + ":";
+    push_decimal(&mut text, destination.port);
+    text
+}
+
+fn push_decimal(text: &mut String, number: u16) {
+    if number >= 10 {
+        push_decimal(text, number / 10);
+    }
+    text.push(char::from(b'0' + (number % 10) as u8));
+}
+
 pub(crate) fn format_time(time: Millis) -> String {
     DateTime::from_timestamp_millis(time).unwrap_or_default().to_rfc3339_opts(SecondsFormat::AutoSi, true)
 }
@@ -288,4 +311,16 @@ fn parse_field<T>(
     let parsed =
         field.as_ref().map(|text| parse(text.trim()).ok_or_else(|| format!("\"{name}\": {text:?} is not {expected}")));
     parsed.transpose()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_are_written_as_they_are_read() {
+        for text in ["0.9.10.99:1", "100.101.250.255:65535", "192.0.2.1:8000", "[2001:db8::1]:22", "db.example:5432"] {
+            assert_eq!(format_destination(&host::destination(text).unwrap()), text);
+        }
+    }
 }

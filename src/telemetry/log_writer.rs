@@ -13,6 +13,7 @@ use std::{mem, thread};
 use prometheus_client::metrics::counter::Counter;
 use serde::Serialize;
 
+use super::json_line;
 use crate::system::lock;
 
 const BUFFER_BYTES: usize = 16 << 20;
@@ -81,7 +82,7 @@ impl LogWriter {
     /// Appends a line of JSON, to be written with the next batch.
     pub(crate) fn append(&self, record: &impl Serialize) {
         let mut line = Vec::with_capacity(1024);
-        if serde_json::to_writer(&mut line, record).is_err() {
+        if json_line::write(&mut line, record).is_err() {
             self.lost.inc();
             return;
         }

@@ -1,6 +1,7 @@
 //! What the server tells of itself: its log, the decision log, the audit log, metrics and traces.
 
 pub(crate) mod audit;
+mod json_line;
 pub(crate) mod log;
 mod log_writer;
 pub(crate) mod metrics;
