@@ -6,10 +6,9 @@ use std::net::IpAddr;
 use foldhash::HashMap;
 use serde_json::Value;
 use smallvec::SmallVec;
-use smol_str::SmolStr;
 
 use super::time::Zone;
-use super::{Attribute, Condition, Keys, Truth};
+use super::{Attribute, Condition, Keys, Tags, Truth};
 use crate::request::permission::IAP_SERVICE;
 use crate::request::{Access, JsonMap, Millis, PathReadings, format_time};
 
@@ -31,15 +30,7 @@ pub(crate) struct ResourceFacts<'a> {
     pub name: Option<&'a str>,
     pub kind: Option<&'a str>,
     pub service: Option<&'a str>,
-    pub tags: &'a [Tag],
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Tag {
-    pub key: SmolStr,
-    pub value: SmolStr,
-    pub key_id: Option<SmolStr>,
-    pub value_id: Option<SmolStr>,
+    pub tags: Option<&'a Tags>,
 }
 
 /// The declared access levels. Whoever builds it refuses cycles.

@@ -14,6 +14,7 @@ mod signatures;
 mod spelling;
 mod statement;
 pub(crate) mod syntax;
+mod tags;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -25,11 +26,12 @@ use std::ops::{Not, Range};
 use std::sync::Arc;
 
 pub(crate) use attribute::Attribute;
-pub(crate) use facts::{Facts, Levels, ResourceFacts, Tag};
+pub(crate) use facts::{Facts, Levels, ResourceFacts};
 pub(crate) use interpret::{Input, Keys, Program};
 pub(crate) use json::{JsonOp, JsonPath, JsonRoot, JsonTest, Scalar, Scalars};
 pub(crate) use spelling::{Literal, Spellings, normal_form, reads_path};
 pub(crate) use statement::{DeviceTest, Number, Ranges, Statement, TagTest, Test, version_of};
+pub(crate) use tags::{Tag, Tags};
 pub(crate) use text::{Extraction, TextOp, extract};
 
 /// The longest condition that is held inline. A longer one is shared by the bindings that have it.

@@ -7,7 +7,7 @@ use serde_json::Value;
 use smallvec::SmallVec;
 
 use super::time::{Part, Zone};
-use super::{Attribute, Facts, Input, JsonOp, JsonRoot, JsonTest, Keys, Program, Spellings, Tag, TextOp, Truth};
+use super::{Attribute, Facts, Input, JsonOp, JsonRoot, JsonTest, Keys, Program, Spellings, Tag, Tags, TextOp, Truth};
 
 /// A leaf of a condition: one test, perhaps negated.
 #[derive(Clone, Debug)]
@@ -102,7 +102,7 @@ impl Statement {
                 vec![(format!("{}('{}')", part.accessor(), zone.name()), number.of(facts).map(Value::from))]
             }
             Test::Tag(test) => {
-                let tag = facts.resource.tags.iter().find(|tag| test.has_key_of(tag));
+                let tag = facts.resource.tags.and_then(|tags| tags.with_key(|tag| test.has_key_of(tag)));
                 vec![(format!("tag {}", test.key), Some(tag.map_or(Value::Null, |tag| tag.value.as_str().into())))]
             }
             Test::Level(name) => vec![read(Input::Level(name.to_string()))],
@@ -149,7 +149,7 @@ impl Test {
             Self::Address(attribute, networks) => {
                 facts.ip(*attribute).map(|ip| networks.iter().any(|network| network.contains(ip)))
             }
-            Self::Tag(test) => Some(test.matches(facts.resource.tags)),
+            Self::Tag(test) => Some(facts.resource.tags.is_some_and(|tags| test.matches(tags))),
             Self::Caller(principals) => {
                 Some(principals.iter().any(|principal| Some(principal.as_str()) == access.caller.name()))
             }
@@ -191,10 +191,10 @@ impl TagTest {
         Self { key: key.to_owned(), value: value.map(str::to_owned), by_id: name.ends_with("Id") }
     }
 
-    pub(crate) fn matches(&self, tags: &[Tag]) -> bool {
-        tags.iter().any(|tag| {
+    pub(crate) fn matches(&self, tags: &Tags) -> bool {
+        tags.with_key(|tag| self.has_key_of(tag)).is_some_and(|tag| {
             let value = if self.by_id { tag.value_id.as_deref() } else { Some(tag.value.as_str()) };
-            self.has_key_of(tag) && (self.value.is_none() || self.value.as_deref() == value)
+            self.value.is_none() || self.value.as_deref() == value
         })
     }
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Condition, Facts, Levels, ResourceFacts, Scope, Tag, Test, Truth, interpret_whole};
+use super::{Condition, Facts, Levels, ResourceFacts, Scope, Tag, Tags, Test, Truth, interpret_whole};
 use crate::request::RequestFields;
 use crate::testing::Rng;
 
@@ -153,12 +153,12 @@ fn typed_statements_equal_the_interpreter() {
     let mut levels = Levels::default();
     let office = Condition::compile("inIpRange(origin.ip, ['10.0.0.0/8'])", Scope::AccessLevel { prefix: LEVEL });
     levels.declare(format!("{LEVEL}Office"), office.unwrap());
-    let tags = [Tag {
+    let tags = Tags::default().overridden_by(vec![Tag {
         key: "1/env".into(),
         value: "dev".into(),
         key_id: Some("tagKeys/1".into()),
         value_id: Some("tagValues/1".into()),
-    }];
+    }]);
     let (mut outcomes, mut statements, mut typed) = (std::collections::HashSet::new(), 0, 0);
     for seed in 0..4000 {
         let rng = &mut Rng(seed);
@@ -176,8 +176,11 @@ fn typed_statements_equal_the_interpreter() {
         for _ in 0..8 {
             let request = request(rng);
             let access = RequestFields::from_json(&request).unwrap().to_access(0).unwrap().unwrap();
-            let resource =
-                ResourceFacts { name: rng.perhaps(&TEXTS), tags: &tags[..rng.below(2)], ..Default::default() };
+            let resource = ResourceFacts {
+                name: rng.perhaps(&TEXTS),
+                tags: (rng.below(2) == 1).then_some(&tags),
+                ..Default::default()
+            };
             let facts = Facts::new(&access, resource, &levels);
             let truth = lowered.evaluate(&facts);
             assert_eq!(

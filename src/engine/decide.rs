@@ -55,7 +55,7 @@ impl Snapshot {
             name: is_declared.then_some(&resource.name),
             kind: resource.kind.as_deref().filter(|_| is_declared),
             service: resource.service.as_deref(),
-            tags: &resource.tags,
+            tags: Some(&resource.tags),
         };
         let permission = match access.route.permission.as_deref().or(resource.permission.as_deref()) {
             Some(named) => Some(Permission::new(named)),
@@ -143,7 +143,7 @@ impl<'s, 'a> Evaluation<'s, 'a> {
             self.matches_permission_and_principal(rule) && self.truth(&rule.condition) != Truth::False
         };
         let mut lineage = self.snapshot.lineage_by(self.resource, |resource| resource.denying_ancestor);
-        lineage.find_map(|resource| resource.deny_index.find(&resource.deny_rules, self.membership, applies))
+        lineage.find_map(|resource| resource.deny_rules.find(self.membership, applies))
     }
 
     pub(super) fn granting_binding(&self) -> Option<&'s Binding> {

@@ -99,7 +99,7 @@ impl<'a> RuleKind<'a> {
         }
     }
 
-    /// Whether both are the same compiled rule. Resources that share a file have equal, yet distinct rules.
+    /// Whether both are the same compiled rule. Resources that share a file share its rules.
     pub(crate) fn is(self, other: Self) -> bool {
         match (self, other) {
             (Self::Binding(one), Self::Binding(other)) => std::ptr::eq(one, other),

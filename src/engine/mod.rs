@@ -7,6 +7,7 @@ pub(crate) mod explain;
 mod index;
 pub(crate) mod members;
 pub(crate) mod model;
+mod rules;
 pub(crate) mod select;
 #[cfg(test)]
 mod tests;

@@ -9,8 +9,9 @@ use smallvec::SmallVec;
 
 use super::index::{BindingIndex, ByMember};
 use super::members::{MemberList, Members, Membership};
+use super::rules::{DenyRules, Rules};
 use super::select::Selectors;
-use crate::condition::{Condition, Keys, Levels, Tag};
+use crate::condition::{Condition, Keys, Levels, Tags};
 use crate::policy::{self, Diagnostic, Diagnostics, Identity, Policy, Sources};
 use crate::request::{Access, Caller, JsonMap, PROTOCOL_HEADER, RequestFields, group_name, permission};
 
@@ -51,22 +52,21 @@ pub(crate) struct Resource {
     pub permission: Option<String>,
     pub is_destination_group: bool,
     /// Its own and its inherited tags.
-    pub tags: Arc<[Tag]>,
+    pub tags: Tags,
     /// Its own audiences, or else its nearest ancestor's. Empty means any that the issuer has.
     pub audiences: Arc<[String]>,
     pub assertion_audience: Option<String>,
     /// Its own bindings, without the inherited ones.
-    pub bindings: Vec<Binding>,
-    pub deny_rules: Vec<DenyRule>,
+    pub bindings: Rules<Binding>,
+    pub deny_rules: DenyRules,
     pub written: Arc<policy::Resource>,
     pub(super) binding_index: BindingIndex,
-    pub(super) deny_index: ByMember,
     /// The nearest ancestors with bindings, and with deny rules: a decision need not read those between.
     pub(super) granting_ancestor: Option<ResourceId>,
     pub(super) denying_ancestor: Option<ResourceId>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Binding {
     pub role: RoleId,
     pub members: MemberList,
@@ -115,7 +115,7 @@ pub(crate) struct DeniedPermissions {
 pub(crate) struct Role {
     pub name: String,
     /// Its canonical permissions. Empty for a role that is unknown, disabled or deleted.
-    pub permissions: BTreeSet<String>,
+    pub permissions: Arc<BTreeSet<String>>,
     pub is_known: bool,
     access: [bool; 3],
 }
@@ -141,7 +141,7 @@ pub(crate) struct BoundaryBinding {
     /// The admitted resources, sorted. Each covers its descendants.
     pub resources: Arc<[ResourceId]>,
     pub condition: Option<Condition>,
-    pub written: policy::BoundaryBinding,
+    pub written: Arc<policy::BoundaryBinding>,
 }
 
 /// The headers and claims that some condition reads.
@@ -223,18 +223,21 @@ impl Snapshot {
         fields
     }
 
+    /// Each deny rule, once however many resources share it.
+    pub(super) fn deny_rules(&self) -> impl Iterator<Item = &DenyRule> {
+        Rules::distinct(self.resources.iter().flat_map(|resource| &resource.deny_rules.0).map(|group| &group.rules))
+    }
+
     /// Each condition of a binding, deny rule or level. Boundary conditions read only the principal.
     pub(crate) fn conditions(&self) -> impl Iterator<Item = &Condition> {
-        let of_rules = self.resources.iter().flat_map(|resource| {
-            let granting = resource.bindings.iter().filter_map(|binding| binding.condition.as_ref());
-            granting.chain(resource.deny_rules.iter().filter_map(|rule| rule.condition.as_ref()))
-        });
+        let bindings = Rules::distinct(self.resources.iter().map(|resource| &resource.bindings));
+        let of_rules = bindings.flat_map(|it| &it.condition).chain(self.deny_rules().flat_map(|it| &it.condition));
         of_rules.chain(self.levels.iter().map(|(_, condition)| condition))
     }
 }
 
 impl Role {
-    pub(super) fn new(name: String, permissions: BTreeSet<String>, is_known: bool) -> Self {
+    pub(super) fn new(name: String, permissions: Arc<BTreeSet<String>>, is_known: bool) -> Self {
         let access = permission::ACCESS.map(|name| permissions.contains(name));
         Self { name, permissions, is_known, access }
     }

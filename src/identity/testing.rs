@@ -29,7 +29,7 @@ impl Provider {
             issuer: ISSUER.to_owned(),
             span: Span::default(),
             audiences: vec!["app".to_owned()],
-            keys: KeySource::File { document: self.key_set(), span: Span::default() },
+            keys: KeySource::File { document: self.key_set().into(), span: Span::default() },
             bearer_file: None,
             allow_plain_http: false,
             audience_claim: "aud".to_owned(),

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::reader::{GoogleDocument, unwrap_policy};
 use super::record::{choice, record};
-use super::{Ignored, Node, Note, Read, Reader, Spanned, Verbatim};
+use super::{Ignored, Node, Note, Read, Reader, Shared, Spanned, Verbatim};
 
 /// In a CEL comment, followed by codes, this silences warnings about the condition.
 const SILENCE_COMMENT: &str = "iamgate:allow ";
@@ -69,7 +69,7 @@ record! {
     Role "a role" {
         /// roles/ID, projects/PROJECT/roles/ID or organizations/NUMBER/roles/ID.
         name: Spanned<String>,
-        included_permissions: Vec<Spanned<String>>,
+        included_permissions: Shared<Vec<Spanned<String>>>,
         /// A DISABLED role grants nothing.
         stage: Option<Stage>,
         /// A deleted role grants nothing.

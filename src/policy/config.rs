@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use foldhash::HashSet;
 use serde_json::{Value, json};
 
 use super::identity::IdentitySettings;
@@ -93,6 +94,23 @@ record! {
 
 choice!(SelectBy { Host "host", Workload "workload", Destination "destination", });
 choice!(DenyConditions { Tags "tags", Any "any", });
+
+impl Config {
+    /// The resources' allow policies, each once however many share its file.
+    pub(crate) fn allow_policies(&self) -> impl Iterator<Item = &AllowPolicy> {
+        distinct(self.resources.iter().flat_map(|resource| &resource.allow_policy))
+    }
+
+    /// The resources' deny policies, each once however many share its file.
+    pub(crate) fn deny_policies(&self) -> impl Iterator<Item = &DenyPolicy> {
+        distinct(self.resources.iter().flat_map(|resource| &resource.deny_policies))
+    }
+}
+
+fn distinct<'a, T: 'a>(documents: impl Iterator<Item = &'a Document<T>>) -> impl Iterator<Item = &'a T> {
+    let mut seen = HashSet::default();
+    documents.filter(move |it| it.file.is_none() || seen.insert(Arc::as_ptr(&it.value))).map(|it| &*it.value)
+}
 
 /// A tag's value, alone or with its ids.
 #[derive(Clone, Debug)]

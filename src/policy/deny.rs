@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::node::Shape;
 use super::reader::{GoogleDocument, unwrap_policy};
 use super::record::{choice, record};
-use super::{Expr, Ignored, Node, Note, Spanned};
+use super::{Expr, Ignored, Node, Note, Shared, Spanned};
 
 record! {
     /// A deny policy, as `gcloud iam policies get` prints it.
@@ -49,7 +49,7 @@ record! {
     /// A principal access boundary policy: the resources that its principals may reach at all.
     BoundaryPolicy "a boundary policy" {
         name: Spanned<String>,
-        details: Option<BoundaryDetails>,
+        details: Option<Shared<BoundaryDetails>>,
         display_name: Note,
         uid: Ignored,
         etag: Ignored,

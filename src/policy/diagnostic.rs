@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{Sources, Span};
 
-/// The limit on errors, and on each kind of warning. More would help nobody, and each costs a search of its line.
+/// The limit on errors, and on each kind of warning. More would help nobody.
 const MAX_KEPT_DIAGNOSTICS: usize = 1000;
 const MAX_DISPLAYED_ERRORS: usize = 50;
 /// Characters of a long line that are shown on each side of the error.
@@ -28,7 +28,7 @@ pub(crate) struct Diagnostic {
 pub(crate) struct Diagnostics {
     errors: Vec<Diagnostic>,
     warnings: Vec<Diagnostic>,
-    /// What was already reported, since a file that several resources share is read for each of them.
+    /// What was already reported, since aliases and shared files bring one place up several times.
     seen: HashSet<(Span, Option<&'static str>, String)>,
     /// For each code, spans that do not overlap.
     silenced: HashMap<String, BTreeSet<Span>>,
@@ -130,16 +130,15 @@ impl Diagnostic {
         let label = self.code.map_or("error".to_owned(), |code| format!("warning[{code}]"));
         let mut text =
             format!("{}: {}: {}\n", printable(&location.to_string()), paint(colour, &label), printable(&self.message));
-        let line = sources
-            .get(self.span.file)
-            .filter(|source| !source.is_secret)
-            .map_or("", |source| source.line(location.line));
+        let source = sources.get(self.span.file).filter(|source| !source.is_secret);
+        let (start, line) = source.map_or((0, ""), |it| (it.line_start(location.line), it.line(location.line)));
         if !line.trim().is_empty() {
-            let skipped = location.column.saturating_sub(MAX_CONTEXT_CHARS + 1);
-            let shown: String = line.chars().skip(skipped).take(2 * MAX_CONTEXT_CHARS).collect();
+            let before = &line[..line.floor_char_boundary(self.span.bytes().start.saturating_sub(start))];
+            let first = before.char_indices().nth_back(MAX_CONTEXT_CHARS - 1).map_or(0, |(at, _)| at);
+            let shown: String = line[first..].chars().take(2 * MAX_CONTEXT_CHARS).collect();
             let width = sources.text(self.span).chars().take_while(|c| *c != '\n').take(MAX_CONTEXT_CHARS).count();
             let number = location.line.to_string();
-            let indent = " ".repeat(location.column - 1 - skipped);
+            let indent = " ".repeat(before[first..].chars().count());
             let carets = paint(colour, &"^".repeat(width.max(1)));
             let _ =
                 writeln!(text, "  {number} | {}\n  {} | {indent}{carets}", printable(&shown), " ".repeat(number.len()));

@@ -1,11 +1,12 @@
 //! An issuer of tokens: where its keys come from, and how its claims name a caller.
 
 use std::path::{Component, PathBuf};
+use std::sync::Arc;
 
 use serde_json::Value;
 
 use super::record::{choice, record};
-use super::{Diagnostics, Node, OneOrMore, Read, Reader, Span, Spanned, Table, domain, each};
+use super::{Diagnostics, Node, OneOrMore, Read, Reader, Shared, Span, Spanned, Table, domain, each};
 
 record! {
     /// An issuer of JWTs.
@@ -84,7 +85,7 @@ pub(crate) struct Issuer {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum KeySource {
-    File { document: Value, span: Span },
+    File { document: Arc<Value>, span: Span },
     Uri(String),
     Discovery,
 }
@@ -98,7 +99,7 @@ impl Read for KeyFile {
         let path = reader.resolve(node.text()?.trim());
         reader.sources.keep_secret(&path);
         let (keys, _) = followed?;
-        Some(Self(KeySource::File { document: keys.to_json(), span: keys.span }))
+        Some(Self(KeySource::File { document: Shared::read(&keys, reader)?.0, span: keys.span }))
     }
 
     fn schema() -> Value {

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use serde::de::IgnoredAny;
 
-use super::node::{MAX_DEPTH, Node, Shape, Strings};
+use super::node::{MAX_DEPTH, Node, Shape, Strings, ValueCount};
 use super::{Diagnostics, Source, Span, Spanned, Style};
 
 pub(super) fn syntax_error(text: &str) -> Option<serde_json::Error> {
@@ -36,7 +36,7 @@ pub(super) fn report(error: &serde_json::Error, source: &Source, file: u32, diag
 
 /// Builds the tree of a text in which [`syntax_error`] found nothing.
 pub(super) fn parse(text: &str, file: u32, diagnostics: &mut Diagnostics) -> Option<Node> {
-    Parser { text, at: 0, file, diagnostics, strings: Strings::default() }.value(0)
+    Parser { text, at: 0, file, diagnostics, strings: Strings::default(), values: ValueCount::default() }.value(0)
 }
 
 struct Parser<'a> {
@@ -45,6 +45,7 @@ struct Parser<'a> {
     file: u32,
     diagnostics: &'a mut Diagnostics,
     strings: Strings,
+    values: ValueCount,
 }
 
 impl Parser<'_> {
@@ -55,6 +56,7 @@ impl Parser<'_> {
             self.diagnostics.error(self.span_from(start), "this is nested more than 64 levels deep");
             return None;
         }
+        self.values.add(self.span_from(start), self.diagnostics)?;
         let shape = match first {
             b'"' => Shape::Scalar(self.string()?, Style::DoubleQuoted),
             b'[' => Shape::List(self.items(|parser| parser.value(depth + 1))?.into()),
@@ -62,6 +64,7 @@ impl Parser<'_> {
                 let entries = self.items(|parser| {
                     let start = parser.at;
                     let key = Spanned { value: parser.string()?, span: parser.span_from(start) };
+                    parser.values.add(key.span, parser.diagnostics)?;
                     Some((key, parser.value(depth + 1)?))
                 })?;
                 return Some(Node::map(entries, self.span_from(start), self.diagnostics));
@@ -70,7 +73,7 @@ impl Parser<'_> {
                 let rest = &self.text[start..];
                 let word = &rest[..rest.find([',', ']', '}', ' ', '\t', '\n']).unwrap_or(rest.len())];
                 self.at += word.len();
-                if word == "null" { Shape::Null } else { Shape::Scalar(word.into(), Style::Plain) }
+                if word == "null" { Shape::Null } else { Shape::Scalar(self.strings.share(word), Style::Plain) }
             }
         };
         Some(Node { span: self.span_from(start), shape })

@@ -3,15 +3,15 @@
 use super::node::Shape;
 use super::reader::GoogleDocument;
 use super::record::{choice, record};
-use super::{Expr, Ignored, Node, Note, Spanned};
+use super::{Expr, Ignored, Node, Note, Shared, Spanned};
 
 record! {
     /// An access level: either `basic` or `custom`.
     AccessLevel "an access level" {
         /// accessPolicies/NUMBER/accessLevels/ID.
         name: Spanned<String>,
-        basic: Option<BasicLevel>,
-        custom: Option<CustomLevel>,
+        basic: Option<Shared<BasicLevel>>,
+        custom: Option<Shared<CustomLevel>>,
         /// Beside a `file` that is a bare list of conditions.
         combining_function: Option<Spanned<Combining>>,
         title: Note,

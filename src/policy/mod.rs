@@ -17,9 +17,12 @@ pub(crate) mod record;
 mod revocations;
 mod sign_in;
 mod source;
+#[cfg(test)]
+mod tests;
 mod upstream;
 mod value;
 mod yaml;
+mod yaml_input;
 pub(crate) mod yaml_writer;
 
 use std::path::{Path, PathBuf};
@@ -27,7 +30,7 @@ use std::sync::Arc;
 
 pub(crate) use allow::{AllowPolicy, Binding, Expr, Expression, Role, Stage};
 pub(crate) use config::{Config, DenyConditions, Resource, SelectBy};
-pub(crate) use deny::{BoundaryBinding, BoundaryPolicy, DenyPolicy, DenyRule, PolicyRule};
+pub(crate) use deny::{BoundaryBinding, BoundaryDetails, BoundaryPolicy, DenyPolicy, DenyRule, PolicyRule};
 pub(crate) use diagnostic::{Diagnostic, Diagnostics, Report, did_you_mean, printable};
 pub(crate) use entitlement::{EntitledRole, Entitlement};
 pub(crate) use files::{Disk, Files, KUBERNETES_SCHEME, MAX_FILE_BYTES, decode, is_in_kubernetes};
@@ -36,7 +39,7 @@ pub(crate) use identity::{Identity, SPIFFE_ID, domain, each, spiffe_id};
 pub(crate) use issuer::{BearerFile, GroupsFormat, Issuer, KeySource};
 pub(crate) use level::{AccessLevel, BasicLevel, Combining, DevicePolicy, LevelCondition};
 pub(crate) use node::Node;
-pub(crate) use reader::{Document, Reader};
+pub(crate) use reader::{Document, Reader, Shared};
 pub(crate) use revocations::Revocations;
 pub(crate) use sign_in::{CALLBACK_PATH, SignIn};
 pub(crate) use source::{Source, Sources, Span, Spanned, Style, Verbatim};
@@ -104,7 +107,7 @@ fn config(root: &Node, reader: &mut Reader<'_>) -> Option<Config> {
 
 fn bare(root: Node, file: &Path, reader: &mut Reader<'_>) -> Option<Config> {
     let span = root.span;
-    let value = AllowPolicy::read(&AllowPolicy::reshape(root), reader)?;
+    let value = Arc::read(&AllowPolicy::reshape(root), reader)?;
     let allow_policy = Some(Document { value, span, file: Some(file.to_owned()) });
     let resource = Resource { span, allow_policy, ..Resource::default() };
     Some(Config { span, resources: vec![Arc::new(resource)], ..Config::default() })

@@ -7,6 +7,8 @@ use foldhash::HashSet;
 use super::{Diagnostics, Source, Span, Spanned, Style, json, yaml};
 
 pub(super) const MAX_DEPTH: usize = 64;
+/// The keys and values of one file. Each takes 40 bytes in the tree, and may take two in the file.
+const MAX_VALUES: usize = if cfg!(test) { 200_000 } else { 8_000_000 };
 
 /// A JSON or YAML value with its span. It is cheap to clone, which is all that a YAML alias does.
 #[derive(Clone, Debug)]
@@ -39,6 +41,24 @@ impl Strings {
             self.0.insert(Rc::clone(&shared));
             shared
         })
+    }
+}
+
+/// The keys and values that a parser has met so far.
+#[derive(Default)]
+pub(super) struct ValueCount(usize);
+
+impl ValueCount {
+    /// Counts the one at this span. `None` once it has reported that there are too many.
+    pub(super) fn add(&mut self, span: Span, diagnostics: &mut Diagnostics) -> Option<()> {
+        self.0 += 1;
+        if self.0 > MAX_VALUES {
+            diagnostics
+                .error(span, "the file has more than 8 million keys and values")
+                .hint("move policies into files of their own");
+            return None;
+        }
+        Some(())
     }
 }
 
@@ -92,6 +112,16 @@ impl Node {
 
     pub(crate) fn get(&self, wanted: &str) -> Option<&Self> {
         self.entries().iter().find(|(key, _)| *key.value == *wanted).map(|(_, value)| value)
+    }
+
+    pub(crate) fn items(&self) -> Option<&[Self]> {
+        if let Shape::List(items) = &self.shape { Some(items) } else { None }
+    }
+
+    /// The number of values in it, itself included.
+    pub(super) fn count_values(&self) -> usize {
+        let children = self.items().into_iter().flatten().chain(self.entries().iter().map(|(_, value)| value));
+        1 + children.map(Self::count_values).sum::<usize>()
     }
 
     pub(crate) fn text(&self) -> Option<&str> {

@@ -1,7 +1,9 @@
 //! Opens a policy's files and the documents that they refer to.
 
+use std::any::{Any, TypeId};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use foldhash::HashMap;
 use serde_json::{Value, json};
@@ -9,7 +11,7 @@ use serde_json::{Value, json};
 use super::node::{Node, Shape};
 use super::{Diagnostics, Files, Read, Sources, Span, decode};
 
-/// Bytes that may be read again because several resources name the same file.
+/// The bytes of shared files, counted for each use. They are held once, but lints and `diff` visit every use.
 const MAX_REPEATED_BYTES: usize = 256 * 1024 * 1024;
 
 /// The state of reading one policy: its files, their text and the diagnostics so far.
@@ -20,6 +22,10 @@ pub(crate) struct Reader<'a> {
     /// The files already read, so that all who share one see the same text. `None` is one that is broken.
     opened: HashMap<PathBuf, Option<u32>>,
     repeated: usize,
+    /// The trees of the files that were opened more than once.
+    reopened: HashMap<u32, Node>,
+    /// Each [`Shared`] value, by where it is written.
+    shared: HashMap<(Span, TypeId), Arc<dyn Any + Send + Sync>>,
     pub sources: Sources,
     pub diagnostics: Diagnostics,
 }
@@ -27,14 +33,19 @@ pub(crate) struct Reader<'a> {
 /// One of Google's documents: inline, a path, or `{name, file}`.
 #[derive(Clone, Debug)]
 pub(crate) struct Document<T> {
-    pub value: T,
+    /// All who name one file by its path have the same value.
+    pub value: Arc<T>,
     /// Where the document, or the reference to it, stands.
     pub span: Span,
     /// Absent for an inline document.
     pub file: Option<PathBuf>,
 }
 
-pub(crate) trait GoogleDocument: Read {
+/// A value that is read once, however many documents name its file.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Shared<T>(pub Arc<T>);
+
+pub(crate) trait GoogleDocument: Read + Any + Send + Sync {
     /// Whether gcloud keeps it in a file without its name.
     const MAY_LACK_NAME: bool = false;
 
@@ -46,8 +57,8 @@ pub(crate) trait GoogleDocument: Read {
 
 impl<'a> Reader<'a> {
     pub(crate) fn new(files: &'a mut dyn Files, directory: &Path) -> Self {
-        let (sources, diagnostics) = Default::default();
-        Self { files, directory: directory.to_owned(), opened: HashMap::default(), repeated: 0, sources, diagnostics }
+        let (opened, reopened, shared, sources, diagnostics) = Default::default();
+        Self { files, directory: directory.to_owned(), opened, repeated: 0, reopened, shared, sources, diagnostics }
     }
 
     /// Parses a file that the user named on the command line.
@@ -105,8 +116,13 @@ impl<'a> Reader<'a> {
                 }
             },
         };
-        let node = file.and_then(|file| Node::parse(self.sources.get(file)?, file, &mut self.diagnostics));
-        self.opened.insert(path.to_owned(), file.filter(|_| node.is_some()));
+        let node = file.and_then(|file| {
+            let known = self.reopened.get(&file).cloned();
+            known.or_else(|| Node::parse(self.sources.get(file)?, file, &mut self.diagnostics))
+        });
+        if self.opened.insert(path.to_owned(), file.filter(|_| node.is_some())).is_some() {
+            self.reopened.extend(file.zip(node.clone()));
+        }
         Ok(node)
     }
 
@@ -137,22 +153,22 @@ impl<'a> Reader<'a> {
 
 impl<T: GoogleDocument> Read for Document<T> {
     fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
-        let (whole, file) = match (&node.shape, node.get("file").filter(|_| T::MAY_LACK_NAME)) {
+        let (value, file) = match (&node.shape, node.get("file").filter(|_| T::MAY_LACK_NAME)) {
             (Shape::Scalar(..), _) => {
                 let (inside, path) = reader.follow(node)?;
                 if T::MAY_LACK_NAME && inside.get("name").is_none() {
                     let hint = format!("write {{name: NAME, file: {}}}", node.text().unwrap_or_default());
                     return reader.fail(node.span, format!("{} has no name in it", path.display()), hint);
                 }
-                (T::reshape(inside), Some(path))
+                (Shared::read(&T::reshape(inside), reader)?.0, Some(path))
             }
             (_, Some(reference)) => {
                 let (inside, path) = reader.follow(reference)?;
-                (reader.merge_inline_keys(node, &T::reshape(inside))?, Some(path))
+                (Arc::read(&reader.merge_inline_keys(node, &T::reshape(inside))?, reader)?, Some(path))
             }
-            _ => (T::reshape(node.clone()), None),
+            _ => (Arc::read(&T::reshape(node.clone()), reader)?, None),
         };
-        Some(Self { value: T::read(&whole, reader)?, span: node.span, file })
+        Some(Self { value, span: node.span, file })
     }
 
     fn schema() -> Value {
@@ -168,6 +184,34 @@ impl<T> std::ops::Deref for Document<T> {
 
     fn deref(&self) -> &T {
         &self.value
+    }
+}
+
+impl<T: Read + Any + Send + Sync> Read for Shared<T> {
+    fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
+        let key = (node.span, TypeId::of::<T>());
+        if let Some(known) = reader.shared.get(&key).and_then(|known| Arc::clone(known).downcast().ok()) {
+            return Some(Self(known));
+        }
+        let value = Arc::<T>::read(node, reader)?;
+        reader.shared.insert(key, value.clone());
+        Some(Self(value))
+    }
+
+    fn absent() -> Option<Self> {
+        T::absent().map(|value| Self(Arc::new(value)))
+    }
+
+    fn schema() -> Value {
+        T::schema()
+    }
+}
+
+impl<T> std::ops::Deref for Shared<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
     }
 }
 

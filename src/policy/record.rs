@@ -56,7 +56,7 @@ macro_rules! record {
 /// An enum read from one of its names, or from the number that Google's exports may use instead.
 macro_rules! choice {
     ($name:ident { $($variant:ident $text:literal $(= $number:literal)?,)* }) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub(crate) enum $name {
             $($variant,)*
         }

@@ -4,8 +4,12 @@ use std::borrow::Cow;
 use std::fmt;
 use std::ops::{Deref, Range};
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use aws_lc_rs::digest;
+
+/// The most bytes whose characters are counted to find a column.
+const BLOCK_BYTES: usize = 4096;
 
 /// Bytes of one file. Spans sort in source order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -49,6 +53,8 @@ pub(crate) struct Source {
     /// Whether it may hold key material, so that no message may quote it.
     pub is_secret: bool,
     line_starts: Vec<u32>,
+    /// The characters before each block of the text. Only a place far into a line needs them.
+    block_starts: OnceLock<Vec<usize>>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -97,6 +103,21 @@ impl Source {
     pub(crate) fn line(&self, line: usize) -> &str {
         self.text[self.line_start(line)..self.line_start(line + 1)].trim_end_matches('\n')
     }
+
+    fn characters_in(&self, bytes: Range<usize>) -> usize {
+        let text = &self.text;
+        let count = |from, to| text[text.floor_char_boundary(from)..text.floor_char_boundary(to)].chars().count();
+        if bytes.len() <= BLOCK_BYTES {
+            return text.get(bytes).map_or(0, |short| short.chars().count());
+        }
+        let starts = self.block_starts.get_or_init(|| {
+            let blocks = (0..=text.len()).step_by(BLOCK_BYTES);
+            blocks.scan(0, |total, at| Some(std::mem::replace(total, *total + count(at, at + BLOCK_BYTES)))).collect()
+        });
+        let before =
+            |at: usize| starts.get(at / BLOCK_BYTES).map_or(0, |start| start + count(at - at % BLOCK_BYTES, at));
+        before(bytes.end).saturating_sub(before(bytes.start))
+    }
 }
 
 impl Sources {
@@ -108,7 +129,14 @@ impl Sources {
     pub(super) fn add_named(&mut self, path: &Path, name: String, text: String) -> u32 {
         let starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
         let line_starts = starts.map(|at| u32::try_from(at).unwrap_or(u32::MAX)).collect();
-        self.0.push(Source { path: path.to_owned(), name, text, is_secret: false, line_starts });
+        self.0.push(Source {
+            path: path.to_owned(),
+            name,
+            text,
+            is_secret: false,
+            line_starts,
+            block_starts: OnceLock::new(),
+        });
         u32::try_from(self.0.len() - 1).unwrap_or(u32::MAX)
     }
 
@@ -131,11 +159,10 @@ impl Sources {
     pub(crate) fn locate(&self, span: Span) -> Location {
         let Some(source) = self.get(span.file) else { return Location::default() };
         let line = source.line_at(span.bytes().start);
-        let before = source.text.get(source.line_start(line)..span.bytes().start).unwrap_or_default();
-        Location { file: source.name.clone(), line, column: before.chars().count() + 1 }
+        let column = source.characters_in(source.line_start(line)..span.bytes().start) + 1;
+        Location { file: source.name.clone(), line, column }
     }
 
-    /// A span's file and line. The column is costly to count in a file of one long line.
     pub(crate) fn file_and_line(&self, span: Span) -> (Cow<'_, str>, usize) {
         self.get(span.file)
             .map(|source| (Cow::from(&source.name), source.line_at(span.bytes().start)))

@@ -6,6 +6,10 @@ use serde_json::{Value, json};
 
 use super::node::{Node, Shape};
 use super::{Reader, Span, Spanned, Style, Verbatim};
+use crate::request::MAX_JSON_VALUES;
+
+/// The room made for a list before its items are read. They may be large, and all turn out to be wrong.
+const MAX_RESERVED_ITEMS: usize = 4096;
 
 /// A type that can be read from a [`Node`], and that has a JSON Schema.
 pub(crate) trait Read: Sized {
@@ -146,7 +150,10 @@ impl Read for u32 {
 }
 
 impl Read for Value {
-    fn read(node: &Node, _: &mut Reader<'_>) -> Option<Self> {
+    fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
+        if node.count_values() > MAX_JSON_VALUES {
+            return reader.fail(node.span, "this has more than a million values", "remove what is not needed");
+        }
         Some(node.to_json())
     }
 
@@ -197,8 +204,9 @@ impl<T: Read> Read for Vec<T> {
     fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
         match &node.shape {
             Shape::List(items) => {
-                let mut read = Self::with_capacity(items.len());
+                let mut read = Self::with_capacity(items.len().min(MAX_RESERVED_ITEMS));
                 read.extend(items.iter().filter_map(|item| T::read(item, reader)));
+                read.shrink_to_fit();
                 Some(read)
             }
             Shape::Null => Self::absent(),

@@ -1,18 +1,28 @@
-//! YAML with positions, and with bounds on what aliases can expand to.
+//! YAML with positions, and with bounds on the memory that reading it takes.
+
+use std::borrow::Cow;
 
 use foldhash::HashMap;
-use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Tag};
+use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, StrInput, Tag};
 
-use super::node::{Entry, MAX_DEPTH, Node, Shape, Strings};
+use super::node::{Entry, MAX_DEPTH, Node, Shape, Strings, ValueCount};
 use super::value::is_special_space;
+use super::yaml_input::{BoundedInput, Lookahead};
 use super::{Diagnostics, Source, Span, Spanned, Style};
 
-/// Roughly the bytes of memory that all aliases of a file may stand for.
+/// Roughly the bytes of memory that all anchors and aliases of a file may stand for.
 const MAX_ALIASED_BYTES: usize = 64 * 1024 * 1024;
 const NODE_OVERHEAD_BYTES: usize = 64;
+/// Put before a bracket that holds the whole file. It then cannot be a key, so the scanner need not read ahead.
+const DOCUMENT_START: &str = "--- ";
 
 pub(super) fn parse(source: &Source, file: u32, diagnostics: &mut Diagnostics) -> Option<Node> {
     let cursor = Cursor { line: 1, column: 0, offset: 0 };
+    let marked_line = line_of_root_bracket(&source.text);
+    let text = marked_line.map_or(Cow::from(&source.text), |line| {
+        let (before, rest) = source.text.split_at(source.line_start(line));
+        [before, DOCUMENT_START, rest].concat().into()
+    });
     let mut builder = Builder {
         source,
         file,
@@ -23,8 +33,17 @@ pub(super) fn parse(source: &Source, file: u32, diagnostics: &mut Diagnostics) -
         aliased: 0,
         root: None,
         strings: Strings::default(),
+        values: ValueCount::default(),
+        marked_line,
     };
-    for event in Parser::new_from_str(&source.text) {
+    let lookahead = Lookahead::default();
+    for event in Parser::new(BoundedInput { text: StrInput::new(&text), lookahead: &lookahead }) {
+        if lookahead.is_too_long() {
+            let at = builder.offset(event.map_or_else(|error| *error.marker(), |(_, span)| span.start));
+            let hint = "write the outer list or map with indentation instead, or the file as JSON";
+            return builder.fail(Span::new(file, at..at), "these brackets hold more than 8 million tokens", hint);
+        }
+        lookahead.reset();
         match event {
             Ok((event, span)) => {
                 let bytes = builder.offset(span.start)..builder.offset(span.end);
@@ -34,6 +53,13 @@ pub(super) fn parse(source: &Source, file: u32, diagnostics: &mut Diagnostics) -
         }
     }
     Some(builder.root.unwrap_or(Node { span: Span::new(file, 0..0), shape: Shape::Blank }))
+}
+
+/// The line, from 1, of a bracket that the document starts with.
+fn line_of_root_bracket(text: &str) -> Option<usize> {
+    let is_preamble = |line: &str| line == "---" || matches!(line.trim_ascii_start().bytes().next(), None | Some(b'#'));
+    let (line, number) = text.lines().zip(1..).find(|(line, _)| !is_preamble(line))?;
+    line.trim_start_matches(' ').starts_with(['[', '{']).then_some(number)
 }
 
 /// Whether a special space indents the line, or follows its dash or the colon of its key.
@@ -53,6 +79,9 @@ struct Builder<'a> {
     aliased: usize,
     root: Option<Node>,
     strings: Strings,
+    values: ValueCount,
+    /// The line that the parser sees with [`DOCUMENT_START`] before it.
+    marked_line: Option<usize>,
 }
 
 /// The last position converted to bytes. The parser counts characters; moving from here keeps a long line linear.
@@ -117,22 +146,26 @@ impl Builder<'_> {
                 let Some((node, size)) = self.anchors.get(&anchor).cloned() else {
                     return self.fail(span, "this alias is inside its own anchor", "write the value out");
                 };
-                self.aliased += size.bytes;
-                if self.aliased > MAX_ALIASED_BYTES {
-                    return self.fail(
-                        span,
-                        "the aliases in this file expand too far",
-                        "put what is shared in a file, or on a parent resource",
-                    );
-                }
+                self.add_aliased(size.bytes, span)?;
                 if size.depth + self.open.len() > MAX_DEPTH { self.too_deep(span) } else { self.finish(node, size, 0) }
             }
             _ => Some(()),
         }
     }
 
+    fn add_aliased(&mut self, bytes: usize, span: Span) -> Option<()> {
+        self.aliased += bytes;
+        if self.aliased > MAX_ALIASED_BYTES {
+            let hint = "put what is shared in a file, or on a parent resource";
+            return self.fail(span, "the aliases in this file expand too far", hint);
+        }
+        Some(())
+    }
+
     fn finish(&mut self, node: Node, size: Size, anchor: usize) -> Option<()> {
+        self.values.add(node.span, self.diagnostics)?;
         if anchor != 0 {
+            self.add_aliased(NODE_OVERHEAD_BYTES, node.span)?;
             self.anchors.insert(anchor, (node.clone(), size));
         }
         if let Some(parent) = self.open.last_mut() {
@@ -247,6 +280,8 @@ impl Builder<'_> {
     }
 
     fn offset(&mut self, marker: Marker) -> usize {
+        let inserted = if self.marked_line == Some(marker.line()) { DOCUMENT_START.len() } else { 0 };
+        let marker = Marker::new(marker.index(), marker.line(), marker.col().saturating_sub(inserted));
         let text = &self.source.text;
         let cursor = &mut self.cursor;
         if cursor.line != marker.line() {

@@ -21,7 +21,7 @@ pub(crate) use caller::{Caller, Claimed, MemberKey};
 pub(crate) use claims::Claims;
 pub(crate) use fields::{AttributeValue, RequestFields, format_time, parse_time};
 pub(crate) use headers::{Headers, PROTOCOL_HEADER, accepts_html};
-pub(crate) use json::{json_number, parse_json, refuse_repeated_keys};
+pub(crate) use json::{MAX_JSON_VALUES, json_number, parse_json, refuse_repeated_keys};
 pub(crate) use path::PathReadings;
 pub(crate) use principal::{Principal, fold_address, group_name, split_pool};
 

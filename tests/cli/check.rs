@@ -176,6 +176,18 @@ fn a_line_that_is_no_request_is_named_and_keeps_its_place() {
 }
 
 #[test]
+fn a_request_with_too_many_values_is_refused() {
+    let request = format!(r#"{{"url": "https://a/", "claims": {{"a": [{}0]}}}}"#, "0,".repeat(1_000_000));
+    let sandbox = Sandbox::new();
+    sandbox.write("allow.json", "{}").write("requests", &request);
+    sandbox.write("cases.json", format!(r#"[{{"name": "a", "expect": "deny", "request": {request}}}]"#));
+    for command in ["check --policy allow.json --requests requests", "test --policy allow.json cases.json"] {
+        let output = sandbox.run(&command.split(' ').collect::<Vec<_>>());
+        assert!(output.status == 2 && output.stderr.contains("more than a million values"), "{output:?}");
+    }
+}
+
+#[test]
 fn requests_saved_on_windows_and_decision_logs_are_read() {
     let sandbox = Sandbox::new();
     sandbox.write_json("allow.json", &allow(&[binding(WEB, "user:ana@example.com", "")]));

@@ -56,7 +56,7 @@ pub(crate) struct OneSidedStatement {
 
 impl<'s> Coverage<'s> {
     pub(crate) fn measure<'a>(snapshot: &'s Snapshot, accesses: impl Iterator<Item = &'a Access<'static>>) -> Self {
-        let levels = snapshot.policy.config.access_levels.iter().map(|level| (level.name.as_str(), &level.value));
+        let levels = snapshot.policy.config.access_levels.iter().map(|level| (level.name.as_str(), &*level.value));
         let mut coverage =
             Self { snapshot, levels: levels.collect(), decided: HashSet::default(), seen: HashMap::default() };
         accesses.for_each(|access| coverage.observe(access));

@@ -43,7 +43,7 @@ fn read_file(path: &Path, reader: &mut Reader<'_>) -> Option<Vec<WrittenCase>> {
         let file = reader.sources.add(path, String::new());
         reader.fail(Span::new(file, 0..0), format!("cannot read this file: {error}"), "name each file of cases")
     })?;
-    match root.to_json().as_array() {
+    match root.items() {
         Some(cases) if !cases.is_empty() => Vec::read(&root, reader),
         Some(_) => reader.fail(root.span, "the file has no test cases", SHAPE_HINT),
         None => reader.fail(root.span, "this is not a list of test cases", SHAPE_HINT),
@@ -85,7 +85,7 @@ fn reason(written: &Spanned<String>, expects_allow: bool, reader: &mut Reader<'_
 
 impl Read for Request {
     fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
-        let mut whole = node.to_json();
+        let mut whole = Value::read(node, reader)?;
         let mut is_valid = true;
         // Each field is tried alone, so that a mistake has a place.
         for (key, value) in node.entries() {

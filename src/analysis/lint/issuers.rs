@@ -66,14 +66,12 @@ fn domain_of(member: &str, declared_groups: &HashSet<String>) -> Option<String> 
 /// Every member that the policy writes.
 fn members(config: &Config) -> Vec<&Spanned<String>> {
     let mut members: Vec<_> = config.groups.0.iter().flat_map(|(_, members)| members).collect();
-    for resource in &config.resources {
-        let bindings = resource.allow_policy.iter().flat_map(|policy| &policy.bindings);
-        members.extend(bindings.flat_map(|binding| binding.members.iter()));
-        for rule in resource.deny_policies.iter().flat_map(|policy| &policy.rules) {
-            members.extend(rule.deny_rule.denied_principals.iter().chain(&rule.deny_rule.exception_principals));
-        }
-        members.extend(&resource.principals);
+    let bindings = config.allow_policies().flat_map(|policy| &policy.bindings);
+    members.extend(bindings.flat_map(|binding| binding.members.iter()));
+    for rule in config.deny_policies().flat_map(|policy| &policy.rules) {
+        members.extend(rule.deny_rule.denied_principals.iter().chain(&rule.deny_rule.exception_principals));
     }
+    members.extend(config.resources.iter().flat_map(|resource| &resource.principals));
     for entitlement in &config.entitlements {
         members.extend(entitlement.eligible.iter().chain(&entitlement.approvers.0));
     }

@@ -51,8 +51,7 @@ pub(super) fn all(policy: &Policy) -> impl Iterator<Item = ConditionUse<'_>> {
         ("roles/iap.tunnelResourceAccessor", Traffic::TUNNEL),
     ]);
     roles.extend(config.roles.iter().map(|role| (role.name.as_str(), Traffic::of(&role.included_permissions))));
-    let bindings =
-        config.resources.iter().flat_map(|resource| &resource.allow_policy).flat_map(|policy| &policy.bindings);
+    let bindings = config.allow_policies().flat_map(|policy| &policy.bindings);
     let offered = config.entitlements.iter().flat_map(|entitlement| entitlement.roles.iter());
     let granting = bindings.map(|binding| (&binding.role, &binding.condition));
     let granting = granting.chain(offered.map(|offer| (&offer.role, &offer.condition)));
@@ -62,7 +61,7 @@ pub(super) fn all(policy: &Policy) -> impl Iterator<Item = ConditionUse<'_>> {
     });
     let in_deny =
         if config.deny_conditions == Some(DenyConditions::Any) { Scope::RoleBinding } else { Scope::DenyRule };
-    let rules = config.resources.iter().flat_map(|resource| &resource.deny_policies).flat_map(|policy| &policy.rules);
+    let rules = config.deny_policies().flat_map(|policy| &policy.rules);
     let rules = rules.map(|rule| &rule.deny_rule).filter_map(move |rule| {
         Some((rule.denial_condition.as_ref()?, in_deny, Owner::DenyRule, Traffic::of(&rule.denied_permissions)))
     });

@@ -93,10 +93,10 @@ impl Compiler<'_> {
             sources.retain(|source| !lineage(id).any(|own| own == *source));
             sources.sort_unstable();
             sources.dedup();
-            (id, sources.iter().flat_map(|source| self.snapshot.resources[*source].deny_rules.clone()).collect())
+            (id, sources.iter().flat_map(|source| self.snapshot.resources[*source].deny_rules.0.clone()).collect())
         });
-        for (id, rules) in shared.collect::<Vec<(_, Vec<_>)>>() {
-            self.snapshot.resources[id].deny_rules.extend(rules);
+        for (id, groups) in shared.collect::<Vec<(_, Vec<_>)>>() {
+            self.snapshot.resources[id].deny_rules.0.extend(groups);
         }
     }
 }

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use foldhash::HashMap;
+
 use super::Compiler;
 use super::conditions::Purpose;
 use super::member_forms::{self, Form};
 use super::principals::MemberUse;
 use crate::condition::Scope;
 use crate::engine::model::{Binding, Permission};
+use crate::engine::rules::Rules;
 use crate::policy::{self, AllowPolicy};
 
 const LEGACY_BASIC_ROLES: [&str; 3] = ["roles/owner", "roles/editor", "roles/viewer"];
@@ -15,13 +18,19 @@ const MAX_ADVISED_CONDITIONAL_BINDINGS: usize = 100;
 
 impl Compiler<'_> {
     pub(super) fn allow_policies(&mut self) {
+        let mut of_files = HashMap::default();
         for (id, resource) in self.config.resources.iter().enumerate() {
             let Some(policy) = &resource.allow_policy else { continue };
-            self.check_policy(policy);
-            let mut bindings = Vec::with_capacity(policy.bindings.len());
-            bindings.extend(policy.bindings.iter().filter_map(|binding| self.binding(binding)));
-            self.snapshot.resources[id].bindings = bindings;
+            self.snapshot.resources[id].bindings = match policy.file {
+                Some(_) => of_files.entry(Arc::as_ptr(&policy.value)).or_insert_with(|| self.bindings(policy)).clone(),
+                None => self.bindings(policy),
+            };
         }
+    }
+
+    fn bindings(&mut self, policy: &AllowPolicy) -> Rules<Binding> {
+        self.check_policy(policy);
+        policy.bindings.iter().filter_map(|binding| self.binding(binding)).collect()
     }
 
     fn check_policy(&mut self, policy: &AllowPolicy) {

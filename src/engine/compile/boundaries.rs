@@ -11,7 +11,7 @@ use super::principals::SetKind;
 use crate::condition::{Attribute, Condition, Logic, Scope, Statement, Test, TextOp};
 use crate::engine::members::MemberId;
 use crate::engine::model::{BoundaryBinding, ResourceId};
-use crate::policy::{BoundaryPolicy, Expr, Spanned, did_you_mean};
+use crate::policy::{BoundaryDetails, Expr, Spanned, did_you_mean};
 use crate::request::{fold_address, keys, kubernetes, split_pool};
 
 const RESOURCE_MANAGER: &str = "//cloudresourcemanager.googleapis.com/";
@@ -20,8 +20,21 @@ const WORKSPACE: &str = "//iam.googleapis.com/locations/global/workspace/";
 impl Compiler<'_> {
     pub(super) fn boundaries(&mut self) {
         let mut policies = HashMap::default();
+        let mut shared = HashMap::default();
         for policy in &self.config.boundary_policies {
-            if policies.insert(policy.name.as_str(), self.covered_resources(policy)).is_some() {
+            let covered = match policy.details.as_ref().filter(|details| !details.rules.is_empty()) {
+                Some(details) => Some(
+                    shared.entry(Arc::as_ptr(&details.0)).or_insert_with(|| self.covered_resources(details)).clone(),
+                ),
+                None => {
+                    let message = "this boundary policy has no rules, so it is not enforced";
+                    self.diagnostics
+                        .warning("no-rules", policy.name.span, message)
+                        .hint("add a rule with the resources that it admits");
+                    None
+                }
+            };
+            if policies.insert(policy.name.as_str(), covered).is_some() {
                 self.diagnostics
                     .error(policy.name.span, format!("the boundary policy {} is declared twice", policy.name.value))
                     .hint("keep one");
@@ -35,7 +48,7 @@ impl Compiler<'_> {
                     target: target.into_iter().collect(),
                     resources: Arc::clone(resources),
                     condition,
-                    written: parsed.value.clone(),
+                    written: Arc::clone(&parsed.value),
                 }),
                 Some(None) => {}
                 None => {
@@ -86,15 +99,8 @@ impl Compiler<'_> {
         })
     }
 
-    /// The resources that a boundary admits. `None` for a policy without rules, which Google does not enforce.
-    fn covered_resources(&mut self, policy: &BoundaryPolicy) -> Option<Arc<[ResourceId]>> {
-        let Some(details) = policy.details.as_ref().filter(|details| !details.rules.is_empty()) else {
-            let message = "this boundary policy has no rules, so it is not enforced";
-            self.diagnostics
-                .warning("no-rules", policy.name.span, message)
-                .hint("add a rule with the resources that it admits");
-            return None;
-        };
+    /// The resources that a boundary admits.
+    fn covered_resources(&mut self, details: &BoundaryDetails) -> Arc<[ResourceId]> {
         if let Some(version) = details.enforcement_version.as_ref().filter(|version| version.value == "1") {
             let message = "at Google, enforcementVersion 1 does not block IAP's permissions; here a boundary blocks every permission";
             self.diagnostics
@@ -114,7 +120,7 @@ impl Compiler<'_> {
             }
         }
         covered_resources.sort_unstable();
-        Some(covered_resources.into())
+        covered_resources.into()
     }
 
     fn principal_set(&mut self, parsed: &Spanned<String>) -> Option<MemberId> {

@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
+use foldhash::HashMap;
+
 use super::Compiler;
 use super::conditions::Purpose;
 use super::principals::MemberUse;
 use crate::condition::Scope;
 use crate::engine::members::{MemberId, MemberList};
 use crate::engine::model::{DeniedPermissions, DenyRule};
-use crate::policy::{self, DenyConditions, Note, PolicyRule, Revocations, Spanned};
+use crate::engine::rules::DenyGroup;
+use crate::policy::{self, DenyConditions, DenyPolicy, Document, Note, PolicyRule, Revocations, Spanned};
 use crate::request::permission;
 use crate::request::permission::IAP_SERVICE;
 
@@ -34,29 +37,46 @@ impl Compiler<'_> {
             ..policy::DenyRule::default()
         };
         let parsed = Arc::new(PolicyRule { span, deny_rule, description: Note("Suspended".to_owned()) });
+        let group = DenyGroup::from_iter([DenyRule {
+            denied: self.snapshot.suspended.clone(),
+            excepted: MemberList::default(),
+            permissions: DeniedPermissions::new(vec![permission::EVERY.to_owned()], Vec::new()),
+            condition: None,
+            written: parsed,
+        }]);
         for root in self.snapshot.resources.iter_mut().filter(|resource| resource.parent.is_none()) {
-            root.deny_rules.push(DenyRule {
-                denied: self.snapshot.suspended.clone(),
-                excepted: MemberList::default(),
-                permissions: DeniedPermissions::new(vec![permission::EVERY.to_owned()], Vec::new()),
-                condition: None,
-                written: Arc::clone(&parsed),
-            });
+            root.deny_rules.add(group.clone());
         }
     }
 
     pub(super) fn deny_policies(&mut self) {
+        let mut uses = HashMap::<_, usize>::default();
+        for policy in self.config.resources.iter().flat_map(|resource| &resource.deny_policies) {
+            *uses.entry(Arc::as_ptr(&policy.value)).or_default() += 1;
+            if policy.rules.is_empty() {
+                let hint = "`gcloud iam policies list` leaves the rules out; export it with `get`";
+                self.diagnostics.warning("no-rules", policy.span, "this deny policy has no rules").hint(hint);
+            }
+        }
+        let is_shared = |policy: &Document<DenyPolicy>| uses[&Arc::as_ptr(&policy.value)] > 1;
+        let mut shared = HashMap::default();
         for (id, resource) in self.config.resources.iter().enumerate() {
-            for policy in &resource.deny_policies {
-                if policy.rules.is_empty() {
-                    let hint = "`gcloud iam policies list` leaves the rules out; export it with `get`";
-                    self.diagnostics.warning("no-rules", policy.span, "this deny policy has no rules").hint(hint);
-                }
-                let rules: Vec<_> = policy.rules.iter().filter_map(|rule| self.deny_rule(rule)).collect();
-                self.snapshot.resources[id].deny_rules.extend(rules);
+            // Neighbours that are this resource's alone go under one index.
+            for policies in resource.deny_policies.chunk_by(|one, next| !is_shared(one) && !is_shared(next)) {
+                let group = match policies {
+                    [only] if is_shared(only) => {
+                        shared.entry(Arc::as_ptr(&only.value)).or_insert_with(|| self.deny_group(policies)).clone()
+                    }
+                    _ => self.deny_group(policies),
+                };
+                self.snapshot.resources[id].deny_rules.add(group);
             }
         }
         self.check_denied_groups();
+    }
+
+    fn deny_group(&mut self, policies: &[Document<DenyPolicy>]) -> DenyGroup {
+        policies.iter().flat_map(|policy| &policy.rules).filter_map(|rule| self.deny_rule(rule)).collect()
     }
 
     fn deny_rule(&mut self, parsed: &Arc<PolicyRule>) -> Option<DenyRule> {
@@ -100,7 +120,7 @@ impl Compiler<'_> {
         let is_like_iap =
             service != "iam.googleapis.com" && strsim::osa_distance(&service.to_lowercase(), IAP_SERVICE) <= 1;
         let is_suspect = rest.to_lowercase().contains("acces") || rest.contains('*') || service != IAP_SERVICE;
-        let mut known = self.snapshot.roles.iter().flat_map(|role| &role.permissions);
+        let mut known = self.snapshot.roles.iter().flat_map(|role| role.permissions.iter());
         if is_like_iap && is_suspect && !known.any(|known| permission::covers(&pattern, known)) {
             let hint = format!("requests through Envoy need {} or {}", permission::WEB, permission::TUNNEL);
             self.diagnostics

@@ -49,6 +49,7 @@ impl Compiler<'_> {
 
     /// Compiles active grants to bindings. The engine has no clock: an expired grant's condition is simply false.
     pub(super) fn grants(&mut self, grants: &[Arc<Grant>]) {
+        let mut granted = foldhash::HashMap::<_, Vec<_>>::default();
         for grant in grants.iter().filter(|grant| grant.state == GrantState::Active) {
             let Some(entitlement) = self.snapshot.entitlement_behind(grant).cloned() else { continue };
             let mut grant = Grant::clone(grant);
@@ -58,7 +59,7 @@ impl Compiler<'_> {
             let member = self.snapshot.members.intern(&grant.requester);
             for role in entitlement.roles.iter().filter(|role| grant.roles.contains(&role.terms)) {
                 let condition = role.condition.as_ref().map_or_else(|| window.clone(), |own| conjunction(&window, own));
-                self.snapshot.resources[entitlement.resource].bindings.push(Binding {
+                granted.entry(entitlement.resource).or_default().push(Binding {
                     role: role.id,
                     members: [member].into_iter().collect(),
                     written: Arc::new(synthetic_binding(&grant, &role.terms.role, &condition)),
@@ -66,6 +67,11 @@ impl Compiler<'_> {
                     grant: Some(Arc::clone(&grant)),
                 });
             }
+        }
+        // A new list, since other resources may share the old one.
+        for (id, granted) in granted {
+            let bindings = &mut self.snapshot.resources[id].bindings;
+            *bindings = bindings.iter().cloned().chain(granted).collect();
         }
     }
 

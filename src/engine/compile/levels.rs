@@ -1,24 +1,37 @@
 //! Access levels. A basic level is lowered to the same logic as a custom one.
 
+use std::sync::Arc;
+
 use foldhash::{HashMap, HashSet};
 
 use super::Compiler;
 use super::conditions::{Purpose, levels_tested};
 use crate::condition::{Attribute, Condition, DeviceTest, Logic, Scope, Test, TextOp, Truth, literal, version_of};
-use crate::policy::{self, AccessLevel, BasicLevel, Combining, DevicePolicy, LevelCondition, Spanned};
+use crate::policy::{self, AccessLevel, BasicLevel, Combining, DevicePolicy, LevelCondition, Span, Spanned};
 use crate::request::{Principal, region_code};
 
 /// The longest chain of required levels, since evaluating one recurses into those that it requires.
 const MAX_LEVEL_CHAIN_DEPTH: usize = 64;
+/// The longest basic level that is copied for each name of its file.
+const MAX_COPIED_BYTES: usize = 1024;
 
 /// Logic with the text that explains it, statement for statement.
 struct Clause(String, Logic);
 
+/// What was compiled so far, for levels that name the same file.
+#[derive(Default)]
+struct SharedLevels<'a> {
+    basic: HashMap<(*const BasicLevel, Option<Combining>), Condition>,
+    /// By where it is written, and the prefix of the level's name.
+    custom: HashMap<(Span, &'a str), Option<Condition>>,
+}
+
 impl Compiler<'_> {
     pub(super) fn levels(&mut self) {
+        let mut shared = SharedLevels::default();
         for level in &self.config.access_levels {
             let condition = self
-                .level(level)
+                .level(level, &mut shared)
                 .unwrap_or_else(|| Condition::assemble(String::new(), Test::Constant(Truth::Unknown).into()));
             if self.snapshot.levels.get(&level.name).is_some() {
                 self.diagnostics
@@ -30,7 +43,7 @@ impl Compiler<'_> {
         self.reject_cycles();
     }
 
-    fn level(&mut self, level: &AccessLevel) -> Option<Condition> {
+    fn level<'a>(&mut self, level: &'a AccessLevel, shared: &mut SharedLevels<'a>) -> Option<Condition> {
         let prefix = match level.name.split('/').collect::<Vec<_>>()[..] {
             ["accessPolicies", policy, "accessLevels", id] if !policy.is_empty() && !id.is_empty() => {
                 level.name.strip_suffix(id)?
@@ -44,11 +57,17 @@ impl Compiler<'_> {
         let beside = level.combining_function.as_ref().map(|combining| combining.value);
         match (&level.basic, &level.custom) {
             (Some(basic), None) if beside.is_none() || basic.combining_function.is_none() => {
-                let Clause(text, logic) = self.basic(basic, beside.or(basic.combining_function));
-                Some(Condition::assemble(text, logic))
+                let compile = || {
+                    let Clause(text, logic) = self.basic(basic, beside.or(basic.combining_function));
+                    // A lone statement would be copied, where a conjunction is shared.
+                    let is_long = text.len() > MAX_COPIED_BYTES && matches!(logic, Logic::Statement(_) | Logic::Not(_));
+                    Condition::assemble(text, if is_long { Logic::All([logic].into()) } else { logic })
+                };
+                Some(shared.basic.entry((Arc::as_ptr(&basic.0), beside)).or_insert_with(compile).clone())
             }
             (None, Some(custom)) if beside.is_none() => {
-                self.condition(&custom.expr, Scope::AccessLevel { prefix }, Purpose::Restrict)
+                let compile = || self.condition(&custom.expr, Scope::AccessLevel { prefix }, Purpose::Restrict);
+                shared.custom.entry((custom.span, prefix)).or_insert_with(compile).clone()
             }
             _ => {
                 let message =

@@ -93,9 +93,13 @@ impl Snapshot {
         self.members.finish();
         self.reads = conditions::reads(self.conditions());
         self.boundaries.index = ByMember::new(self.boundaries.bindings.iter().map(|binding| &binding.target));
-        for resource in &mut self.resources {
-            resource.binding_index = BindingIndex::new(&resource.bindings);
-            resource.deny_index = ByMember::new(resource.deny_rules.iter().map(|rule| &rule.denied));
+        let mut shared = HashMap::default();
+        for resource in self.resources.iter_mut().filter(|resource| !resource.bindings.is_empty()) {
+            let build = || BindingIndex::new(&resource.bindings);
+            resource.binding_index = match resource.bindings.shared_address() {
+                Some(address) => shared.entry(address).or_insert_with(build).clone(),
+                None => build(),
+            };
         }
         for &id in top_down {
             let Some(parent) = self.resources[id].parent.map(|parent| &self.resources[parent]) else { continue };

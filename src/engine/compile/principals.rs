@@ -64,8 +64,7 @@ impl Compiler<'_> {
 
     /// Checks the members of denied groups as strictly as those in the rule itself: either can silently miss.
     pub(super) fn check_denied_groups(&mut self) {
-        let rules = self.snapshot.resources.iter().flat_map(|resource| &resource.deny_rules);
-        let mut pending: Vec<_> = rules.flat_map(|rule| rule.denied.iter()).collect();
+        let mut pending: Vec<_> = self.snapshot.deny_rules().flat_map(|rule| rule.denied.iter()).collect();
         let id_of = |name: &str| self.snapshot.members.id(&keys::group(bare_group_name(name)));
         let groups = self.config.groups.0.iter().filter(|_| !pending.is_empty());
         let mut unchecked: HashMap<_, _> = groups.filter_map(|(name, listed)| Some((id_of(name)?, listed))).collect();

@@ -1,8 +1,9 @@
 //! Roles: the three built in, and those that the policy declares.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use super::Compiler;
 use crate::engine::model::{Role, RoleId};
@@ -26,14 +27,15 @@ impl Compiler<'_> {
         let admin = IAP_KINDS
             .iter()
             .flat_map(|kind| ["get", "set"].map(|verb| format!("iap.googleapis.com/{kind}.{verb}IamPolicy")));
-        self.define("roles/iap.httpsResourceAccessor", [permission::WEB.to_owned()].into(), true);
+        self.define("roles/iap.httpsResourceAccessor", Arc::new([permission::WEB.to_owned()].into()), true);
         self.define(
             "roles/iap.tunnelResourceAccessor",
-            [permission::TUNNEL, permission::DESTINATION_GROUP].map(str::to_owned).into(),
+            Arc::new([permission::TUNNEL, permission::DESTINATION_GROUP].map(str::to_owned).into()),
             true,
         );
-        self.define("roles/iap.admin", admin.collect(), true);
+        self.define("roles/iap.admin", Arc::new(admin.collect()), true);
         let mut declared = HashSet::default();
+        let mut shared = HashMap::default();
         for role in &self.config.roles {
             self.check_role_name(&role.name);
             if !declared.insert(&role.name.value) {
@@ -41,15 +43,18 @@ impl Compiler<'_> {
                     .error(role.name.span, format!("the role {} is declared twice", role.name.value))
                     .hint("keep one");
             }
-            let permissions = role.included_permissions.iter().filter_map(|parsed| self.permission(parsed)).collect();
+            let listed = &role.included_permissions.0;
+            let permissions = shared
+                .entry(Arc::as_ptr(listed))
+                .or_insert_with(|| Arc::new(listed.iter().filter_map(|parsed| self.permission(parsed)).collect()));
             let is_live = !role.deleted && role.stage != Some(Stage::Disabled);
-            self.define(&role.name, if is_live { permissions } else { BTreeSet::new() }, true);
+            self.define(&role.name, if is_live { Arc::clone(permissions) } else { Arc::default() }, true);
         }
     }
 
     /// The role that a binding names. An unknown one grants nothing.
     pub(super) fn role(&mut self, name: &Spanned<String>) -> RoleId {
-        let id = self.role_ids.get(&name.value).copied().unwrap_or_else(|| self.define(name, BTreeSet::new(), false));
+        let id = self.role_ids.get(&name.value).copied().unwrap_or_else(|| self.define(name, Arc::default(), false));
         if !self.snapshot.roles[id].is_known && self.check_role_name(name) {
             let known = self.snapshot.roles.iter().map_while(|role| role.is_known.then_some(&role.name));
             let message = format!("the role {} is unknown, so it grants nothing", name.value);
@@ -64,7 +69,7 @@ impl Compiler<'_> {
         id
     }
 
-    fn define(&mut self, name: &str, permissions: BTreeSet<String>, is_known: bool) -> RoleId {
+    fn define(&mut self, name: &str, permissions: Arc<BTreeSet<String>>, is_known: bool) -> RoleId {
         let roles = &mut self.snapshot.roles;
         let id = *self.role_ids.entry(name.to_owned()).or_insert(roles.len());
         let role = Role::new(name.to_owned(), permissions, is_known);

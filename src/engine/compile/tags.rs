@@ -1,15 +1,13 @@
-//! Tags, flattened so that each resource holds the nearest value of every key.
-
-use std::sync::Arc;
+//! Tags: their ids, and what each resource inherits.
 
 use foldhash::{HashMap, HashSet};
 
 use super::Compiler;
-use crate::condition::Tag;
+use crate::condition::{Tag, Tags};
 use crate::engine::model::ResourceId;
 use crate::policy::{Diagnostics, Spanned};
 
-/// The limit on one resource's tags. Google allows 50; without a bound, flattening a deep tree is quadratic.
+/// The limit on one resource's tags. Google allows 50; without a bound, a deep tree takes quadratic memory.
 const MAX_TAGS: usize = 1000;
 
 /// Ids by what they name: a key, or a key and a value. An id given once holds wherever that is used.
@@ -43,10 +41,8 @@ impl Compiler<'_> {
         self.declared_tags.extend(self.config.tag_keys.iter().map(|key| key.value.clone()));
 
         for &id in top_down {
-            let resource = &self.snapshot.resources[id];
-            let inherited =
-                resource.parent.map(|parent| Arc::clone(&self.snapshot.resources[parent].tags)).unwrap_or_default();
-            let mut own: Vec<_> = resource.written.tags.0.iter().collect();
+            let written = &self.config.resources[id];
+            let mut own: Vec<_> = written.tags.0.iter().collect();
             for tag in self.duplicates_of(id).iter().flat_map(|duplicate| &self.config.resources[*duplicate].tags.0) {
                 if own.iter().all(|(key, _)| key.value != tag.0.value) {
                     own.push(tag);
@@ -59,15 +55,14 @@ impl Compiler<'_> {
                 key_id: id_of(key, None),
                 value_id: id_of(key, Some(&tag.0.value)),
             });
-            let tags: Arc<[Tag]> = if own.is_empty() {
-                inherited
-            } else {
-                let overridden: HashSet<_> = own.iter().map(|(key, _)| key.as_str()).collect();
-                nearest.chain(inherited.iter().filter(|tag| !overridden.contains(tag.key.as_str())).cloned()).collect()
+            let mut none = Tags::default();
+            let inherited = match self.snapshot.resources[id].parent {
+                Some(parent) => &mut self.snapshot.resources[parent].tags,
+                None => &mut none,
             };
-            if tags.len() > MAX_TAGS {
-                self.diagnostics
-                    .error(resource.written.name.span, "a resource has at most 1,000 tags, inherited ones included");
+            let tags = if own.is_empty() { inherited.clone() } else { inherited.overridden_by(nearest.collect()) };
+            if !own.is_empty() && tags.are_more_than(MAX_TAGS) {
+                self.diagnostics.error(written.name.span, "a resource has at most 1,000 tags, inherited ones included");
                 continue;
             }
             self.snapshot.resources[id].tags = tags;

@@ -5,6 +5,8 @@
 mod guard;
 mod probe;
 
+use std::sync::Arc;
+
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
@@ -21,12 +23,12 @@ const MAX_DEPTH: usize = 4;
 const MAX_ENTRIES_PER_BINDING: usize = if cfg!(test) { 4 } else { 256 };
 
 /// Positions in a list of deny rules or boundary bindings, by the members that they name.
-#[derive(Debug, Default)]
-pub(super) struct ByMember(Option<Box<MemberMap<Positions>>>);
+#[derive(Clone, Debug, Default)]
+pub(super) struct ByMember(Option<Arc<MemberMap<Positions>>>);
 
 /// Positions in a list of bindings: by member, then role, then what the condition requires.
-#[derive(Debug, Default)]
-pub(super) struct BindingIndex(Option<Box<Forest>>);
+#[derive(Clone, Debug, Default)]
+pub(super) struct BindingIndex(Option<Arc<Forest>>);
 
 type MemberMap<T> = HashMap<MemberId, T>;
 type ByRole = SmallVec<[(RoleId, Tree); 1]>;
@@ -70,7 +72,7 @@ impl ByMember {
         for (position, list) in (0..).zip(lists) {
             list.iter().for_each(|member| map.entry(member).or_default().push(position));
         }
-        Self(Some(Box::new(map)))
+        Self(Some(Arc::new(map)))
     }
 
     /// Offers each rule that the caller may be a member of, perhaps twice, until one is accepted.
@@ -114,7 +116,7 @@ impl BindingIndex {
         }
         // Every replica should name the same deciding binding.
         forest.roots.values_mut().for_each(|roles| roles.sort_by_key(|(role, _)| *role));
-        Self(Some(Box::new(forest)))
+        Self(Some(Arc::new(forest)))
     }
 
     /// Offers each binding that could grant, until one is accepted.

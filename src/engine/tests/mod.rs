@@ -3,6 +3,7 @@
 mod guards;
 mod organization;
 mod reference;
+mod sharing;
 mod spellings;
 
 use std::collections::HashMap;
