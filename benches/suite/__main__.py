@@ -23,7 +23,9 @@ from .sections import (
     grpc,
     propagation,
     reload,
+    rivals,
     sessions,
+    shapes,
     startup,
     tunnel,
     watch,
@@ -34,9 +36,11 @@ SECTIONS: dict[str, Callable[[Bench], Findings]] = {
     "grpc": grpc.run,
     "workloads": workloads.run,
     "engine": engine.run,
+    "rivals": rivals.run,
     "envoy": envoy.run,
     "answer": answer.run,
     "startup": startup.run,
+    "shapes": shapes.run,
     "reload": reload.run,
     "propagation": propagation.run,
     "flood": flood.run,
@@ -52,7 +56,7 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="benches/run",
         description=__doc__,
-        epilog="IAMGATE_BIN names a binary to measure instead of building one; the engine section always builds "
+        epilog="IAMGATE_BIN names a binary to measure instead of building one; engine and rivals always build "
         "the library. The exit status is 1 after a wrong verdict or an error, but not after a missed target.",
     )
     parser.add_argument(
@@ -62,7 +66,7 @@ def parse_arguments() -> argparse.Namespace:
         "--quick", action="store_true", help="short, single rounds and no policy of 100,000"
     )
     parser.add_argument(
-        "--write", action="store_true", help="put the figures and the plot in docs/performance.md"
+        "--write", action="store_true", help="put the figures in docs/performance.md"
     )
     parser.add_argument(
         "--no-build", action="store_true", help="use the binaries of the last build"
@@ -87,7 +91,8 @@ def run_sections(bench: Bench, names: list[str], write: bool) -> int:
             note(f"{name} failed: {error}")
             failed.append(name)
             continue
-        print(f"## {name}", *findings.blocks.values(), sep="\n\n", end="\n\n", flush=True)
+        parts = filter(None, [*findings.blocks.values(), findings.printed])
+        print(f"## {name}", *parts, sep="\n\n", end="\n\n", flush=True)
         note(f"{name} took {time.monotonic() - start:.0f} s")
         targets += findings.targets
         if write:
@@ -106,7 +111,12 @@ def main() -> int:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     try:
         if not arguments.no_build:
-            tools.build(with_engines="engine" in names)
+            in_process = {"engine", "rivals"}
+            if not in_process.issuperset(names):
+                tools.build_iamgate()
+            tools.build_programs(with_decide=not in_process.isdisjoint(names))
+            if "rivals" in names:
+                tools.build_rivals()
         if {"envoy", "answer", "sessions", "tunnel"} & set(names):
             tools.install_envoy()
         if "envoy" in names or "answer" in names:

@@ -17,19 +17,16 @@ class Target:
 
 @dataclass
 class Findings:
-    blocks: dict[str, str]
+    blocks: dict[str, str] = field(default_factory=dict)
     """Markdown, by the name of its place in the page."""
     targets: list[Target] = field(default_factory=list)
-    plot: str | None = None
+    printed: str = ""
+    """Markdown that the page has no place for."""
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> str:
     rule = ["---" if column < text_columns else "---:" for column in range(len(header))]
-    return "\n".join(map(table_row, [header, rule, *rows]))
-
-
-def table_row(cells: Sequence[str]) -> str:
-    return f"| {' | '.join(cells)} |"
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in [header, rule, *rows])
 
 
 def targets_table(targets: Iterable[Target]) -> str:

@@ -6,12 +6,11 @@ import re
 from datetime import UTC, datetime
 from pathlib import Path
 
-from .findings import Findings, table_row, targets_table
+from .findings import Findings
 from .processes import BenchError
 from .tools import ROOT
 
 PAGE = ROOT / "docs/performance.md"
-PLOT = ROOT / "docs/performance.svg"
 
 
 def write(findings: Findings, command: str) -> None:
@@ -20,15 +19,7 @@ def write(findings: Findings, command: str) -> None:
     for name, block in findings.blocks.items():
         before, _, after = _split(text, name)
         text = f"{before}\n{block}\n\n{caption}\n{after}"
-
-    # Rows of sections that did not run stay as they are.
-    before, old, after = _split(text, "targets")
-    lines = [*targets_table([]).splitlines(), *old.strip().splitlines()[2:]]
-    lines += [table_row(target.cells()) for target in findings.targets]
-    by_measure = {line.split("|")[1]: line for line in lines}
-    PAGE.write_text("\n".join([before, *by_measure.values(), after]))
-    if findings.plot:
-        PLOT.write_text(findings.plot)
+    PAGE.write_text(text)
 
 
 def machine() -> str:

@@ -1,4 +1,4 @@
-"""The four workloads: a policy of any size, and requests whose verdicts are known without asking iamgate."""
+"""The workloads: a policy of any size, and requests whose verdicts are known without asking iamgate."""
 
 import json
 import random
@@ -15,6 +15,7 @@ ISSUER = "https://login.example.com"
 AUDIENCE = "bench"
 TEAMS = 10
 STAFF = "staff@example.com"
+APP_URL = "https://app.example.com/"
 OFFICE_IP = "198.51.100.7"
 # The server reads its own clock, so the office is wherever it is noon. Etc/GMT+5 is behind UTC.
 OFFICE_ZONE = f"Etc/GMT{datetime.now(UTC).hour - 12:+}"
@@ -54,6 +55,9 @@ class Workload(ABC):
     """Entry `n`, a binding or a service, is open to the callers of team `n % TEAMS`."""
 
     label: str
+    tests: str
+    """What its conditions test."""
+    varied_callers = 10_000
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -119,12 +123,13 @@ class OneResource(Workload):
         (folder / "policy.json").write_text(allow_policy(self.bindings()))
 
 
-def by_binding(allowed: bool, **request: str) -> Case:
+def by_binding(allowed: bool, **request: object) -> Case:
     return Case("granted" if allowed else "no_binding", request)
 
 
 class Hosts(OneResource):
     label = "hosts"
+    tests = "host, path prefix"
 
     def grant(self, entry: int) -> tuple[str, str, str]:
         return team(entry), f"app{entry}.example.com", f"/api/{entry}/"
@@ -142,6 +147,7 @@ class Hosts(OneResource):
 
 class Paths(OneResource):
     label = "paths"
+    tests = "path prefix"
 
     def binding(self, entry: int) -> Json:
         return binding(STAFF, f"request.path.startsWith('/api/{entry}/')")
@@ -153,8 +159,58 @@ class Paths(OneResource):
         )
 
 
+class Claims(OneResource):
+    label = "claims"
+    tests = "a claim's value"
+
+    def binding(self, entry: int) -> Json:
+        return binding(STAFF, f"request.auth.claims.team == 't{entry}'")
+
+    def case(self, entry: int, allowed: bool) -> Case:
+        return by_binding(
+            allowed, url=APP_URL, claims={"team": f"t{entry}{'' if allowed else 'x'}"}
+        )
+
+
+class ClaimLists(OneResource):
+    label = "roles"
+    tests = "`in` a 200-item claim"
+    # Each request holds its whole claim.
+    varied_callers = 1_000
+
+    def binding(self, entry: int) -> Json:
+        return binding(STAFF, f"'team{entry}' in request.auth.claims.roles")
+
+    def case(self, entry: int, allowed: bool) -> Case:
+        roles = [*(f"role{n}" for n in range(199)), f"team{entry}{'' if allowed else 'x'}"]
+        return by_binding(allowed, url=APP_URL, claims={"roles": roles})
+
+
+class Patterns(OneResource):
+    label = "patterns"
+    tests = "`matches`"
+
+    def binding(self, entry: int) -> Json:
+        return binding(STAFF, f"request.path.matches('^/t{entry}/[0-9]+$')")
+
+    def case(self, entry: int, allowed: bool) -> Case:
+        return by_binding(allowed, url=f"{APP_URL}t{entry}/17{'' if allowed else '!'}")
+
+
+class MixedPatterns(Patterns):
+    """Patterns of several ordinary forms, for the cost of compiling them."""
+
+    label = "mixed-patterns"
+    ENDS = (r"\d+", r"[a-z0-9-]{1,64}", r"\w+(/(edit|history))?", r"[^/]+/items/[0-9a-f]{8}|17")
+
+    def binding(self, entry: int) -> Json:
+        end = self.ENDS[entry % len(self.ENDS)]
+        return binding(STAFF, f"request.path.matches(r'^/t{entry}/({end})$')")
+
+
 class Tunnels(OneResource):
     label = "tunnels"
+    tests = "network, port"
     resource: ClassVar[Json] = {
         "name": "projects/bench/iap_tunnel/zones/a/instances/all",
         "destinations": ["*"],
@@ -178,6 +234,7 @@ class Hierarchy(Workload):
     """Organization, division, folder, project, service. Project `p` is in division `p % DIVISIONS`."""
 
     label = "hierarchy"
+    tests = "hours, level, tags"
     DIVISIONS = 5
     FROZEN = 3
     OUTSIDE = 4

@@ -21,26 +21,20 @@ ENVOY_HOME = ROOT / f".tools/bench-envoy-{ENVOY_VERSION}"
 ENVOY = ENVOY_HOME / "site/envoy/_bin/envoy"
 
 
-def build(with_engines: bool) -> None:
-    cargo: Command = ["cargo", "build", "--release", "--target-dir", TARGET, "--manifest-path"]
-    benches = ROOT / "benches/Cargo.toml"
+def build_iamgate() -> None:
     if "IAMGATE_BIN" not in os.environ:
-        _run([*cargo, ROOT / "Cargo.toml", "--locked"])
+        _cargo(ROOT, "--locked")
+
+
+def build_programs(with_decide: bool) -> None:
     # Selecting `decide` gives `wire` the product's crate features, and so its compiled dependencies.
-    _run(
-        [
-            *cargo,
-            benches,
-            "-p",
-            "wire",
-            "-p",
-            "decide",
-            *([] if with_engines else ["--bin", "wire"]),
-        ]
-    )
-    if with_engines:
-        # Built apart, so that the rivals' crate features do not reach iamgate's dependencies.
-        _run([*cargo, benches, "-p", "rivals"])
+    only = [] if with_decide else ["--bin", "wire"]
+    _cargo(ROOT / "benches", "-p", "wire", "-p", "decide", *only)
+
+
+def build_rivals() -> None:
+    # Built apart, so that the rivals' crate features do not reach iamgate's dependencies.
+    _cargo(ROOT / "benches", "-p", "rivals")
 
 
 def install_envoy() -> None:
@@ -64,6 +58,11 @@ def install(command: str, package: str) -> None:
     apt = ["apt-get"] if os.geteuid() == 0 else ["sudo", "apt-get"]
     _run([*apt, "update", "-qq"])
     _run([*apt, "install", "-qq", "--yes", package])
+
+
+def _cargo(workspace: Path, *flags: str) -> None:
+    build: Command = ["cargo", "build", "--release", "--target-dir", TARGET]
+    _run([*build, "--manifest-path", workspace / "Cargo.toml", *flags])
 
 
 def _run(command: Command) -> None:

@@ -40,7 +40,7 @@ def run(bench: Bench) -> Findings:
         [name, figure(count), times(counts[BASELINE] / count)] for name, count in counts.items()
     ]
     header = ["Answer from", "Envoy's instructions a request", "Requests for the same work"]
-    return Findings({"answer": table(header, rows)})
+    return Findings(printed=table(header, rows))
 
 
 def instructions(bench: Bench, entrance: Entrance) -> float:

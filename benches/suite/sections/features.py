@@ -6,7 +6,7 @@ from functools import partial
 
 from .. import processes, servers
 from ..bench import MANY, Bench
-from ..findings import Findings, figure, table, times
+from ..findings import Findings, Target, figure, table, times
 from ..policies import Hosts
 from ..processes import BenchError, Command
 from ..servers import Iamgate, Sample, Speed, paired_ratio
@@ -14,6 +14,7 @@ from ..servers import Iamgate, Sample, Speed, paired_ratio
 CALLERS = {1: "1 token", MANY: "10,000 tokens"}
 DEFAULTS = "defaults"
 LOG = "`--decision-log` to a file"
+ASSERTION = "`--assertion-key`"
 
 
 def run(bench: Bench) -> Findings:
@@ -24,7 +25,7 @@ def run(bench: Bench) -> Findings:
     flags: dict[str, Command] = {
         DEFAULTS: [],
         LOG: ["--decision-log", log],
-        "`--assertion-key`": ["--assertion-key", key],
+        ASSERTION: ["--assertion-key", key],
     }
     cases = {callers: bench.checks(workload, callers=callers) for callers in CALLERS}
 
@@ -37,7 +38,7 @@ def run(bench: Bench) -> Findings:
         }
 
         def drive(server: Iamgate, callers: int) -> Sample:
-            sample = servers.drive(bench, server, cases[callers], bench.seconds(0.5))
+            sample = servers.drive(bench, server, cases[callers], bench.seconds(0.3))
             if server is running[LOG]:
                 if log.stat().st_size == 0:
                     raise BenchError("the decision log is empty")
@@ -55,13 +56,20 @@ def run(bench: Bench) -> Findings:
             "iamgate_decisions_total"
         )
 
+    ratios = {key: paired_ratio(own, rounds[DEFAULTS, key[1]]) for key, own in rounds.items()}
     rows = []
     for (name, callers), samples in rounds.items():
-        speed, ratio = Speed.of(samples), times(paired_ratio(samples, rounds[DEFAULTS, callers]))
+        speed, ratio = Speed.of(samples), times(ratios[name, callers])
         rows.append(
             [name, CALLERS[callers], figure(speed.rate), ratio, f"{figure(speed.microseconds)} µs"]
         )
     header = ["Server", "Traffic", "Checks a second", "Against defaults", "CPU a check"]
-    return Findings(
-        {"features": f"{table(header, rows, text_columns=2)}\n\nLog lines lost: {lost:.1%}."}
+    logging, signing = (min(ratios[name, it] for it in CALLERS) for name in (LOG, ASSERTION))
+    summary = (
+        f"With {LOG}, throughput is {times(logging)} of the default and {lost:.1%} of lines are lost. "
+        f"With {ASSERTION} it is {times(signing)}."
     )
+    target = Target(
+        "Checks a second with the decision log", "at least 0.85x", times(logging), logging >= 0.85
+    )
+    return Findings({"features": summary}, [target], table(header, rows, text_columns=2))

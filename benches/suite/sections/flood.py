@@ -23,12 +23,12 @@ def run(bench: Bench) -> Findings:
     )
 
     with servers.iamgate(bench.policy(workload), bench.server_core) as server:
-        before = Speed.of([servers.drive(bench, server, good, bench.seconds(2))])
+        before = Speed.of([servers.drive(bench, server, good, bench.seconds(1))])
         memory_before = server.process.megabytes()
-        flood = servers.drive(bench, server, forged, bench.seconds(10))
+        flood = servers.drive(bench, server, forged, bench.seconds(6))
         memory_flooded = server.process.megabytes()
         verified = server.metric(VERIFICATIONS)
-        after = Speed.of([servers.drive(bench, server, good, bench.seconds(2))])
+        after = Speed.of([servers.drive(bench, server, good, bench.seconds(1))])
         evicted = server.metric(VERIFICATIONS) - verified
         memory_after = server.process.megabytes()
 
@@ -48,7 +48,10 @@ def run(bench: Bench) -> Findings:
         f"{evicted:.0f}, {times(growth)}",
         evicted == 0 and growth <= 1.1,
     )
-    return Findings(
-        {"flood": table(["Phase", "Checks a second", "CPU a check", "Memory after"], rows)},
-        [target],
+    summary = (
+        f"A new or forged token needs a signature check, which makes a check "
+        f"{times(Speed.of([flood]).microseconds / before.microseconds)} as costly. "
+        f"{figure(flood.checks)} forged tokens evicted {evicted:,.0f} of 10,000 cached ones."
     )
+    header = ["Phase", "Checks a second", "CPU a check", "Memory after"]
+    return Findings({"flood": summary}, [target], table(header, rows))

@@ -21,10 +21,10 @@ def run(bench: Bench) -> Findings:
             )
             cases[name] = bench.checks(workload)
         drives = {
-            name: partial(servers.drive, bench, it, cases[name], bench.seconds(0.5))
+            name: partial(servers.drive, bench, it, cases[name], bench.seconds(0.3))
             for name, it in running.items()
         }
-        rounds = bench.interleave(31, drives)
+        rounds = bench.interleave(21, drives)
         peaks = {name: server.process.peak_megabytes() for name, server in running.items()}
 
     speeds = {name: Speed.of(samples) for name, samples in rounds.items()}
@@ -35,7 +35,6 @@ def run(bench: Bench) -> Findings:
             figure(speed.rate),
             times(ratios[name]),
             f"{figure(speed.microseconds)} µs",
-            megabytes(peaks[name]),
         ]
         for name, speed in speeds.items()
     ]
@@ -46,5 +45,6 @@ def run(bench: Bench) -> Findings:
         ", ".join(map(times, own)),
         min(own) >= 0.85,
     )
-    header = ["Server", "Checks a second", "Against do-nothing", "CPU a check", "Peak memory"]
-    return Findings({"grpc": table(header, rows)}, [target])
+    header = ["Server", "Checks a second", "Against do-nothing", "CPU a check"]
+    memory = table(["Server", "Peak memory"], ([name, megabytes(it)] for name, it in peaks.items()))
+    return Findings({"grpc": table(header, rows)}, [target], memory)

@@ -100,7 +100,12 @@ def run(bench: Bench) -> Findings:
         max(p99s) < 1,
     )
     header = ["Write", "Writes", "To the answer", "From then to every replica", "The same, p99"]
-    return Findings({"propagation": table(header, rows)}, [target])
+    name, _, answer, delay, p99 = rows[0]
+    summary = (
+        f"In Kubernetes, with 10,000 bindings, {name} answers in {answer}. "
+        f"Three replicas serve the change {delay} later (p99: {p99})."
+    )
+    return Findings({"propagation": summary}, [target], table(header, rows))
 
 
 def measure(replicas: list[Replica], write: Write, seconds: float) -> list[tuple[float, float]]:

@@ -82,7 +82,9 @@ def run(bench: Bench) -> Findings:
         "p99, steady",
         "p99, reloading",
     ]
-    return Findings({"reload": table([*header, "Memory, first and second half"], rows)}, targets)
+    return Findings(
+        targets=targets, printed=table([*header, "Memory, first and second half"], rows)
+    )
 
 
 def measure(bench: Bench, reloader: Reloader, edits: bool) -> Sample:

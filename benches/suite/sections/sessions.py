@@ -42,7 +42,7 @@ def run(bench: Bench) -> Findings:
     header = ["Credential", "Checks a second", "CPU a check", "CPU against a bearer"]
     measure, ratio = "CPU a check with a session, against a cached bearer", ratios[SESSION]
     target = Target(measure, f"at most {MAX_RATIO}x", times(ratio), ratio <= MAX_RATIO)
-    return Findings({"sessions": table(header, rows)}, [target])
+    return Findings(targets=[target], printed=table(header, rows))
 
 
 def _policy(bench: Bench, workload: Hosts, issuer: str) -> Path:

@@ -7,7 +7,11 @@ from typing import NamedTuple
 from .. import servers
 from ..bench import Bench
 from ..findings import Findings, Target, duration, megabytes, table, times
-from ..policies import WORKLOADS, Workload
+from ..policies import Hierarchy, Hosts, MixedPatterns, Workload
+
+# The quickest to read and the slowest.
+KINDS: dict[str, type[Workload]] = {"hosts, in JSON": Hosts, "hierarchy, in YAML": Hierarchy}
+PATTERNS = ("patterns", 1_000)
 
 
 class Start(NamedTuple):
@@ -17,17 +21,18 @@ class Start(NamedTuple):
 
 def run(bench: Bench) -> Findings:
     launches = {
-        (kind.label, size): partial(launch, bench, kind(size))
-        for kind in WORKLOADS
+        (label, size): partial(launch, bench, kind(size))
+        for label, kind in KINDS.items()
         for size in bench.sizes
     }
+    launches[PATTERNS] = partial(launch, bench, MixedPatterns(PATTERNS[1]))
     starts = {
         key: Start(
             median(start.seconds for start in samples), median(start.peak for start in samples)
         )
-        for key, samples in bench.interleave(7, launches).items()
+        for key, samples in bench.interleave(5, launches).items()
     }
-    labels = [kind.label for kind in WORKLOADS]
+    labels = list(KINDS)
     cells = {
         key: f"{duration(start.seconds)}, {megabytes(start.peak)}" for key, start in starts.items()
     }
@@ -45,6 +50,12 @@ def run(bench: Bench) -> Findings:
         Target(
             "Peak memory at 10,000, worst workload", "at most 60 MB", megabytes(peak), peak <= 60
         ),
+        Target(
+            "Time to ready and peak memory with 1,000 different patterns",
+            "at most 1 s, 100 MB",
+            cells[PATTERNS],
+            starts[PATTERNS].seconds <= 1 and starts[PATTERNS].peak <= 100,
+        ),
     ]
     if 100_000 in bench.sizes:
         slower = max(
@@ -54,9 +65,9 @@ def run(bench: Bench) -> Findings:
         measure = "Time to ready and peak memory at 100,000 against 10,000, worst workload"
         measured = f"{times(slower)}, {times(larger)}"
         targets.append(Target(measure, "linear (at most 12x)", measured, max(slower, larger) <= 12))
-    return Findings(
-        {"startup": table(["Workload", *(f"{size:,}" for size in bench.sizes)], rows)}, targets
-    )
+    sizes = table(["Workload", *(f"{size:,}" for size in bench.sizes)], rows)
+    patterns = f"With 1,000 different patterns: {cells[PATTERNS]}."
+    return Findings({"startup": f"{sizes}\n\n{patterns}"}, targets)
 
 
 def launch(bench: Bench, workload: Workload) -> Start:

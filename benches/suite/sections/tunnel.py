@@ -58,7 +58,7 @@ def run(bench: Bench) -> Findings:
         ratio >= 0.8 and late <= 1.1 * early,
     )
     header = ["Relay", "MB a second", "Memory with slow ends, halfway and last"]
-    return Findings({"tunnel": table(header, rows)}, [target])
+    return Findings(targets=[target], printed=table(header, rows))
 
 
 def socat(port: int, target: str, *flags: str) -> Command:

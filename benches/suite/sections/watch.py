@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 
 from .. import servers
 from ..bench import MANY, Bench
-from ..findings import Findings, Target, duration, figure, megabytes, table
+from ..findings import Findings, Target, duration, figure, megabytes
 from ..policies import email
 from ..processes import BenchError
 from ..streams import CHECK, Channel, entry, field
@@ -51,8 +51,11 @@ def run(bench: Bench) -> Findings:
         ", ".join(cells),
         percent < 1 and memory < 200 and ending < 1,
     )
-    header = ["Connections", "Idle, of one core", "Memory", "From the edit to the last end"]
-    return Findings({"watch": table(header, [[figure(MANY), *cells]])}, [target])
+    summary = (
+        f"{figure(MANY)} watched connections take {megabytes(memory)}, and {percent:.2f}% of a core while idle. "
+        f"An edit that refuses them ends them all in {duration(ending)}."
+    )
+    return Findings({"watch": summary}, [target])
 
 
 def allowed_connection(port: int, token: str) -> str:

@@ -19,13 +19,8 @@ TRAFFIC = {
 def run(bench: Bench) -> Findings:
     with servers.idle(bench.server_core) as idle:
         rows = [measure(bench, kind(size), idle) for kind in WORKLOADS for size in bench.sizes]
-    return Findings(
-        {
-            "workloads": table(
-                ["Workload", "N", "Do-nothing", *TRAFFIC, "Slowest against do-nothing"], rows
-            )
-        }
-    )
+    header = ["Workload", "N", "Do-nothing", *TRAFFIC, "Slowest against do-nothing"]
+    return Findings(printed=table(header, rows))
 
 
 def measure(bench: Bench, workload: Workload, idle: Server) -> list[str]:
