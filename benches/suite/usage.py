@@ -4,9 +4,14 @@ It is a program of its own, since the peak that Linux reports for a child starts
 """
 
 import os
+import resource
 import sys
 
+# So that the command cannot run on after this program is stopped.
+MAX_CPU_SECONDS = 100
+
 if __name__ == "__main__":
+    resource.setrlimit(resource.RLIMIT_CPU, (MAX_CPU_SECONDS, MAX_CPU_SECONDS))
     quiet = [(os.POSIX_SPAWN_OPEN, stream, os.devnull, os.O_WRONLY, 0) for stream in (1, 2)]
     child = os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet)
     _, status, used = os.wait4(child, 0)

@@ -80,8 +80,8 @@ def shapes() -> Iterator[Shape]:
         ("8 MiB of YAML flow list", "p.yaml", "bindings: []\n_x:\n- [" + "a," * 4 * MIB + "a]\n"),
         ("60 MiB of JSON zeros", "p.json", '{"_x": [' + "0," * 30 * MIB + "0]}"),
     ):
-        plain = {"p.json": hosts_policy(len(text))}
-        yield Shape(f"{name}, refused", "as much of bindings", {file_name: text}, plain, True)
+        plain = {"p.json": hosts_policy(2 * MIB)}
+        yield Shape(f"{name}, refused", "2 MiB of bindings", {file_name: text}, plain, True)
 
 
 def hosts_policy(size: int) -> str:
