@@ -143,12 +143,13 @@ impl<'a> Differ<'a> {
             SolveResult::Unknown(UnknownReason::OutOfBudget) => GapKind::OutOfBudget,
             SolveResult::Unknown(UnknownReason::IncompleteTheory(name)) => GapKind::IncompleteTheory(name),
             SolveResult::Sat => {
-                let support = self.support(&open.goals);
+                let support = self.solver.support(&self.formulas, &open.goals);
                 let example = self.example(&open, &support);
                 let mut assumed = support.assumed;
                 // Once an example is confirmed, an unchanged statement in some other rule no longer matters.
                 if example.is_some() && !assumed.is_empty() {
-                    let in_edit = self.support(&[&[case], &open.question.edit[..]].concat()).assumed;
+                    let in_edit =
+                        self.solver.support(&self.formulas, &[&[case], &open.question.edit[..]].concat()).assumed;
                     let in_edit: HashSet<&Test> = in_edit.iter().collect();
                     assumed.retain(|test| in_edit.contains(test) || !self.statements.is_in_both(test));
                 }
@@ -172,17 +173,6 @@ impl<'a> Differ<'a> {
         }
     }
 
-    /// What the model relies on to satisfy the goals, beyond the fields of its request.
-    fn support(&mut self, goals: &[Formula]) -> Support {
-        let (mut whole, mut seen) = (Support::default(), HashSet::default());
-        for atom in self.solver.volatile_atoms(&self.formulas, goals) {
-            let support = self.solver.support(&self.formulas, &[atom]);
-            whole.needs_time |= support.needs_time;
-            whole.assumed.extend(support.assumed.into_iter().filter(|test| seen.insert(test.clone())));
-        }
-        whole
-    }
-
     /// Looks for examples with other callers or resources. They prove nothing more, so the budget is small.
     fn more_examples(&mut self, mut open: OpenCase<'_, 'a>, mut latest: Option<RequestFields>) {
         let soft = self.soft.ordered.clone();
@@ -204,7 +194,7 @@ impl<'a> Differ<'a> {
                 .map_or(Formula::TRUE, |name| self.formulas.caller_is(name));
             open.steering.push(!self.formulas.all([who, allowing.selection.selected[resource.id]]));
             if self.solve(&mut open, &soft, self.effort / 100) == SolveResult::Sat {
-                let support = self.support(&open.goals);
+                let support = self.solver.support(&self.formulas, &open.goals);
                 latest = self.example(&open, &support);
             }
         }

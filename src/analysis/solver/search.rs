@@ -162,7 +162,7 @@ impl Solver {
     }
 
     /// The time tests and opaque statements on which the model relies to satisfy `goals`, the first goal's first.
-    pub(crate) fn volatile_atoms(&mut self, formulas: &Formulas, goals: &[Formula]) -> Vec<Formula> {
+    pub(super) fn volatile_atoms(&mut self, formulas: &Formulas, goals: &[Formula]) -> Vec<Formula> {
         self.model.volatile_atoms(formulas, goals)
     }
 

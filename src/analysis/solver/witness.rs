@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use foldhash::HashMap;
+use foldhash::HashSet;
 use serde_json::Value as Json;
 
 use super::caller::Kind;
@@ -37,26 +37,16 @@ impl Solver {
     }
 
     /// Finds a small set of opaque statements and time tests that make the model satisfy `goals`.
+    #[expect(clippy::mutable_key_type, reason = "a regular expression's cache is no part of a test's hash")]
     pub(crate) fn support(&mut self, formulas: &Formulas, goals: &[Formula]) -> Support {
-        let mut walk = CostWalk { solver: self, formulas, cheapest: HashMap::default() };
-        let mut support = Support::default();
-        let mut pending = goals.to_vec();
-        let mut seen = foldhash::HashSet::default();
-        while let Some(formula) = pending.pop() {
-            if !seen.insert(formula) || walk.cost(formula) == Cost::Nothing {
-                continue;
-            }
-            match formulas.node(formula) {
-                Node::All(parts) if formula.is_positive() => pending.extend(parts),
-                Node::All(parts) => pending.extend(walk.cheapest_failure(parts).map(|(_, part)| part)),
-                Node::Atom(variable, _) => {
-                    support.needs_time = support.needs_time || reads_time(formulas.variable(*variable));
-                    if let Variable::Flag(Flag::Opaque(opaque)) = formulas.variable(*variable)
-                        && !support.assumed.contains(&opaque.test)
-                    {
-                        support.assumed.push(opaque.test.clone());
-                    }
-                }
+        let (mut support, mut seen) = (Support::default(), HashSet::default());
+        for atom in self.volatile_atoms(formulas, goals) {
+            let Node::Atom(variable, _) = formulas.node(atom) else { continue };
+            support.needs_time = support.needs_time || reads_time(formulas.variable(*variable));
+            if let Variable::Flag(Flag::Opaque(opaque)) = formulas.variable(*variable)
+                && seen.insert(&opaque.test)
+            {
+                support.assumed.push(opaque.test.clone());
             }
         }
         support
@@ -73,61 +63,6 @@ fn reads_time(variable: &Variable) -> bool {
             program.inputs().iter().any(may_read)
         }
         other => *other == Variable::Time,
-    }
-}
-
-/// What a justification relies on, cheapest first.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Cost {
-    Nothing,
-    Time,
-    Assumption,
-}
-
-struct CostWalk<'a> {
-    solver: &'a mut Solver,
-    formulas: &'a Formulas,
-    cheapest: HashMap<Formula, Cost>,
-}
-
-impl CostWalk<'_> {
-    /// Returns the cost of the cheapest justification of a true formula.
-    fn cost(&mut self, formula: Formula) -> Cost {
-        let formulas = self.formulas;
-        let parts = match formulas.node(formula) {
-            _ if !formulas.is_volatile(formula) => return Cost::Nothing,
-            Node::All(parts) => parts,
-            Node::Atom(variable, _) if *formulas.variable(*variable) == Variable::Time => return Cost::Time,
-            Node::Atom(..) => return Cost::Assumption,
-        };
-        if let Some(known) = self.cheapest.get(&formula) {
-            return *known;
-        }
-        let cost = match formula.is_positive() {
-            true => parts.iter().map(|part| self.cost(*part)).max(),
-            false => self.cheapest_failure(parts).map(|(cost, _)| cost),
-        };
-        *self.cheapest.entry(formula).or_insert(cost.unwrap_or(Cost::Nothing))
-    }
-
-    fn cheapest_failure(&mut self, parts: &[Formula]) -> Option<(Cost, Formula)> {
-        let formulas = self.formulas;
-        if let Some(&part) =
-            parts.iter().find(|part| !formulas.is_volatile(**part) && !self.solver.holds(formulas, **part))
-        {
-            return Some((Cost::Nothing, !part));
-        }
-        let mut best = None;
-        for &part in parts {
-            if !self.solver.holds(self.formulas, part) {
-                let failure = (self.cost(!part), !part);
-                best = Some(best.map_or(failure, |best| failure.min(best)));
-                if failure.0 == Cost::Nothing {
-                    break;
-                }
-            }
-        }
-        best
     }
 }
 
