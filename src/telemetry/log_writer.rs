@@ -17,6 +17,8 @@ use super::json_line;
 use crate::system::lock;
 
 const BUFFER_BYTES: usize = 16 << 20;
+/// A batch of this size is written at once, while it is still in the processor's cache.
+const BATCH_BYTES: usize = 128 << 10;
 const WRITE_INTERVAL: Duration = Duration::from_millis(25);
 const FLUSH_LIMIT: Duration = Duration::from_secs(2);
 
@@ -87,18 +89,22 @@ impl LogWriter {
             return;
         }
         line.push(b'\n');
-        self.push(&line);
+        let before = self.push(&line);
+        if before < BATCH_BYTES && before + line.len() >= BATCH_BYTES {
+            let _ = self.orders.send(Order::Write);
+        }
     }
 
-    /// Returns whether the line is the only one that waits.
-    fn push(&self, line: &[u8]) -> bool {
+    /// Returns how many bytes were waiting before.
+    fn push(&self, line: &[u8]) -> usize {
         let mut pending = lock(&self.pending);
+        let before = pending.len();
         if pending.len() + line.len() <= BUFFER_BYTES {
             pending.extend_from_slice(line);
         } else {
             self.lost.inc();
         }
-        pending.len() == line.len()
+        before
     }
 
     pub(crate) fn reopen(&self) {
@@ -172,7 +178,7 @@ impl Output {
 /// Each write is one whole line, and is passed on without waiting for a batch.
 impl Write for &LogWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        if self.push(line) {
+        if self.push(line) == 0 {
             let _ = self.orders.send(Order::Write);
         }
         Ok(line.len())

@@ -51,7 +51,7 @@ def run(bench: Bench) -> Findings:
             for callers in CALLERS
             for name, it in running.items()
         }
-        rounds = bench.interleave(11, drives)
+        rounds = bench.interleave(21, drives)
         lost = running[LOG].metric("iamgate_decision_log_lost_total") / running[LOG].metric(
             "iamgate_decisions_total"
         )

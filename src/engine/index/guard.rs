@@ -32,7 +32,10 @@ impl Key {
 
 /// Guards that all hold whenever the condition is true.
 pub(super) fn guards(condition: &Condition) -> Vec<Guard> {
-    required(&condition.logic(), true)
+    let mut guards = required(&condition.logic(), true);
+    // Those of all bindings are held at once.
+    guards.shrink_to_fit();
+    guards
 }
 
 fn required(logic: &Logic, wanted: bool) -> Vec<Guard> {
