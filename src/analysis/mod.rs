@@ -2,5 +2,8 @@
 
 pub(crate) mod cases;
 pub(crate) mod diff;
+mod encoding;
+#[cfg(test)]
+mod generator;
 pub(crate) mod lint;
 pub(crate) mod solver;

@@ -2,11 +2,11 @@
 
 use foldhash::HashSet;
 
-use super::encoding::Dependency;
 use super::listings::Listings;
 use super::questions::{Cause, Question};
-use super::rules::EncodedRule;
 use super::{Line, Side};
+use crate::analysis::encoding::policy::Dependency;
+use crate::analysis::encoding::rules::EncodedRule;
 use crate::condition::{Attribute, Condition, Test};
 use crate::engine::{Resource, RuleKind, Snapshot};
 use crate::policy::{self, Span, Spanned};

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::effective::differ_by_key;
-use super::encoding::Encodings;
-use super::rules::EncodedDecision;
 use super::{Gap, GapKind, Line, Side, attribution};
+use crate::analysis::encoding::effective::differ_by_key;
+use crate::analysis::encoding::policy::Encodings;
+use crate::analysis::encoding::rules::EncodedDecision;
 use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::{Resource, Snapshot};
 use crate::policy::{Identity, Issuer};

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::rules::{Effect, EncodedRule};
+use crate::analysis::encoding::rules::{Effect, EncodedRule};
 use crate::analysis::solver::Formula;
 use crate::engine::Snapshot;
 use crate::engine::members::MemberId;

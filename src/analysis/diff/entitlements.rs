@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::encoding::Encodings;
-use super::rules::EncodedDecision;
-use super::selection::ROUTE_NAME;
 use super::{Gap, GapKind, Line, Side, authentication};
+use crate::analysis::encoding::policy::Encodings;
+use crate::analysis::encoding::rules::EncodedDecision;
+use crate::analysis::encoding::selection::ROUTE_NAME;
 use crate::analysis::solver::{Field, Flag, Formula, Formulas};
 use crate::engine::model::Entitlement;
 use crate::request::permission::{APPROVE_GRANT, REQUEST_GRANT};

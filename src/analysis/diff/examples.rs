@@ -4,14 +4,14 @@ use foldhash::{HashMap, HashSet};
 
 use super::attribution::{self, Counterpart, Example};
 use super::counterparts::EditedRules;
-use super::encoding::Encodings;
 use super::listings::Listings;
-use super::mutate::mutate;
 use super::questions::{Cause, Question, plan};
-use super::rules::{EncodedDecision, EncodedRule};
-use super::soft_constraints::SoftConstraints;
 use super::statements::Statements;
 use super::{Change, Comparison, Direction, Gap, GapKind, Side, authentication, entitlements};
+use crate::analysis::encoding::mutate::mutate;
+use crate::analysis::encoding::policy::Encodings;
+use crate::analysis::encoding::rules::{EncodedDecision, EncodedRule};
+use crate::analysis::encoding::soft_constraints::SoftConstraints;
 use crate::analysis::solver::{Formula, Formulas, SolveResult, Solver, Support, UnknownReason};
 use crate::condition::Test;
 use crate::engine::Snapshot;

@@ -3,8 +3,8 @@
 
 use std::collections::BTreeSet;
 
-use super::encoding::PolicyEncoding;
-use super::rules::{Effect, EncodedDecision, EncodedRule};
+use crate::analysis::encoding::policy::PolicyEncoding;
+use crate::analysis::encoding::rules::{Effect, EncodedDecision, EncodedRule};
 use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::Resource;
 use crate::engine::model::ResourceId;

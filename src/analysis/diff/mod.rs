@@ -1,28 +1,20 @@
 //! Finds who gains or loses access from one policy to another.
 //!
-//! Both policies become formulas over one request (`encoding`, `rules`). Each edit becomes a question for the solver
+//! Both policies become formulas over one request ([`super::encoding`]). Each edit becomes a question for the solver
 //! (`questions`), and each model is confirmed by the engine before it is listed (`examples`).
 
 mod attribution;
 mod authentication;
 mod counterparts;
-mod effective;
-mod encoding;
 mod entitlements;
 mod examples;
 mod gap;
 mod lemmas;
 mod listings;
-mod membership;
-mod mutate;
 mod questions;
 mod replay;
 mod report;
-mod rules;
-mod selection;
-mod soft_constraints;
 mod statements;
-mod tags;
 #[cfg(test)]
 mod tests;
 
@@ -30,14 +22,11 @@ use serde::Serialize;
 
 pub(crate) use replay::Replay;
 
+use super::encoding::{Side, on_solver_stack};
 use crate::engine::{Decision, Snapshot};
 use crate::policy::Span;
 use crate::request::{Millis, RequestFields};
 use gap::{Gap, GapKind};
-
-/// The solver thread's base stack. Formulas are walked by recursion, and nest as deeply as groups and resources.
-const STACK_BYTES: usize = 64 << 20;
-const STACK_BYTES_PER_LEVEL: usize = 2048;
 
 const MAX_TEXT_CHARS: usize = 160;
 
@@ -74,13 +63,6 @@ pub(crate) enum Direction {
     Loses,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Side {
-    Old,
-    New,
-}
-
 /// What the engine decided under one policy.
 #[derive(Debug, PartialEq, Eq, Hash, Serialize)]
 struct Outcome {
@@ -108,13 +90,7 @@ pub(crate) fn compare(
     effort: u64,
     progress: &mut (dyn FnMut(usize, usize) + Send),
 ) -> std::io::Result<Comparison> {
-    let levels: usize =
-        [old, new].iter().map(|snapshot| snapshot.resources.len() + snapshot.members.iter().count()).sum();
-    let mut comparison = std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().stack_size(STACK_BYTES + levels * STACK_BYTES_PER_LEVEL);
-        let running = thread.spawn_scoped(scope, || examples::find([old, new], now, effort, progress));
-        running.map(|running| running.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-    })?;
+    let mut comparison = on_solver_stack(&[old, new], || examples::find([old, new], now, effort, progress))?;
     comparison.changes.sort_by_key(|change| change.direction == Direction::Loses);
     comparison.gaps.extend(authentication::identity([old, new]));
     Ok(comparison)
@@ -150,14 +126,6 @@ impl Direction {
 
     fn allowing(self) -> Side {
         if self == Self::Gains { Side::New } else { Side::Old }
-    }
-}
-
-impl Side {
-    const BOTH: [Self; 2] = [Self::Old, Self::New];
-
-    fn other(self) -> Self {
-        if self == Self::Old { Self::New } else { Self::Old }
     }
 }
 

@@ -8,10 +8,10 @@ use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
 
-use super::encoding::{Dependency, Encodings};
 use super::lemmas::Lemmas;
-use super::rules::{Effect, EncodedDecision, EncodedRule};
 use super::{Direction, Side};
+use crate::analysis::encoding::policy::{Dependency, Encodings};
+use crate::analysis::encoding::rules::{Effect, EncodedDecision, EncodedRule};
 use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::members::{MemberId, MemberList, Members};
 use crate::engine::model::Role;

@@ -15,7 +15,7 @@ const MAX_WORDS: usize = 24;
 type Mutation = Box<dyn Fn(&mut RequestFields)>;
 
 /// Tries each mutation of `request`, then each pair, until `confirm` accepts one.
-pub(super) fn mutate<T>(
+pub(crate) fn mutate<T>(
     request: &RequestFields,
     statements: &[(&Program, &str)],
     confirm: impl Fn(&RequestFields) -> Option<T>,

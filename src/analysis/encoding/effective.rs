@@ -13,7 +13,7 @@ use crate::request::permission;
 use crate::request::permission::IAP_SERVICE;
 
 /// The resource's name, type or service, or the permission, as a rule sees it.
-pub(super) struct EffectiveValue {
+pub(crate) struct EffectiveValue {
     /// True where the value is the route's.
     routed: Formula,
     /// Each constant that the value can otherwise be, and when.
@@ -24,7 +24,7 @@ pub(super) struct EffectiveValue {
 }
 
 impl EffectiveValue {
-    pub(super) fn name(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
+    pub(crate) fn name(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
         let is_given = formulas.flag(Flag::Given(ROUTE_NAME));
         let (mut fixed, mut aliased) = (BTreeMap::new(), Vec::new());
         for (resource, spellings) in snapshot.resources.iter().zip(snapshot.other_spellings()) {
@@ -38,21 +38,21 @@ impl EffectiveValue {
         Self { routed: formulas.all([is_given, !by_alias]), fixed, reversed: OnceCell::new(), present }
     }
 
-    pub(super) fn kind(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
+    pub(crate) fn kind(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
         let (web, tunnel) = web_and_tunnel(formulas);
         let defaults = [("iap.googleapis.com/WebServiceVersion", web), ("iap.googleapis.com/TunnelInstance", tunnel)];
         let declared = declared(snapshot, &selection.itself, |resource| &resource.kind);
         Self::new(formulas, Field::Attribute(Attribute::ResourceType), &declared, &defaults)
     }
 
-    pub(super) fn service(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
+    pub(crate) fn service(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
         let (web, tunnel) = web_and_tunnel(formulas);
         let defaults = [(IAP_SERVICE, formulas.any([web, tunnel]))];
         let declared = declared(snapshot, &selection.selected, |resource| &resource.service);
         Self::new(formulas, Field::Attribute(Attribute::ResourceService), &declared, &defaults)
     }
 
-    pub(super) fn permission(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
+    pub(crate) fn permission(formulas: &mut Formulas, snapshot: &Snapshot, selection: &Selection) -> Self {
         let (web, tunnel) = web_and_tunnel(formulas);
         let is_routed = [formulas.flag(Flag::Given(ROUTE_NAME)), formulas.names_destination_group()];
         let routed_to_group = formulas.all(is_routed);
@@ -105,11 +105,11 @@ impl EffectiveValue {
     }
 
     /// True if the value passes a test, given both as a formula on the route's value and as a function.
-    pub(super) fn passes(&self, formulas: &mut Formulas, on_route: Formula, accepts: impl Fn(&str) -> bool) -> Formula {
+    pub(crate) fn passes(&self, formulas: &mut Formulas, on_route: Formula, accepts: impl Fn(&str) -> bool) -> Formula {
         self.either(formulas, on_route, self.fixed.iter().filter(|(text, _)| accepts(text)).map(|(_, when)| *when))
     }
 
-    pub(super) fn matches(&self, formulas: &mut Formulas, attribute: Attribute, op: &TextOp) -> Formula {
+    pub(crate) fn matches(&self, formulas: &mut Formulas, attribute: Attribute, op: &TextOp) -> Formula {
         let on_route = formulas.text(Field::Attribute(attribute), op.clone());
         match op {
             TextOp::OneOf(texts) => {
@@ -128,7 +128,7 @@ impl EffectiveValue {
     }
 
     /// True wherever the two values differ.
-    pub(super) fn differs_from(&self, formulas: &mut Formulas, other: &Self) -> Formula {
+    pub(crate) fn differs_from(&self, formulas: &mut Formulas, other: &Self) -> Formula {
         let sources = [
             differ_by_key(formulas, &self.fixed, &other.fixed),
             formulas.xor(self.routed, other.routed),
@@ -144,7 +144,7 @@ impl EffectiveValue {
 }
 
 /// True if the two maps' formulas disagree for some key.
-pub(super) fn differ_by_key<K: Ord>(
+pub(crate) fn differ_by_key<K: Ord>(
     formulas: &mut Formulas,
     one: &BTreeMap<K, Formula>,
     other: &BTreeMap<K, Formula>,

@@ -1,14 +1,12 @@
 //! The comparison against brute force: whatever the engine shows on many requests, it must have found.
 
-mod pairs;
-
 use std::ops::Range;
 
 use super::{Comparison, Direction, GapKind, compare};
+use crate::analysis::generator::{self, PolicyGenerator};
 use crate::engine::Snapshot;
 use crate::request::{Access, Millis, RequestFields};
 use crate::testing::{Rng, load_config};
-use pairs::PolicyGenerator;
 
 /// 2030-01-01T00:00:00Z.
 const NOW: Millis = 1_893_456_000_000;
@@ -24,7 +22,7 @@ fn access(request: &RequestFields) -> Access<'static> {
 
 /// Returns how many directions had a change that brute force saw too, and how many were proved to have none.
 fn compare_with_brute_force(seeds: Range<u64>, interprets: bool) -> (usize, usize) {
-    let requests = Rng(1).several(1500..=1500, |rng| RequestFields::from_json(&pairs::request(rng)).unwrap());
+    let requests = Rng(1).several(1500..=1500, |rng| RequestFields::from_json(&generator::request(rng)).unwrap());
     let mut requests: Vec<_> = requests.into_iter().map(|request| (access(&request), request)).collect();
     let (mut seen, mut proved, mut at_limit) = (0, 0, 0);
     for seed in seeds {

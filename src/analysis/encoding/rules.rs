@@ -1,7 +1,7 @@
 //! Encodes each rule, and the decision over all of them. This mirrors `engine::decide`.
 
 use super::Side;
-use super::encoding::Encodings;
+use super::policy::Encodings;
 use crate::analysis::solver::{Formula, Formulas};
 use crate::condition::Condition;
 use crate::engine::members::MemberList;
@@ -9,7 +9,7 @@ use crate::engine::{Resource, RuleKind};
 
 /// What a rule does to a request that it applies to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Effect {
+pub(crate) enum Effect {
     Grant,
     Deny,
     /// A boundary leaves the resource out.
@@ -20,7 +20,7 @@ pub(super) enum Effect {
 
 /// One rule as formulas. It applies where `scope` and `body` are both true.
 #[derive(Clone, Copy)]
-pub(super) struct EncodedRule<'a> {
+pub(crate) struct EncodedRule<'a> {
     pub effect: Effect,
     pub kind: RuleKind<'a>,
     /// Where the rule is written. A boundary is on none.
@@ -35,7 +35,7 @@ pub(super) struct EncodedRule<'a> {
 }
 
 /// One policy's decision on one reading of the path.
-pub(super) struct EncodedDecision<'a> {
+pub(crate) struct EncodedDecision<'a> {
     pub rules: Vec<EncodedRule<'a>>,
     pub granted: Formula,
     pub excluded: Formula,
@@ -45,13 +45,13 @@ pub(super) struct EncodedDecision<'a> {
 }
 
 impl Effect {
-    pub(super) fn favours_access(self) -> bool {
+    pub(crate) fn favours_access(self) -> bool {
         matches!(self, Self::Grant | Self::Admit)
     }
 }
 
 impl<'a> EncodedRule<'a> {
-    pub(super) fn members(&self) -> &'a MemberList {
+    pub(crate) fn members(&self) -> &'a MemberList {
         match self.kind {
             RuleKind::Binding(binding) => &binding.members,
             RuleKind::Deny(rule) => &rule.denied,
@@ -59,17 +59,17 @@ impl<'a> EncodedRule<'a> {
         }
     }
 
-    pub(super) fn excepted(&self) -> Option<&'a MemberList> {
+    pub(crate) fn excepted(&self) -> Option<&'a MemberList> {
         if let RuleKind::Deny(rule) = self.kind { Some(&rule.excepted) } else { None }
     }
 
-    pub(super) fn condition(&self) -> Option<&'a Condition> {
+    pub(crate) fn condition(&self) -> Option<&'a Condition> {
         self.kind.condition().map(|(condition, _)| condition)
     }
 }
 
 impl<'a> EncodedDecision<'a> {
-    pub(super) fn of(formulas: &mut Formulas, encodings: &mut Encodings<'a>, side: Side) -> Self {
+    pub(crate) fn of(formulas: &mut Formulas, encodings: &mut Encodings<'a>, side: Side) -> Self {
         let snapshot = encodings.side(side).snapshot;
         let mut rules = Vec::new();
         for resource in &snapshot.resources {

@@ -5,7 +5,7 @@ use crate::analysis::solver::{Field, Flag, Formula, Formulas};
 use crate::condition::Attribute;
 use crate::request::Millis;
 
-pub(super) struct SoftConstraints {
+pub(crate) struct SoftConstraints {
     /// The soft constraints, highest priority first.
     pub ordered: Vec<Formula>,
     pub not_past: Formula,
@@ -14,7 +14,7 @@ pub(super) struct SoftConstraints {
 }
 
 impl SoftConstraints {
-    pub(super) fn new(formulas: &mut Formulas, now: Millis) -> Self {
+    pub(crate) fn new(formulas: &mut Formulas, now: Millis) -> Self {
         let given = [
             Field::Permission,
             ROUTE_NAME,

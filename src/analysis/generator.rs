@@ -107,7 +107,7 @@ const INTERPRETED: [&str; 6] = [
 ];
 
 /// Generates a policy. Each choice has its own name and dice, so that redoing one changes nothing else.
-pub(super) struct PolicyGenerator {
+pub(crate) struct PolicyGenerator {
     seed: u64,
     interprets: bool,
     made: Vec<String>,
@@ -115,12 +115,12 @@ pub(super) struct PolicyGenerator {
 }
 
 impl PolicyGenerator {
-    pub(super) fn new(seed: u64, interprets: bool) -> Self {
+    pub(crate) fn new(seed: u64, interprets: bool) -> Self {
         Self { seed, interprets, made: Vec::new(), remade: Vec::new() }
     }
 
     /// Redoes one choice. Its kind is picked first, or bindings would get nearly all the edits.
-    pub(super) fn mutate(&mut self, rng: &mut Rng) {
+    pub(crate) fn mutate(&mut self, rng: &mut Rng) {
         let kind = |name: &String| name.split(' ').next().unwrap().to_owned();
         let mut kinds: Vec<_> = self.made.iter().map(kind).collect();
         kinds.sort();
@@ -130,7 +130,7 @@ impl PolicyGenerator {
         self.remade.push(rng.pick(&alike));
     }
 
-    pub(super) fn write(&mut self) -> String {
+    pub(crate) fn write(&mut self) -> String {
         let boundaries: Vec<_> = (0..2).filter(|index| self.rng(format!("boundary {index}")).one_in(3)).collect();
         let boundary_name =
             |index| format!("organizations/1/locations/global/principalAccessBoundaryPolicies/b{index}");
@@ -277,7 +277,7 @@ fn filled(template: &str, rng: &mut Rng) -> String {
 }
 
 /// Generates a request. Some values are outside the vocabulary, to cover those that no policy names.
-pub(super) fn request(rng: &mut Rng) -> Value {
+pub(crate) fn request(rng: &mut Rng) -> Value {
     fn rarely<T: Clone>(rng: &mut Rng, times: usize, values: &[T]) -> Option<T> {
         rng.one_in(times).then(|| rng.pick(values))
     }

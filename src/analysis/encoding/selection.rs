@@ -11,11 +11,11 @@ use crate::engine::model::ResourceId;
 use crate::engine::select::{Ports, Selectors, name_and_prefixes};
 use crate::policy::SelectBy;
 
-pub(super) const ROUTE_NAME: Field = Field::Attribute(Attribute::ResourceName);
+pub(crate) const ROUTE_NAME: Field = Field::Attribute(Attribute::ResourceName);
 const HOST: Field = Field::Attribute(Attribute::Host);
 
 /// For each resource, the requests that select it.
-pub(super) struct Selection {
+pub(crate) struct Selection {
     /// Selected by host, destination or workload.
     pub matched: Vec<Formula>,
     /// Matched, or selected by a declared name rather than by a name below it.
@@ -37,7 +37,7 @@ struct SelectionBuilder<'a> {
 }
 
 impl Selection {
-    pub(super) fn of(formulas: &mut Formulas, snapshot: &Snapshot) -> Self {
+    pub(crate) fn of(formulas: &mut Formulas, snapshot: &Snapshot) -> Self {
         let count = snapshot.resources.len();
         if snapshot.policy.is_bare {
             let (never, always) = (vec![Formula::FALSE; count], vec![Formula::TRUE; count]);

@@ -16,13 +16,13 @@ use crate::engine::model::DeniedPermissions;
 use crate::request::permission;
 
 /// The encodings of the old and the new policy.
-pub(super) struct Encodings<'a> {
+pub(crate) struct Encodings<'a> {
     sides: [PolicyEncoding<'a>; 2],
     differences: HashMap<Dependency, Formula>,
 }
 
 /// The formulas that one policy's rules are built from.
-pub(super) struct PolicyEncoding<'a> {
+pub(crate) struct PolicyEncoding<'a> {
     pub snapshot: &'a Snapshot,
     pub selection: Selection,
     pub membership: Membership,
@@ -38,7 +38,7 @@ pub(super) struct PolicyEncoding<'a> {
 
 /// A value that a rule reads, and that may differ between the policies for the same request.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Dependency {
+pub(crate) enum Dependency {
     Level(String),
     LevelList,
     Tag(TagTest),
@@ -68,12 +68,12 @@ impl<'a> PolicyEncoding<'a> {
         }
     }
 
-    pub(super) fn permission_like(&self, formulas: &mut Formulas, pattern: &str) -> Formula {
+    pub(crate) fn permission_like(&self, formulas: &mut Formulas, pattern: &str) -> Formula {
         let on_route = formulas.permission_like(pattern);
         self.permission.passes(formulas, on_route, |name| permission::covers(pattern, name))
     }
 
-    pub(super) fn permission_denied(&self, formulas: &mut Formulas, permissions: &DeniedPermissions) -> Formula {
+    pub(crate) fn permission_denied(&self, formulas: &mut Formulas, permissions: &DeniedPermissions) -> Formula {
         let [denied, excepted] = [&permissions.denied, &permissions.excepted].map(|patterns| {
             let each: Vec<_> = patterns.iter().map(|pattern| self.permission_like(formulas, pattern)).collect();
             formulas.any(each)
@@ -91,18 +91,18 @@ impl<'a> PolicyEncoding<'a> {
 }
 
 impl<'a> Encodings<'a> {
-    pub(super) fn of(formulas: &mut Formulas, snapshots: [&'a Snapshot; 2]) -> Self {
+    pub(crate) fn of(formulas: &mut Formulas, snapshots: [&'a Snapshot; 2]) -> Self {
         Self {
             sides: snapshots.map(|snapshot| PolicyEncoding::of(formulas, snapshot)),
             differences: HashMap::default(),
         }
     }
 
-    pub(super) fn side(&self, side: Side) -> &PolicyEncoding<'a> {
+    pub(crate) fn side(&self, side: Side) -> &PolicyEncoding<'a> {
         &self.sides[side as usize]
     }
 
-    pub(super) fn condition(&mut self, formulas: &mut Formulas, side: Side, condition: Option<&Condition>) -> DualRail {
+    pub(crate) fn condition(&mut self, formulas: &mut Formulas, side: Side, condition: Option<&Condition>) -> DualRail {
         match condition {
             Some(condition) => {
                 formulas.logic(&condition.logic(), &mut |formulas, test| self.test(formulas, side, test))
@@ -112,7 +112,7 @@ impl<'a> Encodings<'a> {
     }
 
     /// True for every request for which the dependency differs between the policies.
-    pub(super) fn differs(&mut self, formulas: &mut Formulas, dependency: &Dependency) -> Formula {
+    pub(crate) fn differs(&mut self, formulas: &mut Formulas, dependency: &Dependency) -> Formula {
         if let Some(known) = self.differences.get(dependency) {
             return *known;
         }
@@ -187,7 +187,7 @@ impl<'a> Encodings<'a> {
 }
 
 impl Dependency {
-    pub(super) fn of(test: &Test) -> Vec<Self> {
+    pub(crate) fn of(test: &Test) -> Vec<Self> {
         let of_attribute =
             |attribute: &Attribute| Vec::from_iter(is_of_resource(*attribute).then_some(Self::Resource(*attribute)));
         match test {

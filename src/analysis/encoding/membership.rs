@@ -6,13 +6,13 @@ use crate::analysis::solver::{Formula, Formulas};
 use crate::engine::members::{MemberId, MemberList, Members};
 
 /// For each member, whether the caller is certainly in it, and whether possibly.
-pub(super) struct Membership {
+pub(crate) struct Membership {
     certain: Vec<Formula>,
     possible: Vec<Formula>,
 }
 
 impl Membership {
-    pub(super) fn of(formulas: &mut Formulas, members: &Members) -> Self {
+    pub(crate) fn of(formulas: &mut Formulas, members: &Members) -> Self {
         let nesting = Nesting::of(members);
         let certain = nesting.transitive(formulas, members, Formulas::has_key);
         let unverified = nesting.transitive(formulas, members, Formulas::has_doubtful_key);
@@ -24,11 +24,11 @@ impl Membership {
         Self { possible: possible.collect(), certain }
     }
 
-    pub(super) fn is(&self, member: MemberId, certainly: bool) -> Formula {
+    pub(crate) fn is(&self, member: MemberId, certainly: bool) -> Formula {
         if certainly { self.certain[member.index()] } else { self.possible[member.index()] }
     }
 
-    pub(super) fn is_in(&self, formulas: &mut Formulas, list: &MemberList, certainly: bool) -> Formula {
+    pub(crate) fn is_in(&self, formulas: &mut Formulas, list: &MemberList, certainly: bool) -> Formula {
         formulas.any(list.iter().map(|member| self.is(member, certainly)))
     }
 }

@@ -13,13 +13,13 @@ use crate::engine::{Resource, Snapshot};
 type TagName<'a> = (&'a str, Option<&'a str>);
 
 /// For each tag, the resources where a test of it may come out differently than on the parent.
-pub(super) struct TagChanges<'a> {
+pub(crate) struct TagChanges<'a> {
     snapshot: &'a Snapshot,
     places: HashMap<TagName<'a>, Vec<ResourceId>>,
 }
 
 impl<'a> TagChanges<'a> {
-    pub(super) fn of(snapshot: &'a Snapshot) -> Self {
+    pub(crate) fn of(snapshot: &'a Snapshot) -> Self {
         let mut siblings = Vec::from_iter(&snapshot.resources);
         siblings.sort_by_key(|resource| resource.parent);
         let mut places = HashMap::<_, Vec<_>>::default();
@@ -41,7 +41,7 @@ impl<'a> TagChanges<'a> {
     }
 
     /// True if the request selects a resource that passes the test: one of some subtrees, less their exceptions.
-    pub(super) fn passes(&self, formulas: &mut Formulas, test: &TagTest, within: &[Formula]) -> Formula {
+    pub(crate) fn passes(&self, formulas: &mut Formulas, test: &TagTest, within: &[Formula]) -> Formula {
         let resources = &self.snapshot.resources;
         let passes = |resource: &Resource| test.matches(&resource.tags);
         let parent_passes = |resource: &Resource| resource.parent.is_some_and(|parent| passes(&resources[parent]));
