@@ -4,10 +4,13 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use serde_json::{Value, json};
 
+use crate::request::Millis;
 use crate::testing::Rng;
 
+/// 2030-01-01T00:00:00Z.
+pub(crate) const NOW: Millis = 1_893_456_000_000;
 const POOL: &str = "iam.googleapis.com/projects/7/locations/global/workloadIdentityPools/red.svc.id.goog";
-const RESOURCES: [&str; 5] =
+pub(crate) const RESOURCES: [&str; 5] =
     ["organizations/1", "projects/red", "projects/blue", "projects/red/app", "projects/red/destGroups/db"];
 const GROUPS: [&str; 3] = ["eng@example.com", "ops@example.com", "all"];
 const CALLERS: [&str; 9] = [
@@ -163,6 +166,20 @@ impl PolicyGenerator {
         format!("{config:#}").replace("POOL", POOL)
     }
 
+    pub(crate) fn write_with_entitlement(&mut self) -> String {
+        let mut config: Value = serde_json::from_str(&self.write()).unwrap();
+        let rng = &mut self.rng("entitlement".to_owned());
+        let role = rng.pick(&["roles/iap.httpsResourceAccessor", "roles/iap.tunnelResourceAccessor"]);
+        config["entitlements"] = json!([{
+            "name": "extra",
+            "resource": rng.pick(&RESOURCES),
+            "eligible": [member(rng)],
+            "roles": [{"role": role, "condition": self.condition("entitlement")}],
+            "maxDuration": "1h",
+        }]);
+        format!("{config:#}")
+    }
+
     fn resource(&mut self, index: usize) -> Value {
         let mut own = |kind: &str, selectors: &[&'static str]| -> Vec<&str> {
             selectors
@@ -245,7 +262,7 @@ impl PolicyGenerator {
         self.rng(name).several(least..=2, |rng| rng.pick(&[&CALLERS[..], &SETS].concat()))
     }
 
-    fn condition(&mut self, name: &str) -> Option<Value> {
+    pub(crate) fn condition(&mut self, name: &str) -> Option<Value> {
         let shapes = ["0", "0", "!(0)", "0 && 1", "0 || 1", "!(0 && 1) && 2", "0 && !(1) || 2"];
         let shape = self.rng(format!("shape {name}")).perhaps(&shapes)?;
         let statements =
@@ -266,6 +283,10 @@ impl PolicyGenerator {
         self.made.push(name);
         Rng(hasher.finish())
     }
+}
+
+pub(crate) fn member(rng: &mut Rng) -> String {
+    rng.pick(&[&CALLERS[..], &SETS].concat()).replace("POOL", POOL)
 }
 
 fn filled(template: &str, rng: &mut Rng) -> String {

@@ -1,5 +1,6 @@
-//! Questions about a policy as a whole: lint, tests and diff.
+//! Questions about a policy as a whole: lint, tests, diff and access reviews.
 
+pub(crate) mod access;
 pub(crate) mod cases;
 pub(crate) mod diff;
 mod encoding;

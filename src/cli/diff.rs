@@ -1,9 +1,9 @@
 //! `iamgate diff`.
 
-use std::io::{self, BufWriter, IsTerminal, Write};
+use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
+use super::progress::Progress;
 use super::request_lines::RequestLines;
 use super::{Failure, Outcome};
 use crate::analysis::diff::{self, Comparison, Replay};
@@ -17,8 +17,6 @@ Examples:
   iamgate diff main/policy policy --requests decisions.jsonl
 
 Exit status: 0 no difference, 1 a difference or an incomplete comparison, 2 could not run.";
-
-const PROGRESS_DELAY: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -47,7 +45,7 @@ pub(super) fn run(options: Options) -> Outcome {
         let old = super::load(&options.old)?;
         Ok::<_, Failure>((old, new_loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?))
     })?;
-    let mut progress = Progress::new();
+    let mut progress = Progress::new("diff");
     let (comparison, invalid) = match &options.requests {
         Some(path) => replay(&old, &new, path, &mut progress)?,
         None => {
@@ -85,35 +83,4 @@ fn replay(old: &Snapshot, new: &Snapshot, path: &Path, progress: &mut Progress) 
     }
     lines.check_not_empty()?;
     Ok((replay.finish(invalid, lines.has_log_records()), invalid))
-}
-
-/// A progress line on stderr: rewritten in place on a terminal, printed now and then in a CI log.
-struct Progress {
-    next: Instant,
-    is_terminal: bool,
-    is_on_screen: bool,
-}
-
-impl Progress {
-    fn new() -> Self {
-        Self { next: Instant::now() + PROGRESS_DELAY, is_terminal: io::stderr().is_terminal(), is_on_screen: false }
-    }
-
-    fn show(&mut self, message: impl FnOnce() -> String) {
-        let now = Instant::now();
-        if now < self.next {
-            return;
-        }
-        let (start, end, pause) = if self.is_terminal { ("\r", "", 200) } else { ("", "\n", 5000) };
-        self.next = now + Duration::from_millis(pause);
-        self.is_on_screen = self.is_terminal;
-        // A closed stderr is no reason to stop.
-        let _ = write!(io::stderr(), "{start}diff: {}{end}", message());
-    }
-
-    fn clear(&mut self) {
-        if std::mem::take(&mut self.is_on_screen) {
-            let _ = write!(io::stderr(), "\r\x1b[K");
-        }
-    }
 }

@@ -1,5 +1,6 @@
 //! The command line: one file for each subcommand.
 
+mod access;
 mod check;
 mod completions;
 mod diff;
@@ -8,6 +9,7 @@ mod eval;
 mod grant;
 mod init;
 mod login;
+mod progress;
 mod request;
 mod request_lines;
 mod schema;
@@ -63,6 +65,8 @@ enum Command {
     Test(test::Options),
     /// Show who gains or loses access between two policies
     Diff(diff::Options),
+    /// Show who can reach what, or which access is never used
+    Access(Box<access::Options>),
     /// Make a working policy directory, from nothing or from a gcloud export
     Init(init::Options),
     /// Print a token from the development issuer
@@ -127,6 +131,7 @@ impl Command {
             Self::Validate(options) => validate::run(options),
             Self::Test(options) => test::run(options),
             Self::Diff(options) => diff::run(options),
+            Self::Access(options) => access::run(*options),
             Self::Init(options) => init::run(options),
             Self::Token(options) => token::run(options),
             Self::Grant(options) => grant::run(*options),

@@ -16,6 +16,7 @@ pub(super) struct RequestLines {
     has_ended: bool,
     has_lines: bool,
     has_log_records: bool,
+    logged_verdict: Option<bool>,
 }
 
 impl RequestLines {
@@ -38,7 +39,15 @@ impl RequestLines {
             input.read_to_end(&mut bytes).map_err(unreadable)?;
             input = BufReader::new(Box::new(Cursor::new(decode(&bytes).map_err(|error| format!("{name}: {error}"))?)));
         }
-        Ok(Self { name, input, number: 0, has_ended: false, has_lines: false, has_log_records: false })
+        Ok(Self {
+            name,
+            input,
+            number: 0,
+            has_ended: false,
+            has_lines: false,
+            has_log_records: false,
+            logged_verdict: None,
+        })
     }
 
     /// `FILE:LINE` of the request last given.
@@ -60,9 +69,25 @@ impl RequestLines {
         self.has_log_records
     }
 
+    /// Whether the request last given was allowed, if it came in a record of the decision log.
+    pub(super) fn logged_verdict(&self) -> Option<bool> {
+        self.logged_verdict
+    }
+
     /// Whether asking for another may wait, so that answers should be flushed first.
     pub(super) fn may_block(&self) -> bool {
         !self.input.buffer().trim_ascii_start().contains(&b'\n')
+    }
+
+    fn parse(&mut self, line: &str) -> Result<RequestFields, String> {
+        let value = parse_json(line).map_err(|error| {
+            let cause = error.to_string().replace("line 1 column", "column");
+            format!("this is not valid JSON: {cause}; write each request on one line")
+        })?;
+        let logged = value.get("request").filter(|_| value.get("allowed").is_some());
+        self.has_log_records |= logged.is_some();
+        self.logged_verdict = logged.and(value["allowed"].as_bool());
+        RequestFields::from_json(logged.unwrap_or(&value))
     }
 
     fn read_line(&mut self) -> Result<String, String> {
@@ -87,20 +112,10 @@ impl Iterator for RequestLines {
                 Ok(line) if line.trim().is_empty() => {}
                 line => {
                     self.has_lines = true;
-                    return Some(line.and_then(|line| parse_request(line.trim(), &mut self.has_log_records)));
+                    return Some(line.and_then(|line| self.parse(line.trim())));
                 }
             }
         }
         None
     }
-}
-
-fn parse_request(line: &str, saw_record: &mut bool) -> Result<RequestFields, String> {
-    let value = parse_json(line).map_err(|error| {
-        let cause = error.to_string().replace("line 1 column", "column");
-        format!("this is not valid JSON: {cause}; write each request on one line")
-    })?;
-    let logged = value.get("request").filter(|_| value.get("allowed").is_some());
-    *saw_record |= logged.is_some();
-    RequestFields::from_json(logged.unwrap_or(&value))
 }

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::Outcome;
 use super::validate::{counted, wants_colour};
-use crate::analysis::cases::{self, CaseResult, Coverage, CoverageReport};
+use crate::analysis::cases::{self, CaseResult, Coverage, CoverageReport, Violation};
 use crate::policy::{Disk, printable};
 
 const EXAMPLES: &str = "\
@@ -20,6 +20,12 @@ A file is a YAML or JSON list of cases; `reason` is optional:
     request: {principal: \"user:bo@guest.example\", url: \"https://hr.example.com/\"}
     expect: deny
     reason: no_binding
+  - name: only admins reach /admin
+    never:                       # proved for every request; each key is optional
+      resource: projects/shop
+      principals: [allUsers]
+      except: [group:admins@example.com]
+      where: request.path.startsWith('/admin/')
 
 Exit status: 0 every case passed, 1 a case failed, 2 could not run.";
 
@@ -43,7 +49,7 @@ pub(super) struct Options {
 pub(super) fn run(options: Options) -> Outcome {
     let snapshot = super::load(&options.policy)?;
     let suite = cases::read(&options.files, &mut Disk, super::now())?;
-    let results = suite.run(&snapshot);
+    let results = suite.run(&snapshot)?;
     let coverage = options.coverage.then(|| Coverage::measure(&snapshot, suite.accesses()).report());
     let failed = results.iter().filter(|result| !result.passed).count();
     let passed = results.len() - failed;
@@ -60,11 +66,27 @@ pub(super) fn run(options: Options) -> Outcome {
 }
 
 fn write_failure(output: &mut impl Write, result: &CaseResult<'_>) -> io::Result<()> {
-    let Some(explanation) = &result.explanation else { return Ok(()) };
+    let details = match (&result.violation, &result.explanation) {
+        (Some(Violation::Unproved { problem }), _) => printable(problem).to_string(),
+        (Some(Violation::Counterexample { request, entitlement }), Some(explanation)) => {
+            let shown = printable(&json!(request).to_string()).to_string();
+            let through_route = match request.resource {
+                Some(_) => "\nA route that names the resource can send this. To speak of one app, give `resource`.",
+                None => "",
+            };
+            match entitlement {
+                Some(name) => format!("a grant of the entitlement {name} would allow {shown}{through_route}"),
+                None => format!("the policy allows {shown}{through_route}\n{explanation}"),
+            }
+        }
+        (None, Some(explanation)) => {
+            let reason = result.expected_reason.map(|reason| format!(" ({})", reason.as_str())).unwrap_or_default();
+            format!("expected {}{reason}, but got {explanation}", result.expected)
+        }
+        (_, None) => return Ok(()),
+    };
     let label = if wants_colour(&io::stdout()) { "\x1b[1;31mFAILED\x1b[0m" } else { "FAILED" };
     writeln!(output, "{}:{}: {label}: {}", printable(&result.file), result.line, printable(result.name))?;
-    let reason = result.expected_reason.map(|reason| format!(" ({})", reason.as_str())).unwrap_or_default();
-    let details = format!("expected {}{reason}, but got {explanation}", result.expected);
     for line in details.lines() {
         writeln!(output, "{}", format!("  {line}").trim_end())?;
     }

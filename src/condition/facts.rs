@@ -132,7 +132,7 @@ impl<'a> Facts<'a> {
         self.access.time + self.last_offset.get().1
     }
 
-    pub(super) fn is_present(&self, attribute: Attribute) -> bool {
+    pub(crate) fn is_present(&self, attribute: Attribute) -> bool {
         match attribute {
             Attribute::Time | Attribute::AccessLevels => true,
             Attribute::Headers => self.access.web.is_some(),

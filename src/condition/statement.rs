@@ -131,6 +131,33 @@ impl Statement {
 }
 
 impl Test {
+    /// What it reads from a request. A test of presence or of a tag is its own input.
+    pub(crate) fn inputs(&self) -> Vec<Input> {
+        let whole = |attribute| Input::Attribute(attribute, Keys::All);
+        vec![match self {
+            Self::Constant(_) => return Vec::new(),
+            Self::Interpreted(program) => return program.inputs().to_vec(),
+            Self::Present(_) | Self::Tag(_) => Input::Test(self.clone()),
+            Self::Text(attribute, _) | Self::Address(attribute, _) => whole(*attribute),
+            Self::Header(header) => Input::Attribute(Attribute::Headers, Keys::one(&header.0)),
+            Self::HasHeader(name) => Input::Attribute(Attribute::Headers, Keys::one(name)),
+            Self::Json(test) if test.path.root == JsonRoot::Api => Input::Api,
+            Self::Json(test) => Input::Attribute(Attribute::Claims, Keys::one(test.path.name())),
+            Self::Number(Number::Port, _) => whole(Attribute::DestinationPort),
+            Self::Number(..) => whole(Attribute::Time),
+            Self::Level(name) => Input::Level(name.to_string()),
+            Self::Caller(_) => whole(Attribute::PrincipalSubject),
+            Self::Device(test) => Input::Attribute(Attribute::Device, Keys::one(test.field())),
+        }]
+    }
+
+    /// The attributes whose values it needs. `has()` needs none.
+    pub(crate) fn attributes(&self) -> impl Iterator<Item = Attribute> + use<> {
+        self.inputs()
+            .into_iter()
+            .filter_map(|input| if let Input::Attribute(read, _) = input { Some(read) } else { None })
+    }
+
     pub(crate) fn evaluate(&self, facts: &Facts<'_>) -> Truth {
         let access = facts.access;
         Truth::from(match self {

@@ -2,7 +2,9 @@
 
 use super::decision::{Decision, Permit, Reason, Rule, RuleKind};
 use super::members::{MemberId, Membership};
-use super::model::{Binding, BoundaryBinding, DenyRule, Permission, Resource, RoleId, Snapshot};
+use super::model::{
+    Binding, BoundaryBinding, DenyRule, EntitledRole, Entitlement, Permission, Resource, RoleId, Snapshot,
+};
 use crate::condition::{Condition, Facts, ResourceFacts, Truth};
 use crate::request::{Access, Web};
 
@@ -75,6 +77,26 @@ impl Snapshot {
         }
     }
 
+    /// An entitlement that the caller is eligible for, and whose grant would turn this refusal into an allow.
+    pub(crate) fn entitlement_allowing(&self, access: &Access<'_>) -> Option<&Entitlement> {
+        let (resource, membership) = (self.select(access)?, self.members.of(&access.caller));
+        let mut evaluation = self.evaluation(resource, access, &membership);
+        if access.caller.claimed().is_none() || evaluation.decide().0 != Reason::NoBinding {
+            return None;
+        }
+        self.entitlements.iter().find(|entitlement| {
+            membership.certainly_in(&entitlement.eligible).is_some()
+                && self.lineage(resource).any(|above| above.id == entitlement.resource)
+                && evaluation.facts.paths().all(|path| {
+                    let on_path = evaluation.with_path(path);
+                    let grants = |role: &EntitledRole| {
+                        on_path.role_has_permission(role.id) && on_path.truth(&role.condition) == Truth::True
+                    };
+                    entitlement.roles.iter().any(grants) || on_path.granting_binding().is_some()
+                })
+        })
+    }
+
     /// The names of the access levels that the request meets.
     pub(crate) fn levels_met(&self, access: &Access<'_>) -> Vec<String> {
         Facts::new(access, ResourceFacts::default(), &self.levels).levels_met().flatten().map(str::to_owned).collect()
@@ -109,7 +131,7 @@ impl<'s, 'a> Evaluation<'s, 'a> {
         granting.map_or((Reason::NoBinding, None), |binding| (Reason::Granted, Some(RuleKind::Binding(binding))))
     }
 
-    fn with_path(&mut self, path: Option<&'a str>) -> &Self {
+    pub(crate) fn with_path(&mut self, path: Option<&'a str>) -> &Self {
         self.facts.path = path;
         self
     }
@@ -146,7 +168,7 @@ impl<'s, 'a> Evaluation<'s, 'a> {
         lineage.find_map(|resource| resource.deny_rules.find(self.membership, applies))
     }
 
-    pub(super) fn granting_binding(&self) -> Option<&'s Binding> {
+    pub(crate) fn granting_binding(&self) -> Option<&'s Binding> {
         let grants =
             |binding: &Binding| self.matches_role_and_member(binding) && self.truth(&binding.condition) == Truth::True;
         self.snapshot.lineage_by(self.resource, |resource| resource.granting_ancestor).find_map(|resource| {
@@ -186,7 +208,7 @@ impl<'s, 'a> Evaluation<'s, 'a> {
     }
 
     #[inline(always)]
-    pub(super) fn role_has_permission(&self, role: RoleId) -> bool {
+    pub(crate) fn role_has_permission(&self, role: RoleId) -> bool {
         self.permission.is_some_and(|permission| self.snapshot.roles[role].has(permission))
     }
 

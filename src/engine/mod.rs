@@ -13,6 +13,7 @@ pub(crate) mod select;
 mod tests;
 mod time_dependence;
 
+pub(crate) use compile::member_forms::written_member;
 pub(crate) use decide::Evaluation;
 pub use decision::Reason;
 pub(crate) use decision::{Decision, Permit, Rule, RuleKind};

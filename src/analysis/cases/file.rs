@@ -4,27 +4,32 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use super::{Case, Suite};
+use super::{Case, Expectation, Invariant, Suite};
+use crate::condition::{Condition, Scope};
 use crate::engine::Reason;
-use crate::policy::record::record;
-use crate::policy::{Files, Node, Read, Reader, Report, Span, Spanned};
+use crate::policy::record::{field, find_keys, record};
+use crate::policy::{Files, Node, Read, Reader, Report, Span, Spanned, Verbatim};
 use crate::request::{Millis, RequestFields};
 
 const SHAPE_HINT: &str = "write a list of {name, request, expect}; `iamgate test --help` shows one";
 const FIELDS_HINT: &str = "`iamgate check --help` describes each field of a request";
 
 record! {
-    /// One request, and the verdict that it should get.
+    /// One request and the verdict that it should get, or what must never happen.
     WrittenCase "a test case" {
         name: String,
-        request: Spanned<Request>,
-        expect: Spanned<String>,
+        request: Option<Spanned<Request>>,
+        expect: Option<Spanned<String>>,
         reason: Option<Spanned<String>>,
+        never: Option<Never>,
     }
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Request(RequestFields);
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Never(Invariant);
 
 /// Reads files of cases. `now` is the time of each request that gives none.
 pub(crate) fn read(paths: &[PathBuf], files: &mut dyn Files, now: Millis) -> Result<Suite, Report> {
@@ -35,7 +40,7 @@ pub(crate) fn read(paths: &[PathBuf], files: &mut dyn Files, now: Millis) -> Res
         cases.extend(written.into_iter().filter_map(|case| case.resolve(now, &mut reader)));
     }
     let Reader { sources, diagnostics, .. } = reader;
-    if diagnostics.has_errors() { Err(diagnostics.into_report(sources)) } else { Ok(Suite { cases, sources }) }
+    if diagnostics.has_errors() { Err(diagnostics.into_report(sources)) } else { Ok(Suite { cases, sources, now }) }
 }
 
 fn read_file(path: &Path, reader: &mut Reader<'_>) -> Option<Vec<WrittenCase>> {
@@ -52,26 +57,76 @@ fn read_file(path: &Path, reader: &mut Reader<'_>) -> Option<Vec<WrittenCase>> {
 
 impl WrittenCase {
     fn resolve(self, now: Millis, reader: &mut Reader<'_>) -> Option<Case> {
-        let expects_allow = match self.expect.to_ascii_lowercase().as_str() {
-            "allow" => true,
-            "deny" => false,
-            _ => {
+        let expectation = match (self.request, self.expect, self.reason, self.never) {
+            (Some(request), Some(expect), reason, None) => verdict(&request, &expect, reason.as_ref(), now, reader)?,
+            (None, None, None, Some(Never(invariant))) => Expectation::Never(invariant),
+            (.., Some(_)) => {
                 return reader.fail(
-                    self.expect.span,
-                    format!("{:?} is not a verdict", *self.expect),
-                    "write allow or deny",
+                    self.span,
+                    "a case with `never` has no request, expect or reason",
+                    "make it two cases",
                 );
             }
+            (request, ..) => {
+                let missing = if request.is_none() { "request" } else { "expect" };
+                return reader.fail(self.span, format!("a test case needs the key {missing:?}"), SHAPE_HINT);
+            }
         };
-        let reason = match &self.reason {
-            Some(written) => Some(reason(written, expects_allow, reader)?),
+        Some(Case { name: self.name, span: self.span, expectation })
+    }
+}
+
+fn verdict(
+    request: &Spanned<Request>,
+    expect: &Spanned<String>,
+    written_reason: Option<&Spanned<String>>,
+    now: Millis,
+    reader: &mut Reader<'_>,
+) -> Option<Expectation> {
+    let allow = match expect.to_ascii_lowercase().as_str() {
+        "allow" => true,
+        "deny" => false,
+        _ => return reader.fail(expect.span, format!("{:?} is not a verdict", expect.value), "write allow or deny"),
+    };
+    let reason = match written_reason {
+        Some(written) => Some(reason(written, allow, reader)?),
+        None => None,
+    };
+    match request.0.to_access(now) {
+        Ok(request) => Some(Expectation::Verdict { request: Box::new(request), allow, reason }),
+        Err(cause) => reader.fail(request.span, cause, FIELDS_HINT),
+    }
+}
+
+impl Read for Never {
+    fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
+        const NOUN: &str = "`never`";
+        let [resource, principals, except, condition] =
+            find_keys(node, NOUN, ["resource", "principals", "except", "where"], reader)?;
+        let resource = field(resource, "resource", node, NOUN, reader);
+        let principals = field(principals, "principals", node, NOUN, reader);
+        let except = field(except, "except", node, NOUN, reader);
+        let condition = match field::<Option<Verbatim>>(condition, "where", node, NOUN, reader)? {
+            Some(written) => Some(restriction(&written, reader)?),
             None => None,
         };
-        match self.request.0.to_access(now) {
-            Ok(request) => Some(Case { name: self.name, span: self.span, request, expects_allow, reason }),
-            Err(cause) => reader.fail(self.request.span, cause, FIELDS_HINT),
-        }
+        Some(Self(Invariant { resource: resource?, principals: principals?, except: except?, condition }))
     }
+
+    fn schema() -> Value {
+        json!({"type": "object"})
+    }
+}
+
+fn restriction(written: &Verbatim, reader: &mut Reader<'_>) -> Option<Condition> {
+    let errors = match Condition::compile(&written.text, Scope::RoleBinding) {
+        Ok(condition) => return Some(condition.restricting(Scope::RoleBinding)),
+        Err(errors) => errors,
+    };
+    for error in errors {
+        reader.diagnostics.error(reader.sources.within(written, error.span), error.message).hint = error.hint;
+    }
+    None
 }
 
 fn reason(written: &Spanned<String>, expects_allow: bool, reader: &mut Reader<'_>) -> Option<Reason> {

@@ -1,7 +1,8 @@
-//! A policy's own tests: requests with the verdicts that their author expects.
+//! A policy's own tests: requests with the verdicts that their author expects, and what must never happen.
 
 mod coverage;
 mod file;
+mod never;
 
 use std::borrow::Cow;
 
@@ -9,23 +10,34 @@ use serde::Serialize;
 
 pub(crate) use coverage::{Coverage, CoverageReport};
 pub(crate) use file::read;
+pub(crate) use never::Violation;
 
+use super::encoding::on_solver_stack;
 use crate::engine::{Decision, Explanation, Reason, Snapshot};
 use crate::policy::{Sources, Span};
-use crate::request::{Access, Malformed};
+use crate::request::{Access, Malformed, Millis};
+use never::{Invariant, Prover};
 
 pub(crate) struct Suite {
     cases: Vec<Case>,
     sources: Sources,
+    now: Millis,
 }
 
 struct Case {
     name: String,
     span: Span,
-    /// The request, which a case may expect to be malformed.
-    request: Result<Access<'static>, Malformed>,
-    expects_allow: bool,
-    reason: Option<Reason>,
+    expectation: Expectation,
+}
+
+enum Expectation {
+    Verdict {
+        /// The request, which a case may expect to be malformed.
+        request: Box<Result<Access<'static>, Malformed>>,
+        allow: bool,
+        reason: Option<Reason>,
+    },
+    Never(Invariant),
 }
 
 #[derive(Serialize)]
@@ -35,40 +47,74 @@ pub(crate) struct CaseResult<'a> {
     pub file: Cow<'a, str>,
     pub line: usize,
     pub passed: bool,
-    /// `allow` or `deny`.
+    /// `allow`, `deny` or `never`.
     pub expected: &'static str,
     pub expected_reason: Option<Reason>,
     pub allowed: bool,
-    pub reason: Reason,
+    /// Absent for a `never` case without a counterexample.
+    pub reason: Option<Reason>,
     /// Only for a case that failed.
     pub explanation: Option<Explanation>,
+    #[serde(flatten)]
+    pub violation: Option<Violation>,
 }
 
 impl Suite {
-    pub(crate) fn run(&self, snapshot: &Snapshot) -> Vec<CaseResult<'_>> {
-        self.cases.iter().map(|case| self.run_case(case, snapshot)).collect()
+    pub(crate) fn run(&self, snapshot: &Snapshot) -> std::io::Result<Vec<CaseResult<'_>>> {
+        on_solver_stack(&[snapshot], || {
+            let mut prover = None;
+            self.cases.iter().map(|case| self.run_case(case, snapshot, &mut prover)).collect()
+        })
     }
 
     /// The requests that reach the policy.
     pub(crate) fn accesses(&self) -> impl Iterator<Item = &Access<'static>> {
-        self.cases.iter().filter_map(|case| case.request.as_ref().ok())
+        self.cases.iter().filter_map(|case| match &case.expectation {
+            Expectation::Verdict { request, .. } => Result::as_ref(request).ok(),
+            Expectation::Never(_) => None,
+        })
     }
 
-    fn run_case<'a>(&'a self, case: &'a Case, snapshot: &Snapshot) -> CaseResult<'a> {
-        let decision = case.request.as_ref().map_or(Decision::malformed(), |access| snapshot.decide(access));
-        let passed =
-            decision.allowed() == case.expects_allow && case.reason.is_none_or(|reason| reason == decision.reason);
+    fn run_case<'a, 's>(
+        &'a self,
+        case: &'a Case,
+        snapshot: &'s Snapshot,
+        prover: &mut Option<Prover<'s>>,
+    ) -> CaseResult<'a> {
         let (file, line) = self.sources.file_and_line(case.span);
-        CaseResult {
+        let mut result = CaseResult {
             name: &case.name,
             file,
             line,
-            passed,
-            expected: if case.expects_allow { "allow" } else { "deny" },
-            expected_reason: case.reason,
-            allowed: decision.allowed(),
-            reason: decision.reason,
-            explanation: (!passed).then(|| snapshot.explain_read(&case.request)),
-        }
+            passed: false,
+            expected: "never",
+            expected_reason: None,
+            allowed: false,
+            reason: None,
+            explanation: None,
+            violation: None,
+        };
+        let counterexample;
+        let request = match &case.expectation {
+            Expectation::Verdict { request, allow, reason } => {
+                (result.expected, result.expected_reason) = (if *allow { "allow" } else { "deny" }, *reason);
+                request
+            }
+            Expectation::Never(invariant) => {
+                result.violation = prover.get_or_insert_with(|| Prover::new(snapshot, self.now)).prove(invariant).err();
+                counterexample = match &result.violation {
+                    Some(Violation::Counterexample { request, .. }) if let Ok(read) = request.to_access(self.now) => {
+                        read
+                    }
+                    other => return CaseResult { passed: other.is_none(), ..result },
+                };
+                &counterexample
+            }
+        };
+        let decision = request.as_ref().map_or(Decision::malformed(), |access| snapshot.decide(access));
+        let passed = matches!(case.expectation, Expectation::Verdict { allow, reason, .. }
+            if decision.allowed() == allow && reason.is_none_or(|reason| reason == decision.reason));
+        let explanation = (!passed).then(|| snapshot.explain_read(request));
+        CaseResult { passed, allowed: decision.allowed(), reason: Some(decision.reason), explanation, ..result }
     }
 }

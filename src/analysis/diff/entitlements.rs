@@ -99,15 +99,10 @@ fn guards_differ(
 
 impl<'a> EncodedEntitlement<'a> {
     fn of(formulas: &mut Formulas, encodings: &mut Encodings<'a>, side: Side, entitlement: &Entitlement) -> Self {
-        let roles = entitlement.roles.iter().map(|role| {
-            let holds = encodings.condition(formulas, side, role.condition.as_ref()).holds;
-            formulas.all([encodings.side(side).roles[role.id], holds])
-        });
-        let roles: Vec<_> = roles.collect();
+        let reach = encodings.entitlement_reach(formulas, side, entitlement);
         let encoding = encodings.side(side);
         let snapshot = encoding.snapshot;
         let resource = &snapshot.resources[entitlement.resource];
-        let reach = [formulas.any(roles), encoding.selection.within[resource.id]];
         let [eligible, approvers] = [Some(&entitlement.eligible), entitlement.approvers.as_ref()]
             .map(|list| list.map_or(Formula::FALSE, |list| encoding.membership.is_in(formulas, list, true)));
         // A grant outlasts the claims of the token that asked for it.
@@ -129,7 +124,7 @@ impl<'a> EncodedEntitlement<'a> {
             ),
             eligible,
             approvers,
-            reach: formulas.all(reach),
+            reach,
             holders: if rests_on_claims {
                 formulas.has_token()
             } else {

@@ -10,6 +10,7 @@ use super::statements::Statements;
 use super::{Change, Comparison, Direction, Gap, GapKind, Side, authentication, entitlements};
 use crate::analysis::encoding::mutate::mutate;
 use crate::analysis::encoding::policy::Encodings;
+use crate::analysis::encoding::readings::{Search, on_any_reading};
 use crate::analysis::encoding::rules::{EncodedDecision, EncodedRule};
 use crate::analysis::encoding::soft_constraints::SoftConstraints;
 use crate::analysis::solver::{Formula, Formulas, SolveResult, Solver, Support, UnknownReason};
@@ -52,9 +53,7 @@ struct Differ<'a> {
 struct OpenCase<'q, 'a> {
     question: &'q Question<'a>,
     name: &'a str,
-    goals: Vec<Formula>,
-    /// Goals that only steer the choice of example, and are left out of its justification.
-    steering: Vec<Formula>,
+    search: Search,
 }
 
 pub(super) fn find(
@@ -64,7 +63,7 @@ pub(super) fn find(
     progress: &mut dyn FnMut(usize, usize),
 ) -> Comparison {
     let mut formulas = Formulas::new();
-    let mut encodings = Encodings::of(&mut formulas, snapshots);
+    let mut encodings = Encodings::of(&mut formulas, &snapshots);
     let decisions = Side::BOTH.map(|side| EncodedDecision::of(&mut formulas, &mut encodings, side));
     let (questions, [old, new]) = plan(&mut formulas, &mut encodings, &decisions);
     let total: usize = questions.iter().map(|question| question.cases.len()).sum();
@@ -117,7 +116,8 @@ impl<'a> Differ<'a> {
                     break;
                 }
                 let goals = self.goals(question, case);
-                self.solve_case(OpenCase { question, name, goals, steering: Vec::new() }, case);
+                let search = Search { goals, steering: Vec::new(), allowed: self.allowed(question) };
+                self.solve_case(OpenCase { question, name, search }, case);
                 done += 1;
             }
         }
@@ -133,17 +133,12 @@ impl<'a> Differ<'a> {
 
     #[expect(clippy::mutable_key_type, reason = "a regular expression's cache is no part of a test's hash")]
     fn solve_case(&mut self, mut open: OpenCase<'_, 'a>, case: Formula) {
-        // Ruling out a plain example can be harder than finding another.
-        let mut result = self.solve(&mut open, &self.soft.ordered.clone(), self.effort / 4);
-        if result == SolveResult::Unknown(UnknownReason::OutOfBudget) {
-            result = self.solve(&mut open, &[self.soft.not_past], self.effort - self.effort / 4);
-        }
-        let kind = match result {
+        let kind = match open.search.solve_plainly(&mut self.solver, &mut self.formulas, &self.soft, self.effort) {
             SolveResult::Unsat => return,
             SolveResult::Unknown(UnknownReason::OutOfBudget) => GapKind::OutOfBudget,
             SolveResult::Unknown(UnknownReason::IncompleteTheory(name)) => GapKind::IncompleteTheory(name),
             SolveResult::Sat => {
-                let support = self.solver.support(&self.formulas, &open.goals);
+                let support = self.solver.support(&self.formulas, &open.search.goals);
                 let example = self.example(&open, &support);
                 let mut assumed = support.assumed;
                 // Once an example is confirmed, an unchanged statement in some other rule no longer matters.
@@ -176,7 +171,7 @@ impl<'a> Differ<'a> {
     /// Looks for examples with other callers or resources. They prove nothing more, so the budget is small.
     fn more_examples(&mut self, mut open: OpenCase<'_, 'a>, mut latest: Option<RequestFields>) {
         let soft = self.soft.ordered.clone();
-        open.steering.extend(soft.iter().filter(|soft| self.solver.holds(&self.formulas, **soft)));
+        open.search.steering.extend(soft.iter().filter(|soft| self.solver.holds(&self.formulas, **soft)));
         let claims_nothing = self.solver.holds(&self.formulas, self.soft.claims_nothing);
         for _ in 1..self.max_examples {
             let Some(request) = latest.take() else { return };
@@ -192,9 +187,9 @@ impl<'a> Differ<'a> {
                 .as_deref()
                 .filter(is_named)
                 .map_or(Formula::TRUE, |name| self.formulas.caller_is(name));
-            open.steering.push(!self.formulas.all([who, allowing.selection.selected[resource.id]]));
-            if self.solve(&mut open, &soft, self.effort / 100) == SolveResult::Sat {
-                let support = self.solver.support(&self.formulas, &open.goals);
+            open.search.steering.push(!self.formulas.all([who, allowing.selection.selected[resource.id]]));
+            if open.search.solve(&mut self.solver, &mut self.formulas, &soft, self.effort / 100) == SolveResult::Sat {
+                let support = self.solver.support(&self.formulas, &open.search.goals);
                 latest = self.example(&open, &support);
             }
         }
@@ -202,36 +197,12 @@ impl<'a> Differ<'a> {
 
     fn goals(&mut self, question: &Question<'_>, case: Formula) -> Vec<Formula> {
         let goals = [&[case], &question.edit[..], &[self.formulas.well_formed()], &question.context].concat();
-        let slashed = self.has_granted_escaped_slash;
-        if slashed == Formula::FALSE {
-            return goals;
-        }
-        // A grant with an escaped slash holds on a normal reading that it would not hold on as a path of its own.
-        let as_sent = self.formulas.all(goals);
-        let allowed = self.decisions[question.direction.allowing() as usize].allowed;
-        let on_normal = [slashed, allowed, self.formulas.on_normal_path(as_sent)];
-        let on_normal = self.formulas.all(on_normal);
-        vec![self.formulas.any([as_sent, on_normal])]
+        let allowed = self.allowed(question);
+        on_any_reading(&mut self.formulas, goals, allowed, self.has_granted_escaped_slash)
     }
 
-    /// Solves one case. The goals constrain the path as sent, which loses no difference because a normal reading is a
-    /// path too. If the model's path has a second reading, that must be allowed as well.
-    fn solve(&mut self, open: &mut OpenCase<'_, 'a>, soft: &[Formula], budget: u64) -> SolveResult {
-        let goals = [&open.steering[..], &open.goals].concat();
-        let result = self.solver.solve(&self.formulas, &goals, soft, budget);
-        if result != SolveResult::Sat {
-            return result;
-        }
-        self.solver.minimize_model(&self.formulas, &goals, soft);
-        if self.solver.has_two_readings(&self.formulas) {
-            let on_both =
-                self.formulas.on_normal_path(self.decisions[open.question.direction.allowing() as usize].allowed);
-            if !open.goals.contains(&on_both) {
-                open.goals.push(on_both);
-                return self.solve(open, soft, budget);
-            }
-        }
-        result
+    fn allowed(&self, question: &Question<'_>) -> Formula {
+        self.decisions[question.direction.allowing() as usize].allowed
     }
 
     /// Lists the model, or a mutation of it, if the engine confirms it.

@@ -3,13 +3,11 @@
 use std::ops::Range;
 
 use super::{Comparison, Direction, GapKind, compare};
-use crate::analysis::generator::{self, PolicyGenerator};
+use crate::analysis::generator::{self, NOW, PolicyGenerator};
 use crate::engine::Snapshot;
-use crate::request::{Access, Millis, RequestFields};
+use crate::request::{Access, RequestFields};
 use crate::testing::{Rng, load_config};
 
-/// 2030-01-01T00:00:00Z.
-const NOW: Millis = 1_893_456_000_000;
 const EFFORT: u64 = 100_000_000;
 
 fn snapshot(text: &str) -> Snapshot {

@@ -4,6 +4,7 @@ pub(crate) mod effective;
 pub(crate) mod membership;
 pub(crate) mod mutate;
 pub(crate) mod policy;
+pub(crate) mod readings;
 pub(crate) mod rules;
 pub(crate) mod selection;
 pub(crate) mod soft_constraints;

@@ -1,4 +1,4 @@
-//! Encodes the roles, members, resources and conditions of each of the two policies.
+//! Encodes the roles, members, resources and conditions of one policy, or of two that are compared.
 
 use std::cell::OnceCell;
 
@@ -12,12 +12,12 @@ use super::tags::TagChanges;
 use crate::analysis::solver::{DualRail, Formula, Formulas};
 use crate::condition::{Attribute, Condition, Input, TagTest, Test};
 use crate::engine::Snapshot;
-use crate::engine::model::DeniedPermissions;
+use crate::engine::model::{DeniedPermissions, Entitlement};
 use crate::request::permission;
 
-/// The encodings of the old and the new policy.
+/// The encoding of one policy, or those of the old and the new one.
 pub(crate) struct Encodings<'a> {
-    sides: [PolicyEncoding<'a>; 2],
+    sides: Vec<PolicyEncoding<'a>>,
     differences: HashMap<Dependency, Formula>,
 }
 
@@ -91,9 +91,9 @@ impl<'a> PolicyEncoding<'a> {
 }
 
 impl<'a> Encodings<'a> {
-    pub(crate) fn of(formulas: &mut Formulas, snapshots: [&'a Snapshot; 2]) -> Self {
+    pub(crate) fn of(formulas: &mut Formulas, snapshots: &[&'a Snapshot]) -> Self {
         Self {
-            sides: snapshots.map(|snapshot| PolicyEncoding::of(formulas, snapshot)),
+            sides: snapshots.iter().map(|snapshot| PolicyEncoding::of(formulas, snapshot)).collect(),
             differences: HashMap::default(),
         }
     }
@@ -111,12 +111,28 @@ impl<'a> Encodings<'a> {
         }
     }
 
+    /// True for the requests that a grant of the entitlement would allow, before deny rules and boundaries.
+    pub(crate) fn entitlement_reach(
+        &mut self,
+        formulas: &mut Formulas,
+        side: Side,
+        entitlement: &Entitlement,
+    ) -> Formula {
+        let roles = entitlement.roles.iter().map(|role| {
+            let holds = self.condition(formulas, side, role.condition.as_ref()).holds;
+            formulas.all([self.side(side).roles[role.id], holds])
+        });
+        let roles: Vec<_> = roles.collect();
+        let reach = [formulas.any(roles), self.side(side).selection.within[entitlement.resource]];
+        formulas.all(reach)
+    }
+
     /// True for every request for which the dependency differs between the policies.
     pub(crate) fn differs(&mut self, formulas: &mut Formulas, dependency: &Dependency) -> Formula {
         if let Some(known) = self.differences.get(dependency) {
             return *known;
         }
-        let [old, new] = &self.sides;
+        let [old, new] = self.sides.as_slice() else { return Formula::FALSE };
         let differs = match dependency {
             Dependency::Level(name) => self.test_differs(formulas, &Test::Level(name.as_str().into())),
             Dependency::Tag(tag) => self.test_differs(formulas, &Test::Tag(Box::new(tag.clone()))),
@@ -143,7 +159,7 @@ impl<'a> Encodings<'a> {
         formulas.any(either)
     }
 
-    fn test(&mut self, formulas: &mut Formulas, side: Side, test: &Test) -> DualRail {
+    pub(crate) fn test(&mut self, formulas: &mut Formulas, side: Side, test: &Test) -> DualRail {
         let dependencies = Dependency::of(test);
         if dependencies.is_empty() {
             return formulas.test(test);
@@ -167,8 +183,8 @@ impl<'a> Encodings<'a> {
                 DualRail::two_valued(tags.passes(formulas, tag, &encoding.selection.within))
             }
             Test::Level(name) if let Some(level) = snapshot.levels.get(name) => {
-                let (given, computed) = (formulas.test(test).holds, self.condition(formulas, side, Some(level)));
-                DualRail { holds: formulas.any([given, computed.holds]), fails: formulas.all([!given, computed.fails]) }
+                let computed = self.condition(formulas, side, Some(level));
+                formulas.declared_level(test, computed)
             }
             // With the same inputs a statement comes out as it did under the old policy. With others, it is free.
             Test::Interpreted(_) if side == Side::New => {

@@ -2,9 +2,10 @@
 
 use super::Side;
 use super::policy::Encodings;
-use crate::analysis::solver::{Formula, Formulas};
+use crate::analysis::solver::{DualRail, Formula, Formulas};
 use crate::condition::Condition;
 use crate::engine::members::MemberList;
+use crate::engine::model::{DeniedPermissions, ResourceId, RoleId};
 use crate::engine::{Resource, RuleKind};
 
 /// What a rule does to a request that it applies to.
@@ -68,24 +69,72 @@ impl<'a> EncodedRule<'a> {
     }
 }
 
+/// The formulas that rules are built from. A caller that knows some of the request gives constants for them.
+pub(crate) trait Terms {
+    fn condition(&mut self, formulas: &mut Formulas, rule: RuleKind<'_>) -> DualRail;
+    fn role_has_permission(&self, role: RoleId) -> Formula;
+    fn is_permission_denied(&self, formulas: &mut Formulas, permissions: &DeniedPermissions) -> Formula;
+    /// Whether the caller is certainly in the list, or else possibly.
+    fn is_in(&mut self, formulas: &mut Formulas, list: &MemberList, certainly: bool) -> Formula;
+    /// Whether the request is for this resource or one below it.
+    fn is_within(&self, resource: ResourceId) -> Formula;
+}
+
+/// The terms for any request under one policy.
+struct AnyRequest<'e, 'a> {
+    encodings: &'e mut Encodings<'a>,
+    side: Side,
+}
+
+impl Terms for AnyRequest<'_, '_> {
+    fn condition(&mut self, formulas: &mut Formulas, rule: RuleKind<'_>) -> DualRail {
+        self.encodings.condition(formulas, self.side, rule.condition().map(|(condition, _)| condition))
+    }
+
+    fn role_has_permission(&self, role: RoleId) -> Formula {
+        self.encodings.side(self.side).roles[role]
+    }
+
+    fn is_permission_denied(&self, formulas: &mut Formulas, permissions: &DeniedPermissions) -> Formula {
+        self.encodings.side(self.side).permission_denied(formulas, permissions)
+    }
+
+    fn is_in(&mut self, formulas: &mut Formulas, list: &MemberList, certainly: bool) -> Formula {
+        self.encodings.side(self.side).membership.is_in(formulas, list, certainly)
+    }
+
+    fn is_within(&self, resource: ResourceId) -> Formula {
+        self.encodings.side(self.side).selection.within[resource]
+    }
+}
+
 impl<'a> EncodedDecision<'a> {
+    /// Encodes every rule of one policy.
     pub(crate) fn of(formulas: &mut Formulas, encodings: &mut Encodings<'a>, side: Side) -> Self {
         let snapshot = encodings.side(side).snapshot;
+        let of_resources = snapshot.resources.iter().flat_map(|resource| {
+            let rules =
+                resource.bindings.iter().map(RuleKind::Binding).chain(resource.deny_rules.iter().map(RuleKind::Deny));
+            rules.map(move |rule| (rule, Some(resource)))
+        });
+        let boundaries = snapshot.boundaries.bindings.iter().map(|binding| (RuleKind::Boundary(binding), None));
+        Self::of_rules(formulas, &mut AnyRequest { encodings, side }, of_resources.chain(boundaries))
+    }
+
+    /// Encodes some rules, each with the resource that it is written on.
+    pub(crate) fn of_rules(
+        formulas: &mut Formulas,
+        terms: &mut impl Terms,
+        written: impl Iterator<Item = (RuleKind<'a>, Option<&'a Resource>)>,
+    ) -> Self {
         let mut rules = Vec::new();
-        for resource in &snapshot.resources {
-            let granting = resource.bindings.iter().map(|binding| (Effect::Grant, RuleKind::Binding(binding)));
-            let denying = resource.deny_rules.iter().map(|rule| (Effect::Deny, RuleKind::Deny(rule)));
-            rules.extend(
-                granting
-                    .chain(denying)
-                    .map(|(effect, rule)| encode_rule(formulas, encodings, side, effect, rule, Some(resource))),
-            );
-        }
-        for binding in &snapshot.boundaries.bindings {
-            rules.extend(
-                [Effect::Exclude, Effect::Admit]
-                    .map(|effect| encode_rule(formulas, encodings, side, effect, RuleKind::Boundary(binding), None)),
-            );
+        for (rule, resource) in written {
+            let effects: &[_] = match rule {
+                RuleKind::Binding(_) => &[Effect::Grant],
+                RuleKind::Deny(_) => &[Effect::Deny],
+                RuleKind::Boundary(_) => &[Effect::Exclude, Effect::Admit],
+            };
+            rules.extend(effects.iter().map(|effect| encode_rule(formulas, terms, *effect, rule, resource)));
         }
         let [granted, denied, left_out, let_in] =
             [Effect::Grant, Effect::Deny, Effect::Exclude, Effect::Admit].map(|effect| {
@@ -105,33 +154,28 @@ impl<'a> EncodedDecision<'a> {
 
 fn encode_rule<'a>(
     formulas: &mut Formulas,
-    encodings: &mut Encodings<'a>,
-    side: Side,
+    terms: &mut impl Terms,
     effect: Effect,
     rule: RuleKind<'a>,
     resource: Option<&'a Resource>,
 ) -> EncodedRule<'a> {
-    let rails = encodings.condition(formulas, side, rule.condition().map(|(condition, _)| condition));
+    let rails = terms.condition(formulas, rule);
     let matches_condition = if effect == Effect::Grant { rails.holds } else { !rails.fails };
-    let encoding = encodings.side(side);
-    let within = &encoding.selection.within;
-    let mut scope = resource.map_or(Formula::TRUE, |resource| within[resource.id]);
+    let mut scope = resource.map_or(Formula::TRUE, |resource| terms.is_within(resource.id));
     let (members, matches_permission) = match rule {
-        RuleKind::Binding(binding) => (&binding.members, encoding.roles[binding.role]),
+        RuleKind::Binding(binding) => (&binding.members, terms.role_has_permission(binding.role)),
         RuleKind::Deny(rule) => {
-            let both = [
-                encoding.permission_denied(formulas, &rule.permissions),
-                !encoding.membership.is_in(formulas, &rule.excepted, true),
-            ];
+            let both =
+                [terms.is_permission_denied(formulas, &rule.permissions), !terms.is_in(formulas, &rule.excepted, true)];
             (&rule.denied, formulas.all(both))
         }
         RuleKind::Boundary(binding) => {
-            let inside = formulas.any(binding.resources.iter().map(|id| within[*id]));
+            let inside = formulas.any(binding.resources.iter().map(|id| terms.is_within(*id)));
             scope = if effect == Effect::Admit { inside } else { !inside };
             (&binding.target, Formula::TRUE)
         }
     };
-    let matches_member = encoding.membership.is_in(formulas, members, effect.favours_access());
+    let matches_member = terms.is_in(formulas, members, effect.favours_access());
     EncodedRule {
         effect,
         kind: rule,

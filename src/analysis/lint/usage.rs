@@ -5,7 +5,7 @@ use std::ops::Range;
 use foldhash::{HashMap, HashSet};
 
 use super::Finding;
-use crate::condition::{Attribute, Condition, Input, JsonRoot, Scope, Test};
+use crate::condition::{Attribute, Condition, Scope, Test};
 use crate::policy::{DenyConditions, Expr, Policy, Spanned};
 use crate::request::permission;
 
@@ -103,15 +103,7 @@ impl Clause<'_> {
 
     /// Whether it needs the attribute's value. `has()` does not.
     pub(super) fn reads(&self, wanted: Attribute) -> bool {
-        match self.test {
-            Test::Text(attribute, _) | Test::Address(attribute, _) => *attribute == wanted,
-            Test::Header(_) | Test::HasHeader(_) => wanted == Attribute::Headers,
-            Test::Json(test) => wanted == Attribute::Claims && test.path.root == JsonRoot::Claims,
-            Test::Interpreted(program) => {
-                program.inputs().iter().any(|input| matches!(input, Input::Attribute(read, _) if *read == wanted))
-            }
-            _ => false,
-        }
+        self.test.attributes().any(|attribute| attribute == wanted)
     }
 }
 

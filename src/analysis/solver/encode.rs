@@ -6,7 +6,7 @@ use super::intervals::Intervals;
 use super::text::Field;
 use super::time::LATEST;
 use super::variable::{Flag, Opaque, Predicate, Variable};
-use crate::condition::{Attribute, DeviceTest, Logic, Number, Test, TextOp, Truth};
+use crate::condition::{Attribute, DeviceTest, Logic, Number, Statement, Test, TextOp, Truth};
 use crate::request::{Millis, PROTOCOL_HEADER};
 
 /// The dual-rail encoding of a three-valued condition. If neither rail is true, it cannot be evaluated.
@@ -35,36 +35,60 @@ impl DualRail {
     }
 }
 
+impl From<Truth> for DualRail {
+    fn from(truth: Truth) -> Self {
+        Self { holds: (truth == Truth::True).into(), fails: (truth == Truth::False).into() }
+    }
+}
+
 impl Formulas {
     /// Encodes a condition. `leaf` encodes each test, and may fall back on [`Self::test`].
     pub(crate) fn logic(&mut self, logic: &Logic, leaf: &mut impl FnMut(&mut Self, &Test) -> DualRail) -> DualRail {
+        self.fold(logic, &mut |formulas, statement| formulas.statement(statement, leaf))
+    }
+
+    /// Encodes a condition. `leaf` encodes each statement, and may fall back on [`Self::statement`].
+    pub(crate) fn fold(&mut self, logic: &Logic, leaf: &mut impl FnMut(&mut Self, &Statement) -> DualRail) -> DualRail {
         let (parts, is_any) = match logic {
-            Logic::Statement(statement) => {
-                let (test, mut alone) = (&statement.test, leaf(self, &statement.test));
-                if let Test::Interpreted(program) = test
-                    && let Some(necessary) = program.necessary_test()
-                {
-                    let necessary = leaf(self, necessary);
-                    let known = [necessary, alone].map(|rails| self.any([rails.holds, rails.fails]));
-                    let (known, holds) = (self.all(known), self.all([necessary.holds, alone.holds]));
-                    alone = DualRail { holds, fails: self.all([known, !holds]) };
-                }
-                let rails = statement.spellings.as_ref().map_or(alone, |others| self.respelt(test, others, alone));
-                return rails.negated_if(statement.negated);
-            }
-            Logic::Not(inner) => return self.logic(inner, leaf).negated_if(true),
+            Logic::Statement(statement) => return leaf(self, statement),
+            Logic::Not(inner) => return self.fold(inner, leaf).negated_if(true),
             Logic::All(parts) => (parts, false),
             Logic::Any(parts) => (parts, true),
         };
-        let parts: Vec<DualRail> = parts.iter().map(|part| self.logic(part, leaf).negated_if(is_any)).collect();
+        let parts: Vec<DualRail> = parts.iter().map(|part| self.fold(part, leaf).negated_if(is_any)).collect();
         let holds = self.all(parts.iter().map(|part| part.holds));
         DualRail { holds, fails: self.any(parts.iter().map(|part| part.fails)) }.negated_if(is_any)
+    }
+
+    /// Encodes a statement with its negation and its other spellings. `leaf` encodes each test.
+    pub(crate) fn statement(
+        &mut self,
+        statement: &Statement,
+        leaf: &mut impl FnMut(&mut Self, &Test) -> DualRail,
+    ) -> DualRail {
+        let (test, mut alone) = (&statement.test, leaf(self, &statement.test));
+        if let Test::Interpreted(program) = test
+            && let Some(necessary) = program.necessary_test()
+        {
+            let necessary = leaf(self, necessary);
+            let known = [necessary, alone].map(|rails| self.any([rails.holds, rails.fails]));
+            let (known, holds) = (self.all(known), self.all([necessary.holds, alone.holds]));
+            alone = DualRail { holds, fails: self.all([known, !holds]) };
+        }
+        let rails = statement.spellings.as_ref().map_or(alone, |others| self.respelt(test, others, alone));
+        rails.negated_if(statement.negated)
+    }
+
+    /// Encodes the test of a declared level, whose condition is `computed`. A request may also list it as met.
+    pub(crate) fn declared_level(&mut self, test: &Test, computed: DualRail) -> DualRail {
+        let given = self.test(test).holds;
+        DualRail { holds: self.any([given, computed.holds]), fails: self.all([!given, computed.fails]) }
     }
 
     /// Encodes a test for an unknown resource, with no access level declared.
     pub(crate) fn test(&mut self, test: &Test) -> DualRail {
         let (known, holds) = match test {
-            Test::Constant(truth) => ((*truth != Truth::Unknown).into(), (*truth == Truth::True).into()),
+            Test::Constant(truth) => return (*truth).into(),
             Test::Present(attribute) => (Formula::TRUE, self.present(*attribute)),
             Test::Text(attribute, op) => (self.present(*attribute), self.attribute_matches(*attribute, op)),
             Test::Header(header) => {

@@ -1,5 +1,8 @@
 //! Every way to write a member, in allow and deny spelling, read into the key that callers carry.
 
+use std::borrow::Cow;
+
+use crate::engine::Snapshot;
 use crate::policy;
 use crate::request::{Principal, keys, kubernetes, split_pool};
 
@@ -27,6 +30,32 @@ pub(super) enum Form<'a> {
     Deleted,
     /// Well formed, but no caller here can be it.
     Unsupported,
+}
+
+impl Snapshot {
+    /// The key of a member that is written outside the policy, as in a test or on the command line.
+    pub(crate) fn member_key(&self, text: &str) -> Result<String, String> {
+        let declared = |key: String| match self.members.id(&key) {
+            Some(_) => Ok(key),
+            None => Err(format!("the policy does not name the set {text}, so nobody is known to be in it")),
+        };
+        match parse(text.trim()).ok_or_else(|| format!("{text:?} is not a member; {}", hint(text)))? {
+            Form::Plain(key) | Form::Group(key) | Form::PoolSet { key, .. } => Ok(key),
+            Form::Person(principal) => Ok(principal.to_string()),
+            Form::TrustDomain(trust_domain) => Ok(keys::everyone_in(&trust_domain)),
+            Form::Customer(key) => declared(key),
+            Form::Accounts { .. } => declared(text.trim().to_owned()),
+            Form::Deleted | Form::Unsupported => Err(format!("{text} can never match a caller")),
+        }
+    }
+}
+
+/// A member's key as a policy writes it. `None` for a key that no policy can write.
+pub(crate) fn written_member(key: &str) -> Option<Cow<'_, str>> {
+    match key.strip_prefix("customer:") {
+        Some(id) => Some(format!("principalSet://goog/cloudIdentityCustomerId/{id}").into()),
+        None => parse(key).map(|_| key.into()),
+    }
 }
 
 pub(super) fn customer_key(id: &str) -> String {

@@ -8,7 +8,7 @@ mod deny;
 mod grants;
 mod hierarchy;
 mod levels;
-mod member_forms;
+pub(super) mod member_forms;
 mod principals;
 mod roles;
 mod tags;

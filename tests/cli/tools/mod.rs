@@ -1,11 +1,13 @@
 //! The policy author's commands.
 
+mod access;
 mod assets;
 mod cases;
 mod google;
 mod guards;
 mod init;
 mod lints;
+mod never;
 mod saved_files;
 mod slips;
 mod token;
@@ -47,7 +49,7 @@ fn completions_know_the_commands_and_their_flags() {
 
 #[test]
 fn help_has_examples() {
-    for command in ["init", "token", "validate", "test", "schema", "completions"] {
+    for command in ["init", "token", "validate", "test", "access", "schema", "completions"] {
         let help = Sandbox::new().run(&[command, "--help"]).stdout;
         let (_, examples) = help.split_once("\nExample").unwrap();
         assert!(examples.contains(&format!("iamgate {command} ")), "{help}");
