@@ -23,6 +23,7 @@ from .sections import (
     grpc,
     propagation,
     reload,
+    review,
     rivals,
     sessions,
     shapes,
@@ -49,6 +50,7 @@ SECTIONS: dict[str, Callable[[Bench], Findings]] = {
     "tunnel": tunnel.run,
     "watch": watch.run,
     "diff": diff.run,
+    "review": review.run,
 }
 
 

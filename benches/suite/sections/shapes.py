@@ -1,18 +1,16 @@
 """`iamgate validate` on policies of awkward shapes, each against a plain one."""
 
 import json
-import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
-from .. import processes, tools, usage
 from ..bench import Bench
+from ..cost import cost
 from ..findings import Findings, duration, megabytes, table, times
 from ..policies import STAFF, WEB_ROLE, Hosts, Json, allow_policy, email
-from ..processes import BenchError
 
 MIB = 1 << 20
 CONFIG = "iamgate.yaml"
@@ -33,8 +31,8 @@ def run(bench: Bench) -> Findings:
         odd = write(bench.scratch / f"shape-{number}", shape.files)
         plain = write(bench.scratch / f"shape-{number}-plain", shape.plain)
         runs = {
-            odd: partial(validate, bench, odd, shape.is_refused),
-            plain: partial(validate, bench, plain, False),
+            odd: partial(cost, bench, ["validate", "--policy", odd], shape.is_refused),
+            plain: partial(cost, bench, ["validate", "--policy", plain]),
         }
         (seconds, peak), (plain_seconds, plain_peak) = (
             [median(values) for values in zip(*samples, strict=True)]
@@ -101,14 +99,3 @@ def write(folder: Path, files: Files) -> Path:
     for name, text in files.items():
         (folder / name).write_text(text, encoding="utf-8")
     return folder if CONFIG in files else folder / next(iter(files))
-
-
-def validate(bench: Bench, policy: Path, is_refused: bool) -> tuple[float, float]:
-    """CPU seconds and peak megabytes."""
-    command = [sys.executable, "-I", usage.__file__, tools.IAMGATE, "validate", "--policy", policy]
-    status, seconds, kilobytes = processes.output(
-        list(map(str, command)), bench.server_core
-    ).split()
-    if int(status) != is_refused:
-        raise BenchError(f"validate exited with {status} on {policy}")
-    return float(seconds), int(kilobytes) * 1024 / 1e6

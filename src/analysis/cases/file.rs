@@ -15,14 +15,26 @@ const SHAPE_HINT: &str = "write a list of {name, request, expect}; `iamgate test
 const FIELDS_HINT: &str = "`iamgate check --help` describes each field of a request";
 
 record! {
-    /// One request and the verdict that it should get, or what must never happen.
-    WrittenCase "a test case" {
+    /// One request, and the verdict that it should get.
+    VerdictCase "a test case" {
         name: String,
-        request: Option<Spanned<Request>>,
-        expect: Option<Spanned<String>>,
+        request: Spanned<Request>,
+        expect: Spanned<String>,
         reason: Option<Spanned<String>>,
-        never: Option<Never>,
     }
+}
+
+record! {
+    /// What must never happen.
+    NeverCase "a test case with `never`" {
+        name: String,
+        never: Never,
+    }
+}
+
+enum WrittenCase {
+    Verdict(Box<VerdictCase>),
+    Never(Box<NeverCase>),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -55,46 +67,50 @@ fn read_file(path: &Path, reader: &mut Reader<'_>) -> Option<Vec<WrittenCase>> {
     }
 }
 
-impl WrittenCase {
-    fn resolve(self, now: Millis, reader: &mut Reader<'_>) -> Option<Case> {
-        let expectation = match (self.request, self.expect, self.reason, self.never) {
-            (Some(request), Some(expect), reason, None) => verdict(&request, &expect, reason.as_ref(), now, reader)?,
-            (None, None, None, Some(Never(invariant))) => Expectation::Never(invariant),
-            (.., Some(_)) => {
-                return reader.fail(
-                    self.span,
-                    "a case with `never` has no request, expect or reason",
-                    "make it two cases",
-                );
-            }
-            (request, ..) => {
-                let missing = if request.is_none() { "request" } else { "expect" };
-                return reader.fail(self.span, format!("a test case needs the key {missing:?}"), SHAPE_HINT);
-            }
-        };
-        Some(Case { name: self.name, span: self.span, expectation })
+impl Read for WrittenCase {
+    fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
+        match node.entries().iter().any(|(key, _)| *key.value == *"never") {
+            true => NeverCase::read(node, reader).map(Box::new).map(Self::Never),
+            false => VerdictCase::read(node, reader).map(Box::new).map(Self::Verdict),
+        }
+    }
+
+    fn schema() -> Value {
+        json!({"oneOf": [VerdictCase::schema(), NeverCase::schema()]})
     }
 }
 
-fn verdict(
-    request: &Spanned<Request>,
-    expect: &Spanned<String>,
-    written_reason: Option<&Spanned<String>>,
-    now: Millis,
-    reader: &mut Reader<'_>,
-) -> Option<Expectation> {
-    let allow = match expect.to_ascii_lowercase().as_str() {
-        "allow" => true,
-        "deny" => false,
-        _ => return reader.fail(expect.span, format!("{:?} is not a verdict", expect.value), "write allow or deny"),
-    };
-    let reason = match written_reason {
-        Some(written) => Some(reason(written, allow, reader)?),
-        None => None,
-    };
-    match request.0.to_access(now) {
-        Ok(request) => Some(Expectation::Verdict { request: Box::new(request), allow, reason }),
-        Err(cause) => reader.fail(request.span, cause, FIELDS_HINT),
+impl WrittenCase {
+    fn resolve(self, now: Millis, reader: &mut Reader<'_>) -> Option<Case> {
+        Some(match self {
+            Self::Verdict(case) => {
+                Case { expectation: case.expectation(now, reader)?, name: case.name, span: case.span }
+            }
+            Self::Never(case) => {
+                Case { expectation: Expectation::Never(case.never.0), name: case.name, span: case.span }
+            }
+        })
+    }
+}
+
+impl VerdictCase {
+    fn expectation(&self, now: Millis, reader: &mut Reader<'_>) -> Option<Expectation> {
+        let expect = &self.expect;
+        let allow = match expect.to_ascii_lowercase().as_str() {
+            "allow" => true,
+            "deny" => false,
+            _ => {
+                return reader.fail(expect.span, format!("{:?} is not a verdict", expect.value), "write allow or deny");
+            }
+        };
+        let reason = match &self.reason {
+            Some(written) => Some(reason(written, allow, reader)?),
+            None => None,
+        };
+        match self.request.0.to_access(now) {
+            Ok(request) => Some(Expectation::Verdict { request: Box::new(request), allow, reason }),
+            Err(cause) => reader.fail(self.request.span, cause, FIELDS_HINT),
+        }
     }
 }
 

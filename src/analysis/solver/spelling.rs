@@ -3,7 +3,7 @@
 use super::encode::DualRail;
 use super::formula::{Formula, Formulas};
 use super::variable::{Flag, Opaque, Predicate, Variable};
-use crate::condition::{Literal, Spellings, Test, TextOp, Truth};
+use crate::condition::{Attribute, Literal, Spellings, Test, TextOp, Truth};
 
 /// The most spellings of a literal that are enumerated. With more, the match is opaque.
 const MAX_SPELLINGS: usize = 64;
@@ -31,7 +31,12 @@ impl Formulas {
                     Formula::TRUE
                 };
                 let mut rails = match variants.prevailing() {
-                    Some(Truth::True) => self.or_opaque(plain, is_escaped, test, plain, Respelling::Matches),
+                    Some(Truth::True) => {
+                        let may_match =
+                            if variants.needs_escaped_path() { self.may_decode_to_start(test) } else { Formula::TRUE };
+                        let when = self.all([is_escaped, may_match]);
+                        self.or_opaque(plain, when, test, plain, Respelling::Matches)
+                    }
                     Some(_) => self
                         .or_opaque(plain.negated_if(true), is_escaped, test, plain, Respelling::Fails)
                         .negated_if(true),
@@ -61,6 +66,17 @@ impl Formulas {
             let open = self.opaque_bit(test, plain, Respelling::Matches, false);
             each.push(self.all([outline, open]));
         }
+        self.any(each)
+    }
+
+    /// False if no decoding of the path begins with the literal start of this pattern: they differ before any escape.
+    fn may_decode_to_start(&mut self, test: &Test) -> Formula {
+        let Test::Interpreted(program) = test else { return Formula::TRUE };
+        let Some(Test::Text(Attribute::Path, TextOp::Prefix(start))) = program.necessary_test() else {
+            return Formula::TRUE;
+        };
+        let escaped = start.char_indices().map(|(at, _)| format!("{}%", &start[..at]).into());
+        let each: Vec<_> = escaped.chain([start.clone()]).map(|prefix| self.path(&TextOp::Prefix(prefix))).collect();
         self.any(each)
     }
 
