@@ -33,7 +33,7 @@ use tonic::Status;
 use tower_service::Service;
 
 use crate::gate::{Credentials, LivePolicy, Session, SessionError};
-use crate::grants::Grants;
+use crate::grants::{Grants, Webhook};
 use crate::net::{Address, Listeners};
 use crate::store::Reloadable;
 use crate::system::{jitter, now};
@@ -63,6 +63,10 @@ pub(crate) struct Options {
     /// Append a JSON line for each change and refusal to this file [default: the server's log]
     #[arg(long, env = "IAMGATE_AUDIT_LOG", value_name = "FILE", help_heading = "API")]
     audit_log: Option<PathBuf>,
+
+    /// A file with a URL, such as Slack's incoming webhook, that is told of each request, approval and revocation
+    #[arg(long, env = "IAMGATE_GRANT_WEBHOOK_FILE", value_name = "FILE", requires = "api", help_heading = "API")]
+    pub grant_webhook_file: Option<PathBuf>,
 }
 
 struct Api {
@@ -101,13 +105,14 @@ pub(crate) fn start(
     listeners: &Listeners,
     policy: &Arc<Reloadable<LivePolicy>>,
     metrics: &Metrics,
+    webhook: Option<Arc<Webhook>>,
 ) -> Result<(), String> {
     let Some(address) = &options.address else { return Ok(()) };
     let audit = Arc::new(AuditLog::open(options.audit_log.clone(), metrics)?);
     let listener = listeners.bind_for_tokens("api", address, options.api_allow_plaintext)?;
     let api = Arc::new(Api {
         policy: Arc::clone(policy),
-        grants: Grants::new(Arc::clone(policy), Arc::clone(&audit)),
+        grants: Grants::new(Arc::clone(policy), Arc::clone(&audit), webhook),
         drain: listeners.drain.clone(),
         audit,
         readers: Arc::new(Semaphore::new(MAX_CONCURRENT_READS)),

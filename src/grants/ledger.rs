@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 
-use super::Error;
+use super::{Error, Webhook};
 use crate::engine::Snapshot;
 use crate::gate::LivePolicy;
 use crate::policy::{Grant, GrantState, Time};
@@ -38,6 +38,7 @@ enum Reduction {
 /// Persists the revocations that an entitlement's edit caused, so that reverting the edit does not revive grants.
 pub(super) struct Sweeper {
     audit: Arc<AuditLog>,
+    webhook: Option<Arc<Webhook>>,
     backlog: Mutex<Backlog>,
 }
 
@@ -123,8 +124,8 @@ impl Reduction {
 }
 
 impl Sweeper {
-    pub(super) fn new(audit: Arc<AuditLog>) -> Self {
-        Self { audit, backlog: Mutex::default() }
+    pub(super) fn new(audit: Arc<AuditLog>, webhook: Option<Arc<Webhook>>) -> Self {
+        Self { audit, webhook, backlog: Mutex::default() }
     }
 
     /// Looks at each snapshot that served, before the next one loads. It is quick when there is nothing to do.
@@ -180,6 +181,10 @@ impl Sweeper {
             entry.note("resource", grant.resource.as_str());
             entry.note("grant", json!(grant));
             self.audit.revoking(entry);
+            self.webhook
+                .iter()
+                .filter(|_| grant.state == GrantState::Revoked)
+                .for_each(|webhook| webhook.announce(grant));
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 mod ledger;
 pub(crate) mod rights;
+mod webhook;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use crate::store::{self, Reloadable};
 use crate::system::{now, random_id};
 use crate::telemetry::audit::{AuditLog, Entry};
 use ledger::{Ledger, Sweeper};
+pub(crate) use webhook::Webhook;
 
 const REQUEST_LIFE_SECONDS: u32 = 24 * 3600;
 const MAX_OPEN_GRANTS: usize = 2000;
@@ -24,6 +26,7 @@ const MAX_NOTE_BYTES: usize = 1000;
 pub(crate) struct Grants {
     policy: Arc<Reloadable<LivePolicy>>,
     audit: Arc<AuditLog>,
+    webhook: Option<Arc<Webhook>>,
 }
 
 /// What someone asks for.
@@ -58,10 +61,14 @@ pub(crate) enum Error {
 
 impl Grants {
     /// From here on, the server also records the grants that edits of their entitlements end.
-    pub(crate) fn new(policy: Arc<Reloadable<LivePolicy>>, audit: Arc<AuditLog>) -> Self {
-        let sweeper = Sweeper::new(Arc::clone(&audit));
+    pub(crate) fn new(
+        policy: Arc<Reloadable<LivePolicy>>,
+        audit: Arc<AuditLog>,
+        webhook: Option<Arc<Webhook>>,
+    ) -> Self {
+        let sweeper = Sweeper::new(Arc::clone(&audit), webhook.clone());
         policy.before_edit.get_or_init(|| Box::new(move |editor| sweeper.sweep(editor)));
-        Self { policy, audit }
+        Self { policy, audit, webhook }
     }
 
     /// The session on a policy that has the grants which other replicas made a moment ago.
@@ -181,6 +188,7 @@ impl Grants {
         let draft = editor.draft(&path, &text)?;
         describe(entry, &grant, &draft.value);
         editor.commit(draft, false, || self.audit.changing(entry.clone()))?;
+        self.webhook.iter().for_each(|webhook| webhook.announce(&grant));
         Ok(grant)
     }
 
@@ -211,6 +219,7 @@ impl Grants {
             let _ = editor.refresh();
             describe(entry, &grant, &editor.serving());
             self.audit.revoking(entry.clone());
+            self.webhook.iter().for_each(|webhook| webhook.announce(&grant));
         }
         Ok(stored.map(|()| grant)?)
     }

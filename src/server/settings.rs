@@ -57,11 +57,11 @@ pub(crate) struct Settings {
     #[arg(long, env = "IAMGATE_TLS_CLIENT_CA", value_name = "FILE", requires = "tls_cert", help_heading = "TLS")]
     pub(super) tls_client_ca: Option<PathBuf>,
 
-    /// PEM authorities to trust, beside the system's, when fetching keys or sending spans
+    /// PEM authorities to trust, beside the system's, when fetching keys or sending spans and webhooks
     #[arg(long, env = "IAMGATE_ISSUER_CA", value_name = "FILE", help_heading = "Identity")]
     pub(super) issuer_ca: Option<PathBuf>,
 
-    /// Reach issuers and the trace collector through HTTPS_PROXY, except the hosts in NO_PROXY
+    /// Reach issuers, the trace collector and the webhook through HTTPS_PROXY, except the hosts in NO_PROXY
     #[arg(long, env = "IAMGATE_USE_PROXY_ENV", value_parser = BoolishValueParser::new(), help_heading = "Identity")]
     pub(super) use_proxy_env: bool,
 

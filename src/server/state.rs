@@ -10,6 +10,7 @@ use tokio::runtime::Handle;
 use super::Settings;
 use crate::engine::Snapshot;
 use crate::gate::{DenialPage, Gate, LivePolicy, Secrets, SignIn, Watcher};
+use crate::grants::Webhook;
 use crate::identity::signing::SigningKey;
 use crate::identity::{Asserter, DEVELOPMENT_ISSUER, KeyFetcher, SealingKey, SealingKeys};
 use crate::net::{ClientSettings, HttpClient, Listeners, tls};
@@ -22,6 +23,7 @@ pub(super) struct State {
     pub telemetry: Arc<Telemetry>,
     pub fetcher: Arc<KeyFetcher>,
     pub listeners: Listeners,
+    pub webhook: Option<Arc<Webhook>>,
     pub is_ready: AtomicBool,
     has_secret_files: bool,
 }
@@ -47,11 +49,16 @@ impl State {
         };
         let decision_log = settings.decision_log.as_deref().map(open_log).transpose()?;
         let traces = Traces::start(settings.otlp_endpoint.clone(), &client, metrics.lost_spans.clone());
+        let listeners = Listeners::new(tls.transpose()?.map(Arc::new));
+        let webhook_url = settings.api.grant_webhook_file.as_deref().map(open_webhook_url).transpose()?;
+        let webhook = webhook_url
+            .map(|url| Webhook::new(url, client, listeners.drain.clone(), metrics.lost_webhook_messages.clone()));
         Ok(Self {
             gate,
             telemetry: Arc::new(Telemetry::new(metrics, decision_log, traces.map_err(Error::Refused)?)),
             fetcher,
-            listeners: Listeners::new(tls.transpose()?.map(Arc::new)),
+            listeners,
+            webhook: webhook.map(Arc::new),
             is_ready: AtomicBool::new(false),
             has_secret_files: !settings.session_key.is_empty() || settings.client_secret_file.is_some(),
         })
@@ -69,6 +76,7 @@ impl State {
             self.gate.asserter.clone().map(|files| files as _),
             self.has_secret_files.then(|| Arc::clone(&self.gate.sign_in.secrets) as _),
             self.gate.denial_page.clone().map(|files| files as _),
+            self.webhook.as_ref().map(|webhook| Arc::clone(&webhook.url) as _),
         ];
         files.into_iter().flatten()
     }
@@ -141,6 +149,13 @@ fn open_asserter(settings: &Settings) -> Result<Reloadable<Asserter>, Error> {
     Reloadable::open("assertion-key", Directory::read_only(), move |files, _| {
         let keys = paths.iter().map(|path| read_file(files, "--assertion-key", path, SigningKey::from_pem));
         Ok(Asserter::new(issuer.clone(), keys.collect::<Result<_, _>>()?))
+    })
+}
+
+fn open_webhook_url(path: &Path) -> Result<Reloadable<http::Uri>, Error> {
+    let path = path.to_owned();
+    Reloadable::open("grant-webhook", Directory::read_only(), move |files, _| {
+        read_file(files, "--grant-webhook-file", &path, Webhook::parse_url)
     })
 }
 

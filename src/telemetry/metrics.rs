@@ -32,6 +32,7 @@ pub(crate) struct Metrics {
     pub lost_lines: Counter,
     pub lost_log_lines: Counter,
     pub lost_spans: Counter,
+    pub lost_webhook_messages: Counter,
     pub audit_failures: Counter,
     pub skipped_refusals: Counter,
 }
@@ -48,6 +49,7 @@ impl Metrics {
             lost_lines: Counter::default(),
             lost_log_lines: Counter::default(),
             lost_spans: Counter::default(),
+            lost_webhook_messages: Counter::default(),
             audit_failures: Counter::default(),
             skipped_refusals: Counter::default(),
         }
@@ -140,6 +142,11 @@ pub(crate) fn render(
     );
     registry.register("audit_log_skipped", "Refusals past the audit log's rate", metrics.skipped_refusals.clone());
     registry.register("spans_lost", "Spans that could not be sent", metrics.lost_spans.clone());
+    registry.register(
+        "grant_webhook_lost",
+        "Messages that the grant webhook did not take",
+        metrics.lost_webhook_messages.clone(),
+    );
 
     let stale = Family::<Label, Gauge>::default();
     for subject in files {
