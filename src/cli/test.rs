@@ -9,6 +9,7 @@ use super::Outcome;
 use super::validate::{counted, wants_colour};
 use crate::analysis::cases::{self, CaseResult, Coverage, CoverageReport, Violation};
 use crate::policy::{Disk, printable};
+use crate::request::RequestFields;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -70,13 +71,10 @@ fn write_failure(output: &mut impl Write, result: &CaseResult<'_>) -> io::Result
         (Some(Violation::Unproved { problem }), _) => printable(problem).to_string(),
         (Some(Violation::Counterexample { request, entitlement }), Some(explanation)) => {
             let shown = printable(&json!(request).to_string()).to_string();
-            let through_route = match request.resource {
-                Some(_) => "\nA route that names the resource can send this. To speak of one app, give `resource`.",
-                None => "",
-            };
+            let hint = hint_for(request);
             match entitlement {
-                Some(name) => format!("a grant of the entitlement {name} would allow {shown}{through_route}"),
-                None => format!("the policy allows {shown}{through_route}\n{explanation}"),
+                Some(name) => format!("a grant of the entitlement {name} would allow {shown}{hint}"),
+                None => format!("the policy allows {shown}{hint}\n{explanation}"),
             }
         }
         (None, Some(explanation)) => {
@@ -91,6 +89,15 @@ fn write_failure(output: &mut impl Write, result: &CaseResult<'_>) -> io::Result
         writeln!(output, "{}", format!("  {line}").trim_end())?;
     }
     writeln!(output)
+}
+
+/// Says why a counterexample is odd, where the case may have been meant more narrowly.
+fn hint_for(request: &RequestFields) -> &'static str {
+    match (request.url.is_some(), request.destination.is_some(), request.resource.is_some()) {
+        (true, true, _) => "\nA web request has a destination too. To speak of tunnels, add `!has(request.host)`.",
+        (_, _, true) => "\nA route that names the resource can send this. To speak of one app, give `resource`.",
+        _ => "",
+    }
 }
 
 fn write_coverage(output: &mut impl Write, coverage: &CoverageReport) -> io::Result<()> {

@@ -34,6 +34,7 @@ fn what_can_happen_fails_with_a_request() {
         (on_wiki("request.path.endsWith('.pdf')"), "the policy allows"),
         (on_wiki("request.path.matches('secret')"), "/docs/secret"),
         (on_wiki("request.auth.claims.acr == 'weak' && request.auth.claims.acr == 'none'"), "the policy allows"),
+        (on_wiki("destination.port == 22"), "add `!has(request.host)`"),
         (on_wiki("int(request.path) > 0"), "the policy allows"),
         (
             json!({"resource": "projects/shop/db", "where": "!has(request.host)"}),
