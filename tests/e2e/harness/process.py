@@ -43,7 +43,7 @@ def iamgate(*arguments: object, stdin: str = "") -> subprocess.CompletedProcess[
 
 def program(name: str) -> str:
     """The path of a program on PATH, or of the one that scripts/setup installed."""
-    ours = [*ROOT.glob(".tools/conda/*/bin"), *ROOT.glob(".tools/debian/*/usr/bin")]
+    ours = [*ROOT.glob(".tools/conda/*/bin"), *ROOT.glob(".tools/debian/*/usr/*bin")]
     folders = [*os.get_exec_path(), "/usr/sbin", *map(str, ours)]
     path = shutil.which(name, path=os.pathsep.join(folders))
     assert path, f"{name} is missing: run scripts/setup"

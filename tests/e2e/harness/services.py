@@ -13,7 +13,7 @@ from pathlib import Path
 from .certificates import Authority
 from .envoy import run_envoy
 from .policy import write
-from .process import PATIENCE, ROOT, Process, free_port, iamgate, is_listening, program
+from .process import PATIENCE, Process, free_port, iamgate, is_listening, program
 from .server import Server
 
 
@@ -54,7 +54,7 @@ def sshd(folder: Path, port: int) -> Iterator[Path]:
         f"IdentityFile {key}\nIdentitiesOnly yes\nIdentityAgent none\n"
         f"UserKnownHostsFile {folder}/known_hosts\nStrictHostKeyChecking accept-new\n"
     )
-    binary = next(ROOT.glob(".tools/debian/sshd/usr/sbin/sshd"), None) or program("sshd")
+    binary = program("sshd")
     with Process([binary, "-De", "-f", write(folder / "sshd_config", settings)]) as server:
         server.wait_for(lambda: is_listening(port))
         yield write(folder / "ssh_config", client)
