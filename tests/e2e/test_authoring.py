@@ -69,10 +69,11 @@ def test_the_page_works_as_written(serve, tmp_path):
     assert (server.verdict(web_check(headers=signed_in)), server.verdict(web_check())) == (200, 401)
 
 
-def test_the_page_lists_every_warning():
+def test_the_manual_lists_every_warning():
+    page = (ROOT / "docs" / "warnings.md").read_text()
     sources = "".join(path.read_text() for path in (ROOT / "src").rglob("*.rs"))
     raised = set(re.findall(r'(?:\.warning|Slip::new)\(\s*"([a-z-]+)"', sources))
-    rows = re.findall(r"^\| ((?:`[a-z-]+`(?:, )?)+) \|", PAGE, re.MULTILINE)
+    rows = re.findall(r"^\| ((?:`[a-z-]+`(?:, )?)+) \|", page, re.MULTILINE)
     listed = set(re.findall(r"[a-z-]+", " ".join(rows)))
     assert len(raised) > 20
     assert raised <= listed
