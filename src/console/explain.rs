@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::{HttpError, recent, snippets, week};
+use super::{HttpError, entitlements, recent, snippets, week};
 use crate::condition::syntax::statement_spans;
-use crate::engine::Snapshot;
+use crate::engine::{Reason, Snapshot};
 use crate::request::{Millis, RequestFields, format_time};
 
 pub(super) fn explain(snapshot: &Snapshot, mut request: RequestFields, now: Millis) -> Result<Value, HttpError> {
@@ -16,12 +16,16 @@ pub(super) fn explain(snapshot: &Snapshot, mut request: RequestFields, now: Mill
     for rule in items(&mut laid_out, "steps").flat_map(|step| items(step, "rules")) {
         add_gaps(rule.get_mut("condition"));
     }
+    let ungranted = access.as_ref().ok().filter(|_| explanation.reason == Reason::NoBinding);
+    let offer = ungranted.and_then(|access| snapshot.entitlement_allowing(access));
     Ok(json!({
         "explanation": laid_out,
+        "missedGrant": ungranted.and_then(|access| entitlements::missed_grant(snapshot, access, now)),
+        "entitlement": offer.map(|entitlement| entitlement.written.name.as_str()),
         "request": request,
         "requestText": json!(request).to_string(),
         "target": recent::target(&request),
-        "readsTime": access.is_ok_and(|access| week::reads_time(snapshot, &access)),
+        "readsTime": access.as_ref().is_ok_and(|access| week::reads_time(snapshot, access)),
         "command": snippets::command(&snapshot.policy.file.to_string_lossy(), &request),
         "testCase": snippets::test_case(&request, explanation.allowed),
     }))

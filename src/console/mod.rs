@@ -2,11 +2,16 @@
 
 mod access;
 mod assets;
+mod connections;
+mod entitlements;
 mod explain;
+mod members;
 mod paging;
 mod recent;
+mod review;
 mod routes;
 mod rules;
+mod scope;
 mod snippets;
 mod tree;
 mod week;

@@ -5,33 +5,81 @@ use serde_json::{Value, json};
 
 /// Text to look for, in any case. An empty one is found everywhere.
 #[derive(Default)]
-pub(super) struct Search(String);
+pub(super) struct Search {
+    typed: String,
+    lowercase: String,
+}
+
+/// Keeps one page of the items that it is offered. An offset past the end, as after a reload, gives the last page.
+pub(super) struct Pager<T> {
+    shown: Vec<T>,
+    offset: usize,
+    size: usize,
+    total: usize,
+}
 
 impl Search {
+    pub(super) fn typed(&self) -> &str {
+        &self.typed
+    }
+
     pub(super) fn text(&self) -> &str {
-        &self.0
+        &self.lowercase
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.typed.is_empty()
     }
 
     pub(super) fn is_in<T: AsRef<str>>(&self, texts: impl IntoIterator<Item = T>) -> bool {
-        self.is_empty() || texts.into_iter().any(|text| text.as_ref().to_lowercase().contains(&self.0))
+        self.is_empty() || texts.into_iter().any(|text| text.as_ref().to_lowercase().contains(&self.lowercase))
     }
 }
 
 impl<'de> Deserialize<'de> for Search {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(Self(String::deserialize(deserializer)?.trim().to_lowercase()))
+        let typed = String::deserialize(deserializer)?.trim().to_owned();
+        Ok(Self { lowercase: typed.to_lowercase(), typed })
     }
 }
 
-/// Describes one page of the items. An offset past the end, as after a reload, gives the last page.
-pub(super) fn page<T>(items: &[T], offset: usize, size: usize, describe: impl FnMut(&T) -> Value) -> Value {
-    let offset = offset.min(items.len().saturating_sub(1) / size * size);
-    let shown: Vec<_> = items.iter().skip(offset).take(size).map(describe).collect();
-    json!({"items": shown, "offset": offset, "size": size, "total": items.len()})
+impl<T> Pager<T> {
+    pub(super) fn new(offset: usize, size: usize) -> Self {
+        Self { shown: Vec::new(), offset: offset / size * size, size, total: 0 }
+    }
+
+    /// Counts an item, and makes it only if it may be shown.
+    pub(super) fn offer(&mut self, item: impl FnOnce() -> T) {
+        if self.total < self.offset.saturating_add(self.size) {
+            if self.shown.len() == self.size {
+                self.shown.clear();
+            }
+            self.shown.push(item());
+        }
+        self.total += 1;
+    }
+
+    /// True once the page is full, and another is known to follow.
+    pub(super) fn has_next(&self) -> bool {
+        self.total > self.offset.saturating_add(self.size)
+    }
+
+    pub(super) fn shown(&self) -> &[T] {
+        &self.shown
+    }
+
+    pub(super) fn describe(&self, describe: impl FnMut(&T) -> Value) -> Value {
+        let offset = self.offset.min(self.total - self.shown.len());
+        let items: Vec<_> = self.shown.iter().map(describe).collect();
+        json!({"items": items, "offset": offset, "size": self.size, "total": self.total})
+    }
+}
+
+/// Describes one page of the items.
+pub(super) fn page<T>(items: &[T], offset: usize, size: usize, mut describe: impl FnMut(&T) -> Value) -> Value {
+    let mut pager = Pager::new(offset, size);
+    items.iter().for_each(|item| pager.offer(|| item));
+    pager.describe(|item| describe(item))
 }
 
 /// The first few of a long list, with those that were searched for in front.

@@ -1,6 +1,5 @@
 //! The page's endpoints, each a POST of JSON to `/api/NAME`. They serve the page only, and may change.
 
-use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
@@ -9,8 +8,10 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::entitlements::{self, Stage};
 use super::paging::page;
-use super::{Console, HttpError, Worker, endpoint, explain, rules, tree, week};
+use super::scope::Scope;
+use super::{Console, HttpError, Worker, connections, endpoint, explain, members, review, rules, tree, week};
 use crate::analysis::lint;
 use crate::engine::Snapshot;
 use crate::request::{RequestFields, parse_json};
@@ -55,7 +56,17 @@ pub(super) fn router() -> Router<Arc<Console>> {
         .route("/api/week", slow(|_, snapshot, body| week::schedule(snapshot, &read(body)?, now())))
         .route("/api/resources", quick(|_, snapshot, body| Ok(tree::list(snapshot, &read(body)?))))
         .route("/api/resource", quick(|_, snapshot, body| tree::describe(snapshot, &read(body)?)))
-        .route("/api/rules", quick(|_, snapshot, body| rules::list(snapshot, &read(body)?, now())))
+        .route("/api/rules", quick(|_, snapshot, body| rules::list(snapshot, &read(body)?)))
+        .route("/api/reached", slow(|_, snapshot, body| tree::list_reached(snapshot, &read(body)?, now())))
+        .route("/api/people", quick(|_, snapshot, body| Ok(members::list(snapshot, &read(body)?))))
+        .route("/api/person", quick(|_, snapshot, body| members::describe(snapshot, &read(body)?)))
+        .route("/api/access", slow(|_, snapshot, body| review::list(&scope(snapshot, body)?, now())))
+        .route("/api/members", slow(|_, snapshot, body| review::list_members(&scope(snapshot, body)?, now())))
+        .route("/api/entitlements", quick(|_, snapshot, body| Ok(entitlements::list(&scope(snapshot, body)?))))
+        .route("/api/pending", quick(|_, snapshot, body| list_grants(snapshot, body, Stage::Pending)))
+        .route("/api/active", quick(|_, snapshot, body| list_grants(snapshot, body, Stage::Active)))
+        .route("/api/finished", quick(|_, snapshot, body| list_grants(snapshot, body, Stage::Finished)))
+        .route("/api/connections", quick(list_connections))
         .route("/api/warnings", slow(|console, snapshot, body| Ok(console.warnings.page(snapshot, read(body)?))))
         // Routes and not a fallback, so that access is checked first.
         .route("/api/", unknown.clone())
@@ -66,17 +77,26 @@ fn try_request(snapshot: &Snapshot, query: TryQuery) -> Result<Value, HttpError>
     explain::explain(snapshot, query.fields().map_err(HttpError::bad_request)?, now())
 }
 
+fn list_grants(snapshot: &Snapshot, body: &[u8], stage: Stage) -> Result<Value, HttpError> {
+    Ok(entitlements::list_grants(&scope(snapshot, body)?, stage, now()))
+}
+
+fn list_connections(console: &Console, snapshot: &Snapshot, body: &[u8]) -> Result<Value, HttpError> {
+    Ok(connections::list(&console.gate.watcher, &scope(snapshot, body)?))
+}
+
 impl Console {
     fn status(&self, snapshot: &Snapshot) -> Value {
         let (resources, now) = (&snapshot.resources, now());
         let bindings = resources.iter().flat_map(|resource| &resource.bindings);
-        let grants = bindings.clone().filter_map(|binding| binding.grant.as_ref()).filter(|grant| grant.is_open(now));
         json!({
             "server": (self.server_status)(),
             "folder": snapshot.policy.file.parent().unwrap_or(Path::new("")).to_string_lossy(),
             "resources": resources.len(),
-            "bindings": bindings.clone().filter(|binding| binding.grant.is_none()).count(),
-            "grants": grants.map(|grant| &grant.id).collect::<BTreeSet<_>>().len(),
+            "bindings": bindings.filter(|binding| binding.grant.is_none()).count(),
+            "grants": entitlements::count_grants(snapshot, Stage::Active, now),
+            "pending": entitlements::count_grants(snapshot, Stage::Pending, now),
+            "connections": self.gate.watcher.count(),
             "denyRules": resources.iter().map(|resource| resource.deny_rules.len()).sum::<usize>(),
             "boundaries": snapshot.boundaries.bindings.len(),
         })
@@ -117,6 +137,10 @@ impl Warnings {
         }
         page(warnings, query.offset, WARNINGS_PAGE_SIZE, Value::clone)
     }
+}
+
+fn scope<'a>(snapshot: &'a Snapshot, body: &[u8]) -> Result<Scope<'a>, HttpError> {
+    Scope::new(snapshot, read(body)?)
 }
 
 fn read<T: DeserializeOwned>(body: &[u8]) -> Result<T, HttpError> {

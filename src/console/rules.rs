@@ -1,15 +1,13 @@
-//! The bindings, grants, deny rules and boundaries that bear on one resource.
+//! The bindings, deny rules and boundaries that bear on one resource.
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::HttpError;
+use super::members::Member;
 use super::paging::{Search, excerpt, page};
 use super::tree::{find, texts};
-use crate::engine::members::Membership;
 use crate::engine::{Resource, RuleKind, Snapshot};
-use crate::policy::Grant;
-use crate::request::{Caller, Claimed, Millis, Principal};
 
 const PAGE_SIZE: usize = 25;
 
@@ -28,7 +26,6 @@ pub(super) struct ListQuery {
 #[serde(rename_all = "camelCase")]
 enum Kind {
     Bindings,
-    Grants,
     DenyRules,
     Boundaries,
 }
@@ -36,13 +33,11 @@ enum Kind {
 /// A rule, and the resource that it is attached to.
 type Attached<'a> = (RuleKind<'a>, Option<&'a Resource>);
 
-pub(super) fn list(snapshot: &Snapshot, query: &ListQuery, now: Millis) -> Result<Value, HttpError> {
+pub(super) fn list(snapshot: &Snapshot, query: &ListQuery) -> Result<Value, HttpError> {
     let (resource, search) = (find(snapshot, &query.resource)?, &query.search);
-    // An address also finds the rules that reach that person through a group or a domain.
-    let person = Principal::parse(search.text()).or_else(|| Principal::of_email(search.text()));
-    let person =
-        person.filter(|_| !search.is_empty()).map(|it| snapshot.members.of(&Caller::new(it, Claimed::default())));
-    let mut rules = of_kind(snapshot, resource, query.kind, now);
+    // A review has no row for someone who is always refused, so an address finds the rules that name their groups.
+    let person = Member::sought(snapshot, search);
+    let mut rules = of_kind(snapshot, resource, query.kind);
     rules.retain(|(rule, _)| {
         matches_search(*rule, search) || person.as_ref().is_some_and(|person| applies_to(*rule, person))
     });
@@ -54,24 +49,20 @@ pub(super) fn list(snapshot: &Snapshot, query: &ListQuery, now: Millis) -> Resul
             "title": rule.title(),
             "expression": rule.condition().map(|(condition, _)| condition.text()),
             "inheritedFrom": owner.filter(|owner| owner.id != resource.id).map(|owner| &owner.name),
-            "grant": grant(*rule).map(|grant| json!({"endTime": grant.end_time, "justification": grant.justification})),
             "remark": remark(snapshot, resource, *rule),
             "facts": facts(*rule).into_iter().map(|(label, list)| (label, excerpt(list, search))).collect::<Vec<_>>(),
         })
     }))
 }
 
-fn of_kind<'a>(snapshot: &'a Snapshot, resource: &'a Resource, kind: Kind, now: Millis) -> Vec<Attached<'a>> {
+fn of_kind<'a>(snapshot: &'a Snapshot, resource: &'a Resource, kind: Kind) -> Vec<Attached<'a>> {
     let lineage = snapshot.lineage(resource);
-    let bindings = |is_wanted: &dyn Fn(Option<&Grant>) -> bool| {
-        let all = lineage.clone().flat_map(|owner| owner.bindings.iter().map(move |binding| (binding, owner)));
-        let wanted = all.filter(|(binding, _)| is_wanted(binding.grant.as_deref()));
-        wanted.map(|(binding, owner)| (RuleKind::Binding(binding), Some(owner))).collect()
-    };
     match kind {
-        Kind::Bindings => bindings(&|grant| grant.is_none()),
-        // One that has run out stays in the snapshot for a while.
-        Kind::Grants => bindings(&|grant| grant.is_some_and(|grant| grant.is_open(now))),
+        Kind::Bindings => {
+            let all = lineage.flat_map(|owner| owner.bindings.iter().map(move |binding| (binding, owner)));
+            let written = all.filter(|(binding, _)| binding.grant.is_none());
+            written.map(|(binding, owner)| (RuleKind::Binding(binding), Some(owner))).collect()
+        }
         Kind::DenyRules => {
             lineage.flat_map(|owner| owner.deny_rules.iter().map(move |it| (RuleKind::Deny(it), Some(owner)))).collect()
         }
@@ -100,10 +91,6 @@ fn facts(rule: RuleKind<'_>) -> Vec<(&'static str, Vec<&str>)> {
     }
 }
 
-fn grant(rule: RuleKind<'_>) -> Option<&Grant> {
-    if let RuleKind::Binding(binding) = rule { binding.grant.as_deref() } else { None }
-}
-
 fn remark(snapshot: &Snapshot, resource: &Resource, rule: RuleKind<'_>) -> Option<&'static str> {
     match rule {
         RuleKind::Binding(binding) => {
@@ -123,11 +110,11 @@ fn matches_search(rule: RuleKind<'_>, search: &Search) -> bool {
         || search.is_in(facts(rule).into_iter().flat_map(|(_, list)| list).chain(rule.title()).chain(expression))
 }
 
-fn applies_to(rule: RuleKind<'_>, person: &Membership) -> bool {
+fn applies_to(rule: RuleKind<'_>, person: &Member) -> bool {
     let members = match rule {
         RuleKind::Binding(binding) => &binding.members,
         RuleKind::Deny(rule) => &rule.denied,
         RuleKind::Boundary(binding) => &binding.target,
     };
-    person.certainly_in(members).is_some()
+    person.is_in(members)
 }

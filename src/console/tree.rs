@@ -5,11 +5,12 @@ use std::collections::BTreeSet;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::HttpError;
+use super::members::Member;
 use super::paging::{Search, excerpt, page};
+use super::{HttpError, review};
 use crate::engine::{Resource, Snapshot};
 use crate::policy::Spanned;
-use crate::request::permission;
+use crate::request::{Millis, permission};
 
 const PAGE_SIZE: usize = 100;
 
@@ -29,6 +30,18 @@ pub(super) struct ResourceQuery {
 }
 
 pub(super) fn list(snapshot: &Snapshot, query: &ListQuery) -> Value {
+    list_with(snapshot, query, &BTreeSet::new())
+}
+
+/// As [`list`], but a search that names a member also finds all that they can reach. It is slow.
+pub(super) fn list_reached(snapshot: &Snapshot, query: &ListQuery, now: Millis) -> Result<Value, HttpError> {
+    let Some(member) = Member::sought(snapshot, &query.search) else { return Ok(list(snapshot, query)) };
+    let mut page = list_with(snapshot, query, &review::reached(snapshot, &member, now)?);
+    page["principal"] = json!(member.name());
+    Ok(page)
+}
+
+fn list_with(snapshot: &Snapshot, query: &ListQuery, reached: &BTreeSet<String>) -> Value {
     let mut children = vec![Vec::new(); snapshot.resources.len()];
     let mut pending = Vec::new();
     for resource in snapshot.resources.iter().rev() {
@@ -41,7 +54,7 @@ pub(super) fn list(snapshot: &Snapshot, query: &ListQuery) -> Value {
     let serving = snapshot.selectors.by_host(search.text()).filter(|_| search.text().contains('.'));
     let mut rows = Vec::new();
     while let Some((resource, depth)) = pending.pop() {
-        if search.is_in(searchable(resource)) || serving == Some(resource.id) {
+        if reached.contains(&resource.name) || search.is_in(searchable(resource)) || serving == Some(resource.id) {
             rows.push((resource, depth));
         }
         if !search.is_empty() || !query.closed.contains(&resource.name) {

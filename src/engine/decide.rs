@@ -86,14 +86,7 @@ impl Snapshot {
         }
         self.entitlements.iter().find(|entitlement| {
             membership.certainly_in(&entitlement.eligible).is_some()
-                && self.lineage(resource).any(|above| above.id == entitlement.resource)
-                && evaluation.facts.paths().all(|path| {
-                    let on_path = evaluation.with_path(path);
-                    let grants = |role: &EntitledRole| {
-                        on_path.role_has_permission(role.id) && on_path.truth(&role.condition) == Truth::True
-                    };
-                    entitlement.roles.iter().any(grants) || on_path.granting_binding().is_some()
-                })
+                && evaluation.is_granted_with(entitlement, |_| true)
         })
     }
 
@@ -134,6 +127,18 @@ impl<'s, 'a> Evaluation<'s, 'a> {
     pub(crate) fn with_path(&mut self, path: Option<&'a str>) -> &Self {
         self.facts.path = path;
         self
+    }
+
+    /// True if each reading of the path is granted, once the caller has these of the entitlement's roles too.
+    pub(crate) fn is_granted_with(&mut self, entitlement: &Entitlement, has: impl Fn(&EntitledRole) -> bool) -> bool {
+        self.snapshot.lineage(self.resource).any(|above| above.id == entitlement.resource)
+            && self.facts.paths().all(|path| {
+                let on_path = self.with_path(path);
+                let grants = |role: &EntitledRole| {
+                    has(role) && on_path.role_has_permission(role.id) && on_path.truth(&role.condition) == Truth::True
+                };
+                entitlement.roles.iter().any(grants) || on_path.granting_binding().is_some()
+            })
     }
 
     /// The boundary that shuts the caller out, if any. They are a union: one that certainly applies and admits wins.

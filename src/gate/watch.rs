@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use serde::Serialize;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
@@ -18,6 +17,8 @@ use crate::system::{lock, now};
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a new connection waits for this replica to catch up with the one that allowed it.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(2);
+/// The most connections that a listing visits while it holds the lock.
+const MAX_VISITED_AT_ONCE: usize = 256;
 
 /// The connections that this replica watches. They sleep between changes.
 pub(crate) struct Watcher {
@@ -28,13 +29,13 @@ pub(crate) struct Watcher {
 }
 
 /// A watched connection, for people to read.
-#[derive(Clone, Serialize)]
-#[serde(rename_all = "camelCase")]
+#[derive(Clone)]
 pub(crate) struct Summary {
     pub request_id: String,
     pub principal: Option<String>,
     pub resource: Option<String>,
     pub target: String,
+    pub is_tunnel: bool,
     pub opened: Millis,
 }
 
@@ -82,6 +83,7 @@ impl Watcher {
             principal: access.caller.name().map(str::to_owned),
             resource: policy.snapshot.select(&access).map(|resource| resource.name.clone()),
             target: crate::text::clip(&target, 300),
+            is_tunnel: access.web.is_none(),
             opened: connection.opened,
         };
         let number = self.next_number.fetch_add(1, Ordering::Relaxed);
@@ -99,6 +101,19 @@ impl Watcher {
 
     pub(crate) fn count(&self) -> usize {
         lock(&self.open).len()
+    }
+
+    /// Visits the connections, newest first. It copies none, and lets them open and close meanwhile.
+    pub(crate) fn for_each(&self, mut visit: impl FnMut(&Summary)) {
+        let mut next = Some(u64::MAX);
+        while let Some(end) = next.take() {
+            for (number, summary) in lock(&self.open).range(..end).rev().take(MAX_VISITED_AT_ONCE) {
+                visit(summary);
+                next = Some(*number);
+            }
+            // The lock is not fair.
+            std::thread::yield_now();
+        }
     }
 
     /// Wakes the connections whenever a verdict may have changed. It never returns.

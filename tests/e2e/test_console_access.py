@@ -10,7 +10,8 @@ from harness.web import fetch
 
 MIA = "user:mia@example.com"
 ROUTES = ["status", "decisions", "decision", "try", "week", "resources", "resource", "rules"]
-ROUTES += ["warnings"]
+ROUTES += ["warnings", "reached", "people", "person", "access", "members", "entitlements"]
+ROUTES += ["pending", "active", "finished", "connections"]
 READER = grant(MIA, role=ADMIN)
 MESH = "--console-allow-plaintext"
 

@@ -8,6 +8,7 @@ from playwright.sync_api import expect
 
 from harness.checks import connect_check, web_check
 from harness.grants import PROD, entitled, entitlement
+from harness.page import assert_legible, failing_on_faults
 from harness.policy import ADMIN, app, grant, issuer, write, write_policy
 from harness.process import PATIENCE, free_port, iamgate, until
 from harness.tokens import bearer, token
@@ -26,13 +27,7 @@ expect.set_options(timeout=PATIENCE * 1000)
 
 @pytest.fixture(autouse=True)
 def no_faults(page):
-    """Fails a test in which a script throws, or anything breaks the content security policy."""
-    faults = []
-    page.on("pageerror", lambda error: faults.append(error.message))
-    page.on("dialog", lambda dialog: faults.append(dialog.message))
-    page.on("console", lambda message: faults.append(message.text))
-    yield
-    assert [fault for fault in faults if not re.search(r"status of 40[0134]|net::ERR", fault)] == []
+    yield from failing_on_faults(page)
 
 
 @pytest.fixture
@@ -197,7 +192,7 @@ def test_what_is_live_follows_the_policy(page, start_console, tmp_path):
     bindings.get_by_role("button", name="Next").click()
     expect(bindings).to_contain_text("26\N{EN DASH}31 of 31")
     expect(bindings.get_by_role("button", name="Next")).to_be_focused()
-    page.get_by_label("Filter its rules").fill("mia@example.com")
+    page.get_by_label("Filter by text").fill("mia@example.com")
     expect(bindings.locator(".rule")).to_have_text([re.compile("staff@.*Inherited fromorg")])
     page.get_by_role("button", name="Resources below org").click()
     expect(page.locator(".node")).to_have_count(1)
@@ -222,7 +217,7 @@ def test_a_grant_shows_while_it_is_active(page, serve_api, tmp_path):
     expect(grants).to_have_text("Active grants none")
 
     granted = mia.grant("request", "ssh", "--justification", "<img src=x> Disk full")
-    expect(grants).to_contain_text(re.compile(f"{granted['id']}.*{MIA}.*Ends.*<img src=x> Disk"))
+    expect(grants).to_contain_text(re.compile(f"mia@.*{granted['id']}.*<img src=x> Disk.*Ends"))
     expect(page.get_by_role("region", name="Allow bindings")).not_to_contain_text(MIA)
     page.goto(f"http://{address}/#why?id=early")
     page.get_by_role("button", name="Try again now").click()
@@ -285,7 +280,7 @@ def test_markup_stays_text_everywhere(page, start_console, tmp_path):
     page.get_by_role("button", name="Edit in").click()
     page.locator("#outcome").get_by_role("button", name="Copy as command").click()
     shows("#outcome .copied pre", caller, markup("claim"))
-    page.locator("#outcome").get_by_role("link").click()
+    page.locator("#outcome").get_by_role("link", name="id=name").click()
     shows("#resource", email, caller, *map(markup, ["title", "literal", "name"]), "1/env=<img>")
     shows("#tree", markup("name"))
     shows("#warnings", "roles/<img>")
@@ -312,21 +307,6 @@ def test_the_keyboard_alone_reaches_an_explanation(page, office):
     expect(page.locator("#resource h2")).to_have_text("wiki")
 
 
-def luminance(colour):
-    red, green, blue = (
-        (part / 12.92 if part <= 0.04045 else ((part + 0.055) / 1.055) ** 2.4)
-        for part in (int(number) / 255 for number in re.findall(r"\d+", colour)[:3])
-    )
-    return 0.2126 * red + 0.7152 * green + 0.0722 * blue
-
-
-COLOURS = """elements => elements.filter(it => it.checkVisibility() && it.innerText).map(it => {
-  let behind = it;
-  while (getComputedStyle(behind).backgroundColor === "rgba(0, 0, 0, 0)") behind = behind.parentElement;
-  return [getComputedStyle(it).color, getComputedStyle(behind).backgroundColor];
-})"""
-
-
 @pytest.mark.parametrize("scheme", ["light", "dark"])
 def test_each_view_is_legible_in_a_narrow_window(page, office, scheme):
     page.emulate_media(color_scheme=scheme)
@@ -334,12 +314,7 @@ def test_each_view_is_legible_in_a_narrow_window(page, office, scheme):
 
     def is_legible(last):
         expect(page.locator(last).first).to_be_visible()
-        assert page.evaluate("document.documentElement.scrollWidth") <= 360
-        pairs = page.locator("body, body *").evaluate_all(COLOURS)
-        assert (luminance(pairs[0][1]) < 0.5) == (scheme == "dark")
-        for pair in pairs:
-            darker, lighter = sorted(map(luminance, pair))
-            assert (lighter + 0.05) / (darker + 0.05) >= 4.5, pair
+        assert_legible(page, scheme, 360)
 
     page.goto(office.url + "#why?id=refused")
     is_legible("#decision mark")

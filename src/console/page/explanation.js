@@ -4,7 +4,8 @@
 /** @import { Answer, Explanation, RuleReport, Step } from "./types.js" */
 /** @import { Facts } from "./widgets.js" */
 import { conditionView } from "./condition.js";
-import { announce, button, element, fill, link } from "./dom.js";
+import { announce, button, element, fill } from "./dom.js";
+import { personLink, resourceLink } from "./sections.js";
 import { chips, facts, folded, sign, verdictWord } from "./widgets.js";
 import { count, decidingStep, moment, place, sentence } from "./words.js";
 
@@ -32,19 +33,22 @@ export function verdictView({ allowed, status }, cause, { who, what }) {
  * @param {Answer} answer
  * @returns {Subject}
  */
-export function subjectOf({ explanation, request, target }) {
+export function subjectOf({ explanation, request, target, missedGrant }) {
   const { principal, memberships, resource, permission } = explanation;
+  const groups = Array.isArray(request.groups) ? request.groups : [];
   return {
     who: [
-      ["Caller", principal ?? "anonymous"],
+      ["Caller", principal ? personLink(principal, groups) : "anonymous"],
       ["Member of", chips({ shown: memberships, more: 0 }, 6)],
       ["Source", typeof request.sourceIp === "string" && request.sourceIp],
       ["Time", moment(String(request.time))],
     ],
     what: [
       ["Request", target],
-      ["Resource", resource && link("live", { resource }, resource)],
+      ["Resource", resource && resourceLink(resource)],
       ["Permission", permission],
+      ["Grant", missedGrant?.id],
+      ["Reason", missedGrant?.closedBy && missedGrant.reason],
     ],
   };
 }

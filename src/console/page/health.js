@@ -12,7 +12,6 @@ export function showHealth(status) {
   const { shadow } = server;
   const contents = [
     count(status.bindings, "binding"),
-    count(status.grants, "active grant"),
     count(status.denyRules, "deny rule"),
     count(status.boundaries, "boundary", "boundaries"),
   ];
@@ -21,6 +20,11 @@ export function showHealth(status) {
     tile("Serving", element("code", server.version), `Loaded ${moment(server.loadedAt)}`),
     tile("Policy", count(status.resources, "resource"), contents.join(", ")),
     tile("Identity", count(server.issuers.length, "issuer"), count(keys, "signing key")),
+    tile(
+      "Under way",
+      link("live", {}, count(status.pending, "pending request")),
+      `${count(status.grants, "active grant")}, ${count(status.connections, "open connection")}`,
+    ),
     shadow &&
       tile(
         "Shadow policy",

@@ -1,6 +1,7 @@
 // "What is live": the resource tree, and the rules of the resource that is picked.
 
 /** @import { TreeRow } from "./types.js" */
+import { activitySections } from "./activity.js";
 import { ask, show } from "./api.js";
 import {
   button,
@@ -15,6 +16,7 @@ import {
 } from "./dom.js";
 import { showWarnings } from "./health.js";
 import { resourceView } from "./rules.js";
+import { loadAll, personLink } from "./sections.js";
 import { chips, pager, placeholder } from "./widgets.js";
 
 const [tree, detail] = ["tree", "resource"].map(byId);
@@ -46,12 +48,16 @@ export function refresh() {
 }
 
 function showResource() {
-  const help = "Pick a resource to see its own and inherited bindings, grants and deny rules.";
   return show(detail, async () =>
-    opened === null
-      ? [placeholder("Who can reach what?", help)]
-      : resourceView(await ask("resource", { name: opened })),
+    opened === null ? overview() : resourceView(await ask("resource", { name: opened })),
   );
+}
+
+async function overview() {
+  const help = "Pick a resource to see who can reach it, and its own and inherited rules.";
+  const sections = activitySections({});
+  await loadAll(sections);
+  return [...sections.map(({ card }) => card), placeholder("Who can reach what?", help)];
 }
 
 /** @param {number} offset */
@@ -59,14 +65,19 @@ function showTree(offset) {
   treeOffset = offset;
   const isFlat = search.value.trim() !== "";
   show(tree, async () => {
-    const page = await ask("resources", { search: search.value, closed: [...closed], offset });
+    // What may be a member takes a review, which the plain tree must not wait for.
+    const route = /[@:]/.test(search.value) ? "reached" : "resources";
+    const page = await ask(route, { search: search.value, closed: [...closed], offset });
     const rows = element(
       "ul.rows",
       page.items.map((item) => row(item, isFlat)),
     );
     markCurrent(rows, opened);
+    const person = page.principal && personLink(page.principal);
+    const nothing = person ? [person, " can reach no resource."] : "No resource matches.";
     return [
-      page.total > 0 ? rows : element("p.quiet", "No resource matches."),
+      person && page.total > 0 && element("p.matches.quiet", "See how ", person, " gets access."),
+      page.total > 0 ? rows : element("p.quiet", nothing),
       pager(page, showTree),
     ];
   });

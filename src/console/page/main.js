@@ -1,9 +1,10 @@
-// Starts the page: the token, the three views, and the watch on the policy's version.
+// Starts the page: the token, the views, and the watch on the policy's version.
 
 import { ask, session, useToken } from "./api.js";
 import { byId, element, fill, link, onSubmit } from "./dom.js";
 import { showHealth } from "./health.js";
 import * as live from "./live.js";
+import * as people from "./people.js";
 import * as trial from "./try.js";
 import * as why from "./why.js";
 import { sentence, setFolder } from "./words.js";
@@ -11,7 +12,9 @@ import { sentence, setFolder } from "./words.js";
 const POLL_MILLISECONDS = 3000;
 
 /** @type {Map<string, (parameters: URLSearchParams, isArriving: boolean) => unknown>} */
-const VIEWS = new Map(Object.entries({ why: why.enter, try: trial.enter, live: live.enter }));
+const VIEWS = new Map(
+  Object.entries({ why: why.enter, try: trial.enter, people: people.enter, live: live.enter }),
+);
 
 let isLocked = false;
 /** The view on screen. There is none until the server has answered. */
@@ -48,10 +51,11 @@ async function poll() {
     fill(byId("version"), "Policy ", element("code", version));
     const alarm = "The policy on disk does not load, so an earlier one is serving. ";
     fill(byId("alarm"), lastError && [alarm, link("live", {}, "See the error")]);
-    // A grant runs out without a new version.
-    const rules = `${version} ${status.grants}`;
+    // A grant or a request runs out without a new version.
+    const rules = `${version} ${status.grants} ${status.pending}`;
     if (!current) route();
     else if (current === "live" && rules !== lastRules) live.refresh();
+    else if (current === "people" && rules !== lastRules) people.refresh();
     lastRules = rules;
   } catch (error) {
     lastStatus = "";

@@ -1,18 +1,16 @@
-// One resource, with every rule that bears on it.
+// One resource: who can reach it, what is under way on it, and every rule that bears on it.
 
 /** @import { Excerpt, Resource, Rule } from "./types.js" */
 /** @import { Facts } from "./widgets.js" */
-import { ask, show } from "./api.js";
-import { element, having, link, onInput } from "./dom.js";
-import { chips, facts, pager } from "./widgets.js";
-import { moment, place } from "./words.js";
+import { accessSection } from "./access.js";
+import { activitySections, entitlementsSection } from "./activity.js";
+import { ask } from "./api.js";
+import { element } from "./dom.js";
+import { loadAll, resourceLink, section } from "./sections.js";
+import { chips, facts, searchBox } from "./widgets.js";
+import { place } from "./words.js";
 
-const KINDS = {
-  grants: "Active grants",
-  bindings: "Allow bindings",
-  denyRules: "Deny rules",
-  boundaries: "Boundaries",
-};
+const KINDS = { bindings: "Allow bindings", denyRules: "Deny rules", boundaries: "Boundaries" };
 
 /** It outlives the view, so that one person can be followed from resource to resource. */
 let sought = "";
@@ -20,29 +18,23 @@ let sought = "";
 /** @param {Resource} resource */
 export async function resourceView(resource) {
   const { name, parent } = resource;
-  const search = document.createElement("input");
-  having(search, { type: "search", spellcheck: "false", value: sought, "data-key": "rule search" });
-  const sections = Object.entries(KINDS).map(([kind, heading]) => {
-    const section = having(element("section.card.stack"), { "aria-label": heading });
-    /** @type {(offset: number) => Promise<void>} */
-    const turnTo = (offset) =>
-      show(section, async () => {
-        const page = await ask("rules", { resource: name, kind, search: sought, offset });
-        const total = element("span.quiet", page.total ? page.total.toLocaleString("en") : "none");
-        return [
-          element("h3", `${heading} `, total),
-          ...page.items.map(ruleView),
-          pager(page, turnTo),
-        ];
-      });
-    return { section, turnTo };
+  const scope = { resource: name, search: sought };
+  const access = accessSection("Who can reach it", scope);
+  const rules = Object.entries(KINDS).map(([kind, heading]) =>
+    section(
+      heading,
+      (offset) => ask("rules", { ...scope, kind, offset }),
+      ({ items }) => items.map(ruleView),
+    ),
+  );
+  const quick = [...activitySections(scope), entitlementsSection(scope), ...rules];
+  const filter = searchBox("Filter by text, or by a person's address", sought, (text) => {
+    sought = scope.search = text;
+    loadAll([access, ...quick]);
   });
-  const showAll = () => Promise.all(sections.map(({ turnTo }) => turnTo(0)));
-  onInput(search, () => {
-    sought = search.value;
-    showAll();
-  });
-  await showAll();
+  // A review may take a second, and the rest does not wait for it.
+  access.turnTo(0);
+  await loadAll(quick);
   const heading = element(
     "div.heading",
     element("h2", name || "Every request"),
@@ -51,18 +43,15 @@ export async function resourceView(resource) {
   const summary = element(
     "section.card.stack",
     heading,
-    facts([
-      ["Parent", parent && link("live", { resource: parent }, parent)],
-      ...listed(resource.facts),
-    ]),
-    element("label", "Filter its rules by text, or by a person's address", search),
+    facts([["Parent", parent && resourceLink(parent)], ...listed(resource.facts)]),
+    filter,
   );
-  return [summary, ...sections.map(({ section }) => section)];
+  return [summary, ...[access, ...quick].map(({ card }) => card)];
 }
 
 /** @param {Rule} rule */
 function ruleView(rule) {
-  const { title, expression, inheritedFrom, remark, grant } = rule;
+  const { title, expression, inheritedFrom, remark } = rule;
   const heading = element(
     "h4",
     title ?? (expression ? "Untitled" : "Always"),
@@ -73,10 +62,8 @@ function ruleView(rule) {
     element("header", heading, element("code.place", place(rule))),
     facts([
       ...listed(rule.facts),
-      ["Ends", grant && moment(grant.endTime)],
-      ["Justification", grant?.justification],
       ["When", expression && element("code.expression", expression)],
-      ["Inherited from", inheritedFrom && link("live", { resource: inheritedFrom }, inheritedFrom)],
+      ["Inherited from", inheritedFrom && resourceLink(inheritedFrom)],
     ]),
   );
 }

@@ -6,7 +6,7 @@ import { byId, field, onSubmit, reveal } from "./dom.js";
 import { actionsView, stepsView, subjectOf, verdictView } from "./explanation.js";
 import { weekView } from "./week.js";
 import { placeholder } from "./widgets.js";
-import { cause } from "./words.js";
+import { cause, commaList } from "./words.js";
 
 const PLAIN_FIELDS = ["principal", "method", "sourceIp", "time"];
 const [form, outcome] = ["trial", "outcome"].map(byId);
@@ -55,10 +55,7 @@ function readForm() {
     const isAccount = /\.gserviceaccount\.com$/i.test(request.principal);
     request.principal = `${isAccount ? "serviceAccount" : "user"}:${request.principal}`;
   }
-  const groups = typed("groups")
-    .split(",")
-    .map((group) => group.trim())
-    .filter(Boolean);
+  const groups = commaList(typed("groups"));
   return { ...request, ...(groups.length > 0 && { groups }), ...readTarget(typed("target")) };
 }
 
@@ -75,7 +72,7 @@ async function explain() {
     const answer = await ask("try", { request: readForm(), rest: field(form, "rest").value });
     const { explanation } = answer;
     return [
-      verdictView(explanation, cause(explanation), subjectOf(answer)),
+      verdictView(explanation, cause(answer), subjectOf(answer)),
       stepsView(explanation),
       weekView(answer, (time) => {
         field(form, "time").value = time;

@@ -1,7 +1,14 @@
 // What the server answers. Only the type checker reads this file.
 
 export type Truth = "true" | "false" | "unknown";
-export type Page<T> = { items: T[]; offset: number; size: number; total: number };
+export type Page<T> = {
+  items: T[];
+  offset: number;
+  size: number;
+  total: number;
+  /** The server stopped counting. */
+  isLowerBound?: boolean;
+};
 export type Excerpt = { shown: string[]; more: number };
 export type Place = { file: string; line: number };
 export type Request = Record<string, unknown>;
@@ -51,6 +58,10 @@ export type Explanation = Verdict & {
 export type Answer = {
   explanation: Explanation;
   request: Request;
+  /** The caller's grant that would have allowed it, were it active. */
+  missedGrant: Grant | null;
+  /** One that the caller is eligible for, and that would allow it. */
+  entitlement: string | null;
   requestText: string;
   target: string;
   readsTime: boolean;
@@ -68,6 +79,7 @@ export type Recorded = Verdict & {
   tokenFailure?: string;
   audiences?: { sent: string[]; wanted: string[] };
   problem?: string;
+  ended?: boolean;
   shadow?: Verdict & { rule: NamedRule | null; change: "gains" | "loses" | null };
 };
 export type Entry = { number: number; caller: string; target: string; record: Recorded };
@@ -94,6 +106,8 @@ export type Status = {
   resources: number;
   bindings: number;
   grants: number;
+  pending: number;
+  connections: number;
   denyRules: number;
   boundaries: number;
 };
@@ -106,13 +120,66 @@ export type TreeRow = {
   selectors: Excerpt;
   tags: Excerpt;
 };
+export type Tree = Page<TreeRow> & { principal?: string };
 export type Resource = Place & { name: string; parent: string | null; facts: [string, Excerpt][] };
 export type Rule = NamedRule & {
   expression: string | null;
   inheritedFrom: string | null;
   remark: string | null;
-  grant: { endTime: string; justification: string } | null;
   facts: [string, Excerpt][];
+};
+
+export type Person = { name: string; isSet: boolean; isSuspended: boolean; memberOf: Excerpt };
+export type When = "always" | "conditional" | "on_request";
+export type Via = Place & {
+  groups: Excerpt;
+  role: string;
+  condition: string | null;
+  grant: string | null;
+};
+export type AccessRow = {
+  principal: string;
+  resource: string;
+  permission: string;
+  when: When;
+  entitlement: string | null;
+  via: Via[];
+  omitted: number;
+  restrictions: Excerpt;
+};
+export type GroupMember = { name: string; access: [permission: string, when: When][] };
+export type Entitlement = Place & {
+  name: string;
+  resource: string;
+  roles: Excerpt;
+  eligible: Excerpt;
+  approvers: Excerpt;
+  maxSeconds: number;
+  isEligible: boolean;
+  approves: boolean;
+};
+export type Grant = {
+  id: string;
+  state: "PENDING" | "EXPIRED" | "ACTIVE" | "ENDED" | "DENIED" | "REVOKED";
+  entitlement: string;
+  resource: string;
+  requester: string;
+  justification: string;
+  durationSeconds: number;
+  requestTime: string;
+  startTime: string | null;
+  endTime: string;
+  approver: string | null;
+  closedBy: string | null;
+  reason: string | null;
+};
+export type Connection = {
+  requestId: string;
+  principal: string | null;
+  resource: string | null;
+  target: string;
+  isTunnel: boolean;
+  opened: string;
 };
 
 export type Routes = {
@@ -121,8 +188,18 @@ export type Routes = {
   decision: Decision;
   try: Answer;
   week: Week;
-  resources: Page<TreeRow>;
+  resources: Tree;
+  reached: Tree;
   resource: Resource;
   rules: Page<Rule>;
   warnings: Page<Warning>;
+  people: Page<string>;
+  person: Person;
+  access: Page<AccessRow> & { isComplete: boolean | null };
+  members: Page<GroupMember>;
+  entitlements: Page<Entitlement>;
+  pending: Page<Grant>;
+  active: Page<Grant>;
+  finished: Page<Grant>;
+  connections: Page<Connection>;
 };

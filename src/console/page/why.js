@@ -1,6 +1,6 @@
 // "Why?": the recent decisions, and the explanation of one of them.
 
-/** @import { Answer, Decision, Entry, NamedRule, Verdict } from "./types.js" */
+/** @import { Answer, Decision, Entry, Explanation, NamedRule, Recorded, Verdict } from "./types.js" */
 /** @import { Subject } from "./explanation.js" */
 import { ask, show } from "./api.js";
 import {
@@ -110,7 +110,8 @@ function showMatches(entries, total) {
 function row({ number, caller, target, record }) {
   const why = record.tokenFailure ? "token not accepted" : words.reason(record.reason);
   const shadow = record.shadow?.change && "shadow disagrees";
-  const remarks = [!record.allowed && `${record.status} ${why}`, shadow].filter(Boolean);
+  const outcome = record.ended ? "connection closed:" : record.status;
+  const remarks = [!record.allowed && `${outcome} ${why}`, shadow].filter(Boolean);
   const content = [
     sign(record.allowed, verdictWord(record.allowed)),
     element("b.clipped", caller.replace(/^(user|serviceAccount):/, "")),
@@ -135,12 +136,11 @@ async function open(number) {
 function decisionView(decision) {
   const { entry, today, candidate } = decision;
   const { record } = entry;
-  const replayed = today?.explanation;
-  const current =
-    replayed?.version === record.version && replayed.reason === record.reason ? today : null;
+  const current = today && hasSameCause(record, today.explanation) ? today : null;
   const subject = current ? subjectOf(current) : recordedSubject(entry);
   subject.what.push(["Request id", record.requestId]);
-  const verdict = verdictView(record, recordedCause(entry, current), subject);
+  const closed = record.ended ? "The open connection was closed. " : "";
+  const verdict = verdictView(record, closed + recordedCause(entry, current), subject);
   if (!today) {
     return [
       verdict,
@@ -149,7 +149,9 @@ function decisionView(decision) {
   }
   return [
     verdict,
-    !current && changeView(entry, today),
+    record.allowed === today.explanation.allowed
+      ? sameVerdictView(entry, today)
+      : changeView(entry, today),
     stepsView(today.explanation),
     shadowView(entry, candidate),
     weekView(today, (time) => tryRequest({ ...today.request, time })),
@@ -159,6 +161,23 @@ function decisionView(decision) {
       button("Edit in “Try it”", () => tryRequest(today.request)),
     ),
   ];
+}
+
+/**
+ * Whether the replay may speak for the record. Every grant makes a new version, so that alone says little.
+ * @param {Recorded} record
+ * @param {Explanation} replay
+ */
+function hasSameCause(record, replay) {
+  if (record.reason !== replay.reason) return false;
+  const [then, today] = [record.rule, decidingRule(replay)].map((it) => it && words.ruleName(it));
+  const isSameResource = (record.resource || "") === (replay.resource || "");
+  return record.version === replay.version || (isSameResource && (then ?? "") === (today ?? ""));
+}
+
+/** @param {Explanation} explanation */
+function decidingRule(explanation) {
+  return words.decidingStep(explanation)?.rules.find((rule) => rule.decided);
 }
 
 /**
@@ -180,7 +199,7 @@ function recordedSubject({ caller, target, record }) {
 
 /**
  * @param {Entry} entry
- * @param {Answer | null} current The replay, if the policy is still the same.
+ * @param {Answer | null} current The replay, if it has the same cause.
  */
 function recordedCause({ record }, current) {
   if (record.problem) return words.sentence(record.problem);
@@ -189,7 +208,7 @@ function recordedCause({ record }, current) {
     const audiences = sent && wanted ? ` Sent: ${sent.join(", ") || "none"}. Wanted: ${wanted.join(", ")}.` : "";
     return `${words.tokenFailure(record.tokenFailure)}${audiences} The caller counted as anonymous.`;
   }
-  if (current) return words.cause(current.explanation);
+  if (current) return words.cause(current);
   return ruling(record, record.rule);
 }
 
@@ -207,13 +226,13 @@ function ruling({ reason }, rule) {
  * @param {Verdict} verdict
  * @param {NamedRule | null | undefined} rule
  */
-function side(label, verdict, rule) {
+function side(label, verdict, rule, cause = ruling(verdict, rule)) {
   const word = verdictWord(verdict.allowed);
   return element(
     "div",
     element("p.quiet", `${label} · `, element("code", verdict.version)),
     element("p", sign(verdict.allowed, verdict.allowed ? "yes" : "no"), " ", element("b", word)),
-    element("p", ruling(verdict, rule)),
+    element("p", cause),
   );
 }
 
@@ -221,8 +240,23 @@ function side(label, verdict, rule) {
  * @param {Entry} entry
  * @param {Answer} today
  */
-function changeView({ record }, { explanation }) {
-  const rule = words.decidingStep(explanation)?.rules.find((rule) => rule.decided);
+function sameVerdictView({ record }, { explanation }) {
+  const isSameCause = hasSameCause(record, explanation);
+  const hasChanged = explanation.version !== record.version;
+  return element(
+    "p.quiet.unchanged",
+    hasChanged && "Today's policy gives the same verdict. The groups and steps here are today's. ",
+    !isSameCause && `In the replay: ${ruling(explanation, decidingRule(explanation))}`,
+  );
+}
+
+/**
+ * @param {Entry} entry
+ * @param {Answer} today
+ */
+function changeView({ record }, today) {
+  const { explanation } = today;
+  const cause = today.missedGrant ? words.cause(today) : undefined;
   const hasChanged = explanation.version !== record.version;
   const caveat = hasChanged
     ? "The steps below are today's policy, at the time of the request. " +
@@ -231,7 +265,11 @@ function changeView({ record }, { explanation }) {
   return element(
     "section.notice.changed",
     element("h3", hasChanged ? "The policy has changed since" : "The replay differs"),
-    element("div.pair", side("Then", record, record.rule), side("Today", explanation, rule)),
+    element(
+      "div.pair",
+      side("Then", record, record.rule),
+      side("Today", explanation, decidingRule(explanation), cause),
+    ),
     element("p.quiet", caveat),
   );
 }

@@ -2,7 +2,8 @@
 
 /** @import { Child } from "./dom.js" */
 /** @import { Excerpt, Page } from "./types.js" */
-import { button, element, having } from "./dom.js";
+import { button, element, having, onInput } from "./dom.js";
+import * as words from "./words.js";
 
 /** @typedef {[label: string, value: Child | Child[]][]} Facts */
 
@@ -46,7 +47,8 @@ export function chips({ shown, more }, most = Infinity) {
  * @param {Page<unknown>} page
  * @param {(offset: number) => unknown} turnTo
  */
-export function pager({ offset, size, total }, turnTo) {
+export function pager(page, turnTo) {
+  const { offset, size, total } = page;
   if (total <= size) return null;
   /** @type {(label: string, to: number, isPossible: boolean) => HTMLElement} */
   const turn = (label, to, isPossible) =>
@@ -54,7 +56,7 @@ export function pager({ offset, size, total }, turnTo) {
       button(label, () => isPossible && turnTo(to)),
       { "data-key": `pager ${label}`, "aria-disabled": String(!isPossible) },
     );
-  const range = `${offset + 1}–${Math.min(offset + size, total)} of ${total.toLocaleString("en")}`;
+  const range = `${offset + 1}–${Math.min(offset + size, total)} of ${words.total(page)}`;
   return element(
     "div.pager",
     turn("Previous", Math.max(0, offset - size), offset > 0),
@@ -77,4 +79,16 @@ export function folded(summary, ...children) {
  */
 export function placeholder(heading, text) {
   return element("div.placeholder", element("h2", heading), element("p", text));
+}
+
+/**
+ * @param {string} label
+ * @param {string} value
+ * @param {(text: string) => unknown} onChange
+ */
+export function searchBox(label, value, onChange) {
+  const input = document.createElement("input");
+  having(input, { type: "search", spellcheck: "false", value, "data-key": label });
+  onInput(input, () => onChange(input.value));
+  return element("label", label, input);
 }

@@ -1,6 +1,6 @@
 // How verdicts, places and times are put into words.
 
-/** @import { Explanation, NamedRule, Place } from "./types.js" */
+/** @import { Answer, Explanation, Grant, NamedRule, Page, Place } from "./types.js" */
 
 /** @type {Record<string, string>} */
 const REASONS = {
@@ -38,9 +38,14 @@ export function place({ file, line }) {
   return `${file.startsWith(folder) ? file.slice(folder.length) : file}:${line}`;
 }
 
+/** @param {string} text A clause of the server's, which may name a file. */
+export function shorten(text) {
+  return text.replace(` at ${folder}`, " at ");
+}
+
 /** @param {string} text A clause of the server's. */
 export function sentence(text) {
-  const short = text.replace(` at ${folder}`, " at ");
+  const short = shorten(text);
   return `${short.charAt(0).toUpperCase()}${short.slice(1)}.`;
 }
 
@@ -66,9 +71,16 @@ export function decidingStep({ steps }) {
 
 /**
  * The cause of a verdict, in the sentence that is read first.
- * @param {Explanation} explanation
+ * @param {Answer} answer
  */
-export function cause(explanation) {
+export function cause({ explanation, missedGrant: grant, entitlement, request }) {
+  const mayAsk = entitlement && !(grant && ["PENDING", "ACTIVE"].includes(grant.state));
+  const offer = mayAsk ? ` They are eligible to ask for “${entitlement}”.` : "";
+  return (grant ? missedGrant(grant, String(request.time)) : ruleCause(explanation)) + offer;
+}
+
+/** @param {Explanation} explanation */
+function ruleCause(explanation) {
   const step = decidingStep(explanation);
   const rule = step?.rules[0];
   if (!step || !rule) return sentence(explanation.summary);
@@ -112,4 +124,70 @@ export function briefMoment(time) {
   const clock = date.toLocaleTimeString("en-GB");
   if (date.toDateString() === new Date().toDateString()) return clock;
   return `${date.toLocaleDateString("en-GB", { day: "numeric", month: "short" })} ${clock}`;
+}
+
+/** @param {string} time RFC 3339. Gives “at 17:59 CET”, with the date unless it is today. */
+export function clock(time) {
+  const date = new Date(time);
+  const minute = date.toLocaleTimeString("en-GB", {
+    hour: "2-digit",
+    minute: "2-digit",
+    timeZoneName: "short",
+  });
+  if (date.toDateString() === new Date().toDateString()) return `at ${minute}`;
+  return `on ${date.toLocaleDateString("en-GB", { dateStyle: "medium" })} at ${minute}`;
+}
+
+/** @param {number} seconds */
+export function duration(seconds) {
+  const minutes = Math.floor(seconds / 60);
+  const parts = { h: Math.floor(minutes / 60), min: minutes % 60, s: seconds % 60 };
+  const given = Object.entries(parts).filter(([, number]) => number > 0);
+  return given.map(([unit, number]) => `${number} ${unit}`).join(" ");
+}
+
+/** @param {Page<unknown>} page */
+export function total({ total, isLowerBound }) {
+  return `${isLowerBound ? "at least " : ""}${total.toLocaleString("en")}`;
+}
+
+/** @param {string} member An address says by itself whether it is a user's. */
+export function bareName(member) {
+  return member.replace(/^user:/, "");
+}
+
+/** @param {string} permission */
+export function traffic(permission) {
+  return /^iap\.(web|tunnel)\w+\.accessViaIAP$/.exec(permission)?.[1] ?? permission;
+}
+
+/** @param {string} text */
+export function commaList(text) {
+  return text
+    .split(",")
+    .map((item) => item.trim())
+    .filter(Boolean);
+}
+
+/**
+ * Why a grant did not allow a request.
+ * @param {Grant} grant
+ * @param {string} time That of the request.
+ */
+function missedGrant({ entitlement, state, requestTime, startTime, endTime, closedBy }, time) {
+  const subject = (/** @type {string} */ noun) => `The caller's ${noun} “${entitlement}”`;
+  const [request, grant] = [subject("request for"), subject("grant of")];
+  const end = clock(endTime) + (closedBy ? ` by ${bareName(closedBy)}` : "");
+  if (state === "PENDING") return `${request}, made ${clock(requestTime)}, waits for approval.`;
+  if (Date.parse(time) < Date.parse(startTime ?? endTime)) {
+    const approval = startTime ? ` It was approved ${clock(startTime)}.` : "";
+    return `${request} was still waiting for approval.${approval}`;
+  }
+  return {
+    EXPIRED: `${request} lapsed ${end}, unanswered.`,
+    DENIED: `${request} was denied ${end}.`,
+    REVOKED: startTime ? `${grant} was revoked ${end}.` : `${request} was withdrawn ${end}.`,
+    ENDED: `${grant} ended ${end}.`,
+    ACTIVE: `${grant} ends ${end}.`,
+  }[state];
 }
