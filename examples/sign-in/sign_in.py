@@ -16,6 +16,7 @@ from toolchain import ROOT, ExampleError, run
 
 HERE = Path(__file__).resolve().parent
 WEB_PORT, APP_PORT, PROVIDER_PORT = 10000, 18080, 9400
+API_PORT, CONSOLE_PORT = 9193, 9194
 PORTS = [WEB_PORT, APP_PORT, PROVIDER_PORT, CHECK_PORT, CHECK_PORT + 100, ENVOY_ADMIN_PORT]
 
 
@@ -37,7 +38,7 @@ class LoopbackHttps(urllib.request.HTTPSHandler):
         return self.do_open(Connection, req, context=tls)
 
 
-def start_provider(stage: Stage, redirect_uri: str, secret: str) -> None:
+def start_provider(stage: Stage, redirect_uris: list[str], secret: str) -> None:
     if not shutil.which("node"):
         raise ExampleError("this example's OpenID provider needs Node.js")
     if not (ROOT / "node_modules/oidc-provider").exists():
@@ -45,7 +46,7 @@ def start_provider(stage: Stage, redirect_uri: str, secret: str) -> None:
         run("npm", "ci", "--ignore-scripts")
     port = stage.port(PROVIDER_PORT)
     env = {"CLIENT_SECRET": secret}
-    stage.start("provider", "node", HERE / "provider.js", port, redirect_uri, env=env)
+    stage.start("provider", "node", HERE / "provider.js", port, *redirect_uris, env=env)
     stage.wait("the provider to start", lambda: get(port, "/jwks")[0] == 200)
 
 
@@ -93,12 +94,16 @@ def show(stage: Stage, once: bool) -> None:
     client_secret, session_key = stage.folder / "client-secret", stage.folder / "session-key"
     for file in (client_secret, session_key):
         file.write_text(secrets.token_hex(32))
-    start_provider(stage, f"{wiki}/_iamgate/callback", client_secret.read_text())
+    console = f"http://console.localhost:{stage.port(CONSOLE_PORT)}"
+    callbacks = [f"{origin}/_iamgate/callback" for origin in (wiki, console)]
+    start_provider(stage, callbacks, client_secret.read_text())
     stage.enter_context(serving(WebApp, stage.port(APP_PORT)))
     policy = stage.copy(HERE / "policy", "policy", PORTS)
     flags = ["--client-secret-file", client_secret, "--session-key", session_key]
-    for replica in range(2):
-        stage.start_iamgate(policy, *flags, replica=replica)
+    flags += ["--console-url", console]
+    services = ["--api", stage.address(API_PORT), "--console", stage.address(CONSOLE_PORT)]
+    stage.start_iamgate(policy, *flags, *services)
+    stage.start_iamgate(policy, *flags, replica=1)
     certificate, key = make_certificate(stage.folder)
     env = {"TLS_CERTIFICATE": certificate.read_text(), "TLS_KEY": key.read_text()}
     stage.start_envoy(stage.copy(HERE / "envoy.yaml", "envoy.yaml", PORTS), env)
@@ -107,6 +112,8 @@ def show(stage: Stage, once: bool) -> None:
     if not once:
         print(f"\nOpen {wiki}/ and {tasks}/ in a browser.")
         print("It will warn of the certificate, which was made just now.")
+        print(f"As bo, open {wiki}/admin and request access.")
+        print(f"As ana, in a private window, approve it at {console}/me.")
         print(f"The running policy is in {policy}.")
 
 

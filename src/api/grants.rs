@@ -51,7 +51,12 @@ impl Operation for ListGrantsRequest {
         let is_shown =
             |grant: &Grant| (self.include_finished || grant.is_open(session.time)) && rights::may_see(session, grant);
         let grants = grants::all(session).filter(is_shown).map(|grant| to_proto(grant, session.time)).collect();
-        Ok(ListGrantsResponse { grants })
+        let hidden_requests =
+            rights::hidden_requests(session).map(|hidden| wire::list_grants_response::HiddenRequests {
+                count: hidden.count,
+                audiences: Vec::from_iter(hidden.audiences),
+            });
+        Ok(ListGrantsResponse { grants, hidden_requests })
     }
 }
 

@@ -22,11 +22,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::Response;
 use clap::builder::BoolishValueParser;
 use http::header::CONTENT_TYPE;
+use http::request::Parts;
 use http_body_util::{BodyExt, Limited};
 use tokio::sync::{Semaphore, watch};
 use tonic::Status;
@@ -40,6 +42,7 @@ use crate::system::{jitter, now};
 use crate::telemetry::Metrics;
 use crate::telemetry::audit::{AuditLog, Entry};
 use crate::text::clip;
+pub(crate) use rest::GrantAction;
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_LOGGED_PATH_CHARS: usize = 200;
@@ -69,7 +72,8 @@ pub(crate) struct Options {
     pub grant_webhook_file: Option<PathBuf>,
 }
 
-struct Api {
+/// The running API. The console changes grants through it too.
+pub(crate) struct Api {
     policy: Arc<Reloadable<LivePolicy>>,
     grants: Grants,
     /// The shutdown signal. A running call holds a receiver, so that shutdown waits for it.
@@ -106,8 +110,8 @@ pub(crate) fn start(
     policy: &Arc<Reloadable<LivePolicy>>,
     metrics: &Metrics,
     webhook: Option<Arc<Webhook>>,
-) -> Result<(), String> {
-    let Some(address) = &options.address else { return Ok(()) };
+) -> Result<Option<Arc<Api>>, String> {
+    let Some(address) = &options.address else { return Ok(None) };
     let audit = Arc::new(AuditLog::open(options.audit_log.clone(), metrics)?);
     let listener = listeners.bind_for_tokens("api", address, options.api_allow_plaintext)?;
     let api = Arc::new(Api {
@@ -124,8 +128,8 @@ pub(crate) fn start(
         true => { grpc }.call(grpc::as_iam_policy_call(request)),
         false => { rest }.call(request),
     };
-    listener.serve_http(Router::new().fallback(by_protocol).layer(from_fn_with_state(api, authenticate)));
-    Ok(())
+    listener.serve_http(Router::new().fallback(by_protocol).layer(from_fn_with_state(Arc::clone(&api), authenticate)));
+    Ok(Some(api))
 }
 
 fn is_grpc(request: &Request) -> bool {
@@ -139,27 +143,31 @@ async fn authenticate(State(api): State<Arc<Api>>, request: Request, next: Next)
         return next.run(request).await;
     }
     let (mut head, body) = request.into_parts();
-    let credentials = Credentials::of(&head);
-    let peer = credentials.peer;
-    let error = match Session::open(credentials, api.policy.get()).await {
+    let status = match Session::open(Credentials::of(&head), api.policy.get()).await {
         Ok(session) => {
             head.extensions.insert(session);
             return next.run(Request::from_parts(head, body)).await;
         }
-        Err(error) => error,
+        Err(error) => api.refuse_caller(&head, body, error).await,
     };
-    let principal = if let SessionError::Suspended(name) = &error { Some(name.as_str()) } else { None };
-    let entry = Entry::new(head.uri.path().chars().take(MAX_LOGGED_PATH_CHARS).collect(), principal, peer);
-    // Read and not kept: a client that is still sending would see a reset instead of the refusal.
-    let mut body = Limited::new(body, MAX_REQUEST_BYTES);
-    while let Some(Ok(_)) = body.frame().await {}
-    let status = Status::from(error);
-    let refusal = status.clone();
-    let _ = api.run_blocking(false, move |api| api.audit_refusal(entry, &refusal)).await;
     if is_grpc { status.into_http() } else { rest::error_response(&status) }
 }
 
 impl Api {
+    /// Audits a call whose caller was not accepted, and gives its status.
+    async fn refuse_caller(self: &Arc<Self>, head: &Parts, body: Body, error: SessionError) -> Status {
+        let principal = if let SessionError::Suspended(name) = &error { Some(name.as_str()) } else { None };
+        let path = head.uri.path().chars().take(MAX_LOGGED_PATH_CHARS).collect();
+        let entry = Entry::new(path, principal, Credentials::of(head).peer);
+        // Read and not kept: a client that is still sending would see a reset instead of the refusal.
+        let mut body = Limited::new(body, MAX_REQUEST_BYTES);
+        while let Some(Ok(_)) = body.frame().await {}
+        let status = Status::from(error);
+        let refusal = status.clone();
+        let _ = self.run_blocking(false, move |api| api.audit_refusal(entry, &refusal)).await;
+        status
+    }
+
     /// Runs an operation for the caller that [`authenticate`] verified, and audits its refusal.
     async fn execute<O: Operation>(
         self: &Arc<Self>,
@@ -172,7 +180,10 @@ impl Api {
             loop {
                 attempts += 1;
                 session.time = now();
-                let entry = Entry::new(O::NAME.to_owned(), session.caller().name(), session.origin);
+                let mut entry = Entry::new(O::NAME.to_owned(), session.caller().name(), session.origin);
+                if session.is_from_console() {
+                    entry.note("via", "console");
+                }
                 let mut call = Call { api, session: session.clone(), entry };
                 let failure = match operation.clone().and_then(|operation| operation.run(&mut call)) {
                     Ok(reply) => return Ok(reply),

@@ -25,7 +25,40 @@ use super::proto::iamgate::v1::{
     RevokeGrantRequest,
 };
 use super::{Api, MAX_REQUEST_BYTES, Operation};
+use crate::gate::{Session, SessionError};
 use crate::request::{RequestFields, parse_json};
+
+/// What the console may ask of the API.
+#[derive(Clone, Copy)]
+pub(crate) enum GrantAction {
+    Request,
+    Approve,
+    Deny,
+    Revoke,
+}
+
+impl Api {
+    /// Runs a REST call on a grant for a caller whom the console has verified or refused. Its body names the grant.
+    pub(crate) async fn change_grant(
+        self: Arc<Self>,
+        action: GrantAction,
+        session: Result<Session, SessionError>,
+        mut head: Parts,
+        body: Body,
+    ) -> Response {
+        match session {
+            Ok(session) => head.extensions.insert(session),
+            Err(error) => return error_response(&self.refuse_caller(&head, body, error).await),
+        };
+        let call = RestCall { api: self, head, body: read_body(body).await };
+        match action {
+            GrantAction::Request => call.run::<RequestGrantRequest>().await,
+            GrantAction::Approve => call.run::<ApproveGrantRequest>().await,
+            GrantAction::Deny => call.run::<DenyGrantRequest>().await,
+            GrantAction::Revoke => call.run::<RevokeGrantRequest>().await,
+        }
+    }
+}
 
 pub(super) fn router() -> Router<Arc<Api>> {
     Router::new()

@@ -15,10 +15,8 @@ pub(super) fn is_outdated(status: &Status) -> bool {
 
 impl From<SessionError> for Status {
     fn from(error: SessionError) -> Self {
-        match error {
-            SessionError::NoToken | SessionError::BadToken(_) => Self::unauthenticated(error.to_string()),
-            SessionError::Suspended(_) => Self::permission_denied(error.to_string()),
-        }
+        let code = if error.is_unauthenticated() { Code::Unauthenticated } else { Code::PermissionDenied };
+        Self::new(code, error.to_string())
     }
 }
 

@@ -109,6 +109,7 @@ pub(super) fn run(options: Options) -> Outcome {
             _ => grant_lines(&document),
         };
         lines.iter().try_for_each(|line| writeln!(output, "{}", printable(line)))?;
+        hidden_requests_note(&document["hiddenRequests"]).inspect(|note| eprintln!("note: {}", printable(note)));
     }
     Ok(Exit::Yes)
 }
@@ -118,6 +119,13 @@ fn listed(list: &Value, noun: &str, lines: fn(&Value) -> Vec<String>) -> Vec<Str
         eprintln!("there are no {noun} for you to see");
     }
     items(list).iter().flat_map(lines).collect()
+}
+
+fn hidden_requests_note(hidden: &Value) -> Option<String> {
+    let count = hidden["count"].as_u64()?;
+    let requests = if count == 1 { "request waits" } else { "requests wait" };
+    let audiences = Vec::from_iter(items(&hidden["audiences"]).iter().map(text)).join(" or ");
+    Some(format!("{count} more {requests} for your approval, but only with a token for the audience {audiences}"))
 }
 
 fn grant_lines(grant: &Value) -> Vec<String> {

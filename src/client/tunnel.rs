@@ -21,6 +21,7 @@ use tokio_rustls::TlsConnector;
 
 use super::options::bearer;
 use super::{Proxy, TlsOptions, TokenOptions, login};
+use crate::gate::ConsoleUrl;
 
 const OPEN_TIMEOUT: Duration = Duration::from_secs(30);
 /// Keeps an idle tunnel alive through NATs, and notices a proxy that has gone.
@@ -147,6 +148,8 @@ impl Dialer {
         let denial: Value = serde_json::from_slice(&body).unwrap_or_default();
         let request = format!("request id {}", denial["requestId"].as_str().unwrap_or(request_id));
         let who = denial["principal"].as_str().map(str::to_owned).or(token.map(login::owner));
+        let link = denial["requestAccessUrl"].as_str().filter(|link| ConsoleUrl::is_request_link(link));
+        let offer = link.map(|link| format!("; request access at {link}")).unwrap_or_default();
         match (status.as_u16(), who) {
             (401 | 407, None) => {
                 Error::Refused(format!("{destination} needs a login; run `iamgate login {proxy}` ({request})"))
@@ -155,7 +158,7 @@ impl Dialer {
                 "the token of {who} is expired or not accepted for {destination}; run `iamgate login {proxy}`, or give another ({request})"
             )),
             (403, who) if denial.is_object() => Error::Refused(format!(
-                "{} may not connect to {destination} ({request})",
+                "{} may not connect to {destination} ({request}){offer}",
                 who.as_deref().unwrap_or("you")
             )),
             (400..500, _) => Error::Refused(format!("{proxy} has no tunnel to {destination}: {status} ({request})")),

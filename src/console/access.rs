@@ -7,13 +7,14 @@ use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::Response;
 use http::StatusCode;
-use http::header::{HOST, ORIGIN};
+use http::header::{AUTHORIZATION, HOST, ORIGIN};
 use http::request::Parts;
 use http::uri::Authority;
 
 use super::{Console, HttpError};
 use crate::engine::Snapshot;
-use crate::gate::{Credentials, LivePolicy, Session, SessionError};
+use crate::gate::{Credentials, LivePolicy, Session};
+use crate::request::host;
 
 /// An authenticated client, and the policy that was serving when its request came.
 #[derive(Clone)]
@@ -40,36 +41,45 @@ pub(super) async fn authenticate(
 ) -> Result<Response, HttpError> {
     let (mut head, body) = request.into_parts();
     let policy = console.gate.policy.get();
-    let session = if console.is_loopback {
+    let session = if console.is_loopback && is_local(&head) {
         require_same_origin(&head)?;
         None
+    } else if head.headers.contains_key(AUTHORIZATION) || console.gate.sign_in_console(&policy).is_none() {
+        Some(Session::open(Credentials::of(&head), Arc::clone(&policy)).await?)
     } else {
-        Some(Session::open(Credentials::of(&head), Arc::clone(&policy)).await.map_err(|error| match error {
-            SessionError::Suspended(_) => HttpError(StatusCode::FORBIDDEN, error.to_string()),
-            _ => HttpError(StatusCode::UNAUTHORIZED, error.to_string()),
-        })?)
+        Some(console.gate.console_session(&head, Arc::clone(&policy)).await?)
     };
     head.extensions.insert(Viewer { policy, session });
     Ok(next.run(Request::from_parts(head, body)).await)
 }
 
 /// Middleware that requires a local `Host` on loopback: a site that points its own name at 127.0.0.1 still sends
-/// that name. Any port will do, for port forwarding.
+/// that name. Any port will do, for port forwarding. The host of `--console-url` passes too.
 pub(super) async fn require_local_host(
     console: State<Arc<Console>>,
     request: Request,
     next: Next,
 ) -> Result<Response, HttpError> {
-    let is_local = |authority: Authority| {
+    let (head, body) = request.into_parts();
+    let is_published = || console.gate.console_url.as_ref().is_some_and(|url| url.host() == requested_host(&head));
+    let advice = "on loopback, open the console as localhost, 127.0.0.1 or [::1]";
+    require(!console.is_loopback || is_local(&head) || is_published(), advice)?;
+    Ok(next.run(Request::from_parts(head, body)).await)
+}
+
+/// The request's normalised host, or an empty one if it is malformed.
+pub(super) fn requested_host(head: &Parts) -> String {
+    let normalise = |authority: Authority| Some(host::normalise(authority.as_str()).ok()?.into_owned());
+    authority(head).and_then(normalise).unwrap_or_default()
+}
+
+fn is_local(head: &Parts) -> bool {
+    authority(head).is_some_and(|authority| {
         let host = authority.host();
         let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
         let is_loopback = host.eq_ignore_ascii_case("localhost") || address.is_ok_and(|ip| ip.is_loopback());
         is_loopback && !authority.as_str().contains('@')
-    };
-    let (head, body) = request.into_parts();
-    let advice = "on loopback, open the console as localhost, 127.0.0.1 or [::1]";
-    require(!console.is_loopback || authority(&head).is_some_and(is_local), advice)?;
-    Ok(next.run(Request::from_parts(head, body)).await)
+    })
 }
 
 /// Refuses cross-origin requests. A program sends neither header, and a browser does not let a page forge them.

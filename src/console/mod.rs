@@ -1,4 +1,4 @@
-//! The console: a read-only page that shows who can reach what, and why someone was refused.
+//! The console: a read-only page that shows who can reach what and why someone was refused, and each person's own page.
 
 mod access;
 mod assets;
@@ -7,6 +7,7 @@ mod entitlements;
 mod explain;
 mod members;
 mod paging;
+mod portal;
 mod recent;
 mod review;
 mod routes;
@@ -32,8 +33,9 @@ use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
+use crate::api::Api;
 use crate::engine::Snapshot;
-use crate::gate::Gate;
+use crate::gate::{ConsoleUrl, Gate, SessionError};
 use crate::net::{Address, Listeners};
 use crate::system::now;
 use crate::telemetry::Telemetry;
@@ -67,6 +69,11 @@ pub(crate) struct Options {
     #[arg(id = "console", long = "console", env = "IAMGATE_CONSOLE", value_name = "ADDRESS", help_heading = "Console")]
     pub address: Option<Address>,
 
+    /// The console's address as people reach it. With identity.signIn, they sign in there, and request and approve access
+    #[arg(id = "console-url", long = "console-url", env = "IAMGATE_CONSOLE_URL", value_name = "URL")]
+    #[arg(help_heading = "Console")]
+    pub url: Option<ConsoleUrl>,
+
     /// Serve the console off loopback without TLS, because a mesh encrypts it
     #[arg(long, env = "IAMGATE_CONSOLE_ALLOW_PLAINTEXT", value_parser = BoolishValueParser::new())]
     #[arg(help_heading = "Console")]
@@ -77,7 +84,9 @@ struct Console {
     gate: Arc<Gate>,
     /// The document at `/status`.
     server_status: Box<dyn Fn() -> Value + Send + Sync>,
+    /// Only this machine reaches it: it listens on loopback, and `--console-url` does not say that a proxy publishes it.
     is_loopback: bool,
+    portal: portal::Portal,
     recent: Arc<Recent>,
     warnings: Warnings,
     /// One permit each for quick and slow queries, so that a quick one never waits behind a slow one.
@@ -103,6 +112,7 @@ pub(crate) fn start(
     options: &Options,
     listeners: &Listeners,
     gate: &Arc<Gate>,
+    api: Option<Arc<Api>>,
     telemetry: &Telemetry,
     server_status: impl Fn() -> Value + Send + Sync + 'static,
 ) -> Result<(), String> {
@@ -111,7 +121,8 @@ pub(crate) fn start(
     let console = Arc::new(Console {
         gate: Arc::clone(gate),
         server_status: Box::new(server_status),
-        is_loopback: address.is_loopback(),
+        is_loopback: address.is_loopback() && options.url.as_ref().is_none_or(ConsoleUrl::is_local),
+        portal: portal::Portal::new(api),
         recent: Arc::new(Recent::new(now())),
         warnings: Warnings::default(),
         quick_worker: Arc::new(Semaphore::new(1)),
@@ -121,6 +132,7 @@ pub(crate) fn start(
     telemetry.observer.get_or_init(|| Box::new(move |record| recent.add(record)));
     let router = Router::new()
         .merge(assets::router())
+        .merge(portal::router())
         .merge(routes::router().route_layer(from_fn_with_state(Arc::clone(&console), access::authenticate)))
         .fallback(async || HttpError::not_found("there is no such page"))
         .layer(from_fn_with_state(Arc::clone(&console), access::require_local_host))
@@ -152,13 +164,20 @@ async fn run_query(
         Worker::Quick => &console.quick_worker,
         Worker::Slow => &console.slow_worker,
     };
-    let permit = timeout(WORKER_WAIT_TIMEOUT, Arc::clone(worker).acquire_owned()).await;
+    run_on(Arc::clone(worker), move || query(&console, viewer.readable_snapshot()?, &body)).await
+}
+
+/// Responds with the JSON that `compute` gives, once the worker is free.
+async fn run_on(
+    worker: Arc<Semaphore>,
+    compute: impl FnOnce() -> Result<Value, HttpError> + Send + 'static,
+) -> Result<Response, HttpError> {
+    let permit = timeout(WORKER_WAIT_TIMEOUT, worker.acquire_owned()).await;
     let permit = permit.map_err(|_| HttpError(StatusCode::SERVICE_UNAVAILABLE, "the console is busy".to_owned()))?;
     let work = spawn_blocking(move || {
         // Held here, since the work goes on when the client hangs up.
         let _permit = permit;
-        let document = query(&console, viewer.readable_snapshot()?, &body)?;
-        Ok(([(CONTENT_TYPE, JSON)], document.to_string()).into_response())
+        Ok(([(CONTENT_TYPE, JSON)], compute()?.to_string()).into_response())
     });
     work.await.map_err(|_| HttpError(StatusCode::INTERNAL_SERVER_ERROR, "this met a bug in iamgate".to_owned()))?
 }
@@ -173,6 +192,15 @@ impl HttpError {
     }
 }
 
+impl From<SessionError> for HttpError {
+    fn from(error: SessionError) -> Self {
+        Self(
+            if error.is_unauthenticated() { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN },
+            error.to_string(),
+        )
+    }
+}
+
 impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
         let challenge = (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
@@ -184,9 +212,10 @@ fn wrong_method(allowed: &'static str) -> Response {
     ([(ALLOW, allowed)], HttpError(StatusCode::METHOD_NOT_ALLOWED, format!("only {allowed}"))).into_response()
 }
 
+/// Adds those that the response does not set for itself.
 async fn add_security_headers(mut response: Response) -> Response {
     for (name, value) in HEADERS {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
     }
     response
 }

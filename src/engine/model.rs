@@ -82,6 +82,8 @@ pub(crate) struct Entitlement {
     pub eligible: MemberList,
     /// Absent where a request is granted at once.
     pub approvers: Option<MemberList>,
+    /// Those that count for asking and approving: its own, or else its resource's. Empty means any.
+    pub audiences: Arc<[String]>,
     pub roles: Vec<EntitledRole>,
     pub max_seconds: u32,
     pub written: Arc<policy::Entitlement>,

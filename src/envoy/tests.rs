@@ -78,6 +78,7 @@ impl Fixture {
                 shadow: None,
                 asserter: None,
                 denial_page: None,
+                console_url: None,
             },
         }
     }

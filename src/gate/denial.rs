@@ -1,4 +1,5 @@
-//! The body of a denial: a page for a browser, JSON for a program. Neither says anything of the policy.
+//! The body of a denial: a page for a browser, JSON for a program. Neither says anything of the policy,
+//! but for the name of an entitlement that the caller is eligible for.
 
 use std::sync::LazyLock;
 
@@ -19,6 +20,8 @@ pub(super) struct Page {
     message: Option<String>,
     /// Each label with its URL.
     links: Vec<(&'static str, String)>,
+    /// Where the caller can ask for the access that was refused.
+    pub request_access_url: Option<String>,
 }
 
 /// HTML with placeholders such as `{{status}}`.
@@ -36,11 +39,21 @@ enum Piece {
     SignedIn,
     /// Markup for the links, if there are any.
     Links,
+    /// Markup for the link to ask for access, or nothing for a caller who is not eligible.
+    RequestAccess,
 }
 
 impl Page {
     pub(super) fn new(status: u16, title: &'static str, request_id: &str) -> Self {
-        Self { status, title, request_id: request_id.to_owned(), principal: None, message: None, links: Vec::new() }
+        Self {
+            status,
+            title,
+            request_id: request_id.to_owned(),
+            principal: None,
+            message: None,
+            links: Vec::new(),
+            request_access_url: None,
+        }
     }
 
     pub(super) fn denial(status: u16, request_id: &str, principal: Option<&str>) -> Self {
@@ -62,7 +75,12 @@ impl Page {
     }
 
     pub(super) fn to_json(&self) -> Value {
-        json!({"status": self.status, "error": self.title, "requestId": self.request_id, "principal": self.principal})
+        let Self { status, title, request_id, principal, .. } = self;
+        let mut document = json!({"status": status, "error": title, "requestId": request_id, "principal": principal});
+        if let Some(url) = &self.request_access_url {
+            document["requestAccessUrl"] = json!(url);
+        }
+        document
     }
 }
 
@@ -86,6 +104,7 @@ impl DenialPage {
 
     pub(super) fn render(&self, page: &Page) -> String {
         let link = |(label, url): &(&str, String)| format!("<a href=\"{}\">{label}</a>\n", escaped(url));
+        let offer = |url: &String| format!("<a class=\"request-access\" href=\"{}\">Request access</a>", escaped(url));
         let render = |piece: &Piece| match piece {
             Piece::Text(text) => text.clone(),
             Piece::Status => page.status.to_string(),
@@ -97,6 +116,7 @@ impl DenialPage {
                 page.principal.iter().map(|name| format!("<p>Signed in as <b>{}</b></p>", escaped(name))).collect()
             }
             Piece::Links => page.links.iter().map(link).collect(),
+            Piece::RequestAccess => page.request_access_url.iter().map(offer).collect(),
         };
         self.0.iter().map(render).collect()
     }
@@ -114,6 +134,7 @@ impl DenialPage {
                 "message" => Piece::Message,
                 "signedIn" => Piece::SignedIn,
                 "links" => Piece::Links,
+                "requestAccess" => Piece::RequestAccess,
                 _ => {
                     pieces.push(Piece::Text(part.to_owned()));
                     continue;

@@ -2,6 +2,7 @@
 
 mod authentication;
 mod connection;
+mod console;
 mod cookies;
 mod denial;
 mod policy;
@@ -18,6 +19,7 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 
 pub(crate) use connection::Connection;
+pub(crate) use console::{ConsoleUrl, PORTAL_PATH};
 pub(crate) use denial::DenialPage;
 pub(crate) use policy::LivePolicy;
 pub(crate) use request::{Http, Request};
@@ -42,6 +44,7 @@ pub(crate) struct Gate {
     pub watcher: Arc<Watcher>,
     pub asserter: Option<Arc<Reloadable<Asserter>>>,
     pub denial_page: Option<Arc<Reloadable<DenialPage>>>,
+    pub console_url: Option<ConsoleUrl>,
 }
 
 /// What became of one request, for the response and for the logs.

@@ -149,6 +149,7 @@ impl Gate {
             return Deny { status, headers: Vec::new(), body: String::new() };
         }
         let mut page = Page::denial(status, outcome.request_id(), verdict.principal());
+        page.request_access_url = (status == 403).then(|| self.request_access_link(policy, outcome)).flatten();
         let mut location = None;
         match outcome.http() {
             Some(http) if status == 302 => match self.redirect(policy, outcome, http) {

@@ -7,12 +7,13 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::LivePolicy;
 use super::authentication::accepts;
 use super::resource_kind::Kind;
+use super::sign_in::CONSOLE_SESSION;
+use super::{LivePolicy, Secrets};
 use crate::engine::members::MemberList;
 use crate::engine::{Decision, Reason, Resource, Snapshot};
-use crate::identity::{Rejection, TokenFailure, VerifiedToken, peer};
+use crate::identity::{Rejection, Site, TokenFailure, VerifiedToken, peer};
 use crate::request::permission::IAP_SERVICE;
 use crate::request::{Access, Caller, Context, Headers, JsonMap, Millis, Route};
 use crate::system::now;
@@ -23,7 +24,16 @@ const MODIFIED_ROLES: &str = "iam.googleapis.com/modifiedGrantsByRole";
 pub(crate) struct Credentials {
     /// `Authorization` and `X-Forwarded-For`.
     headers: http::HeaderMap,
+    /// If there is one, no token counts.
+    cookie: Option<ConsoleCookie>,
     pub peer: Option<IpAddr>,
+}
+
+/// A sealed session of the console, with what opens it.
+pub(super) struct ConsoleCookie {
+    pub sealed: String,
+    pub host: String,
+    pub secrets: Arc<Secrets>,
 }
 
 /// A verified caller who is not suspended, on one snapshot at one time.
@@ -42,9 +52,27 @@ pub(crate) enum SessionError {
     NoToken,
     #[error("the token is not accepted: {}", .0.as_str())]
     BadToken(TokenFailure),
+    #[error("you are not signed in, or your session has ended")]
+    NotSignedIn,
+    #[error("a session counts only on the console's own pages, at {0}")]
+    ForeignOrigin(String),
     /// Some calls need no permission, so the suspension's deny rule alone would not stop them.
     #[error("{0} is suspended")]
     Suspended(String),
+}
+
+impl SessionError {
+    /// Whether other credentials might do, as opposed to the call being forbidden.
+    pub(crate) fn is_unauthenticated(&self) -> bool {
+        matches!(self, Self::NoToken | Self::BadToken(_) | Self::NotSignedIn)
+    }
+}
+
+impl ConsoleCookie {
+    pub(super) fn open(&self, policy: &LivePolicy, now: Millis) -> Option<Result<Arc<VerifiedToken>, Rejection>> {
+        let site = Site { kind: CONSOLE_SESSION, host: &self.host };
+        policy.authenticator.sessions.as_ref()?.open(&self.sealed, site, &self.secrets.keys, now)
+    }
 }
 
 impl Credentials {
@@ -53,11 +81,19 @@ impl Credentials {
             head.headers.iter().filter(|(name, _)| ["authorization", "x-forwarded-for"].contains(&name.as_str()));
         Self {
             headers: sent.map(|(name, value)| (name.clone(), value.clone())).collect(),
+            cookie: None,
             peer: head.extensions.get::<std::net::SocketAddr>().map(|peer| peer.ip().to_canonical()),
         }
     }
 
+    pub(super) fn with_only(self, cookie: ConsoleCookie) -> Self {
+        Self { cookie: Some(cookie), ..self }
+    }
+
     fn token(&self, policy: &LivePolicy) -> Option<Result<Arc<VerifiedToken>, Rejection>> {
+        if let Some(cookie) = &self.cookie {
+            return cookie.open(policy, now());
+        }
         let credential = policy.authenticate(&Headers::from(&self.headers), None, None, now());
         Some(credential.filter(|credential| !credential.is_foreign())?.outcome)
     }
@@ -78,8 +114,12 @@ impl Session {
     }
 
     fn verify(credentials: Arc<Credentials>, policy: Arc<LivePolicy>) -> Result<Self, SessionError> {
-        let token = credentials.token(&policy).ok_or(SessionError::NoToken)?;
-        let token = token.map_err(|rejection| SessionError::BadToken(rejection.cause))?;
+        let token = match credentials.token(&policy) {
+            Some(Ok(token)) => token,
+            _ if credentials.cookie.is_some() => return Err(SessionError::NotSignedIn),
+            Some(Err(rejection)) => return Err(SessionError::BadToken(rejection.cause)),
+            None => return Err(SessionError::NoToken),
+        };
         let snapshot = &policy.snapshot;
         if snapshot.is_suspended(&snapshot.members.of(&token.caller)) {
             return Err(SessionError::Suspended(token.caller.principal().to_string()));
@@ -98,6 +138,16 @@ impl Session {
 
     pub(crate) fn name(&self) -> &str {
         self.caller().name().unwrap_or_default()
+    }
+
+    /// Whether the caller signed in to the console, and sent no token.
+    pub(crate) fn is_from_console(&self) -> bool {
+        self.credentials.cookie.is_some()
+    }
+
+    /// Whether the caller's token has one of these audiences, or none is listed.
+    pub(crate) fn is_meant_for(&self, audiences: &[String]) -> bool {
+        self.token.is_meant_for(audiences)
     }
 
     /// Decides an access as the proxy would have it decided for this caller.
@@ -133,9 +183,13 @@ impl Session {
     }
 
     /// For what a list of members allows, as an entitlement's do. Boundaries and deny rules still apply.
+    /// The token's audience is left to [`Self::is_meant_for`].
     pub(crate) fn is_listed(&self, members: &MemberList, resource: &Resource, permission: &str) -> bool {
         self.snapshot().members.of(self.caller()).certainly_in(members).is_some()
-            && matches!(self.decide(&resource.name, permission, None), Some(Reason::Granted | Reason::NoBinding))
+            && matches!(
+                self.decide_ignoring_audience(&resource.name, permission, None).reason,
+                Reason::Granted | Reason::NoBinding
+            )
     }
 
     /// Words for a refusal that are the same whether or not `what` exists.

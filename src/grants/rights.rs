@@ -2,20 +2,58 @@
 
 use std::collections::BTreeSet;
 
+use serde::Serialize;
 use serde_json::Value;
 
 use crate::engine::Snapshot;
 use crate::engine::model::Entitlement;
 use crate::gate::Session;
-use crate::policy::Grant;
+use crate::policy::{Grant, GrantState};
 use crate::request::permission::{APPROVE_GRANT, REQUEST_GRANT};
 use crate::request::{Caller, fold_address};
 
+/// Pending requests that the caller could approve with a token for another audience.
+#[derive(Default, Serialize)]
+pub(crate) struct HiddenRequests {
+    pub count: u32,
+    /// Each of these would show some of them.
+    pub audiences: BTreeSet<String>,
+}
+
 pub(crate) fn may_request(session: &Session, entitlement: &Entitlement) -> bool {
-    session.is_listed(&entitlement.eligible, &session.snapshot().resources[entitlement.resource], REQUEST_GRANT)
+    let resource = &session.snapshot().resources[entitlement.resource];
+    session.is_meant_for(&entitlement.audiences) && session.is_listed(&entitlement.eligible, resource, REQUEST_GRANT)
 }
 
 pub(crate) fn may_approve(session: &Session, entitlement: &Entitlement) -> bool {
+    session.is_meant_for(&entitlement.audiences) && is_among_approvers(session, entitlement)
+}
+
+/// Whether the grant is a request that the caller can approve now.
+pub(crate) fn awaits(session: &Session, grant: &Grant) -> bool {
+    is_pending_of_another(session, grant) && is_approver(session, grant)
+}
+
+/// `None` if the token's audience hides no request from the caller.
+pub(crate) fn hidden_requests(session: &Session) -> Option<HiddenRequests> {
+    let (snapshot, mut hidden) = (session.snapshot(), HiddenRequests::default());
+    let pending = snapshot.policy.grants.iter().filter(|grant| is_pending_of_another(session, grant));
+    for entitlement in pending.filter_map(|grant| snapshot.entitlement_behind(grant)) {
+        if !session.is_meant_for(&entitlement.audiences) && is_among_approvers(session, entitlement) {
+            hidden.count += 1;
+            hidden.audiences.extend(entitlement.audiences.iter().cloned());
+        }
+    }
+    (hidden.count > 0).then_some(hidden)
+}
+
+fn is_pending_of_another(session: &Session, grant: &Grant) -> bool {
+    grant.state == GrantState::Pending
+        && grant.is_open(session.time)
+        && name_shared_with_requester(session, grant).is_none()
+}
+
+fn is_among_approvers(session: &Session, entitlement: &Entitlement) -> bool {
     let resource = &session.snapshot().resources[entitlement.resource];
     entitlement.approvers.as_ref().is_some_and(|approvers| session.is_listed(approvers, resource, APPROVE_GRANT))
 }

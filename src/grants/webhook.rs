@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, watch};
 
+use crate::gate::ConsoleUrl;
 use crate::net::HttpClient;
 use crate::policy::{self, Grant, GrantState, printable};
 use crate::request::format_time;
@@ -19,6 +20,7 @@ const MAX_MESSAGES_IN_FLIGHT: usize = 256;
 /// Sends each message once, on a task of its own, so that a receiver that is down holds nothing up.
 pub(crate) struct Webhook {
     pub url: Arc<Reloadable<Uri>>,
+    console_url: Option<ConsoleUrl>,
     client: Arc<HttpClient>,
     runtime: Handle,
     permits: Arc<Semaphore>,
@@ -33,12 +35,13 @@ impl Webhook {
     /// Messages are sent on the current runtime. `lost` counts those that the receiver did not take.
     pub(crate) fn new(
         url: Reloadable<Uri>,
+        console_url: Option<ConsoleUrl>,
         client: Arc<HttpClient>,
         drain: watch::Sender<bool>,
         lost: Counter,
     ) -> Self {
         let permits = Arc::new(Semaphore::new(MAX_MESSAGES_IN_FLIGHT));
-        Self { url: Arc::new(url), client, runtime: Handle::current(), permits, drain, lost }
+        Self { url: Arc::new(url), console_url, client, runtime: Handle::current(), permits, drain, lost }
     }
 
     /// Reads the file that holds the URL. An error does not quote it, since such a URL is a secret.
@@ -51,7 +54,7 @@ impl Webhook {
     /// Announces a grant that has just been stored in this state.
     pub(super) fn announce(&self, grant: &Grant) {
         let request = Request::post(Uri::clone(&self.url.get())).header(CONTENT_TYPE, "application/json");
-        let request = request.body(message(grant).to_string().into_bytes());
+        let request = request.body(message(grant, self.console_url.as_ref()).to_string().into_bytes());
         let (permit, shutdown) = (Arc::clone(&self.permits).try_acquire_owned(), self.drain.subscribe());
         let (client, lost, id) = (Arc::clone(&self.client), self.lost.clone(), grant.id.clone());
         self.runtime.spawn(async move {
@@ -68,7 +71,7 @@ impl Webhook {
     }
 }
 
-fn message(grant: &Grant) -> Value {
+fn message(grant: &Grant, console_url: Option<&ConsoleUrl>) -> Value {
     let [requester, entitlement, resource] =
         [&grant.requester, &grant.entitlement, &grant.resource].map(|it| quoted(it));
     let (access, until) = (format!("{entitlement} on {resource}"), format_time(grant.end_time.0));
@@ -88,8 +91,11 @@ fn message(grant: &Grant) -> Value {
         (GrantState::Revoked, _) => ("revoked", format!("{closer} revoked {access} from {requester}"), reason),
     };
     let words = words.filter(|words| !words.is_empty()).map(|words| format!(": {}", quoted(words)));
+    let link = console_url.filter(|_| grant.state == GrantState::Pending).map(|url| url.approval_link(&grant.id));
+    let invitation = link.as_ref().map(|link| format!("\nApprove or deny: {link}")).unwrap_or_default();
     json!({
-        "text": format!("{what} (grant {}){}", grant.id, words.unwrap_or_default()),
+        "text": format!("{what} (grant {}){}{invitation}", grant.id, words.unwrap_or_default()),
+        "approvalUrl": link,
         "unfurl_links": false,
         "event": event,
         "grant": {

@@ -23,6 +23,8 @@ record! {
         require_justification: bool,
         /// The members of whom one must approve. Without this key a request is granted at once.
         approvers: Approvers,
+        /// To ask or approve, a token must have one of these audiences. By default, those of the resource.
+        audiences: Option<Spanned<Vec<String>>>,
     }
 }
 

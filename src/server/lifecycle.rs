@@ -126,9 +126,9 @@ fn start_listeners(
         .map_err(|error| format!("cannot describe our services: {error}"))?;
     let listener = listeners.bind("listen", &settings.listen)?.spread_over(checks);
     let admin = listeners.bind_with("admin", &settings.admin, None, at_exit)?;
-    api::start(&settings.api, listeners, &gate.policy, &telemetry.metrics, state.webhook.clone())?;
+    let api = api::start(&settings.api, listeners, &gate.policy, &telemetry.metrics, state.webhook.clone())?;
     let shown = Arc::clone(state);
-    console::start(&settings.console, listeners, gate, telemetry, move || serde_json::json!(shown.status()))?;
+    console::start(&settings.console, listeners, gate, api, telemetry, move || serde_json::json!(shown.status()))?;
 
     tokio::spawn(services.serve(listener));
     admin.serve_http(admin::router(Arc::clone(state)));

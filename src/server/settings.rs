@@ -29,7 +29,7 @@ pub(crate) struct Settings {
     #[arg(long, env = "IAMGATE_SHADOW", value_name = "PATH")]
     pub(super) shadow: Option<PathBuf>,
 
-    /// HTML for denied browsers, with {{status}}, {{error}}, {{requestId}} and {{principal}}
+    /// HTML for denied browsers, with {{status}}, {{error}}, {{requestId}}, {{principal}} and {{requestAccess}}
     #[arg(long, env = "IAMGATE_DENIAL_PAGE", value_name = "FILE")]
     pub(super) denial_page: Option<PathBuf>,
 

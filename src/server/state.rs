@@ -51,8 +51,8 @@ impl State {
         let traces = Traces::start(settings.otlp_endpoint.clone(), &client, metrics.lost_spans.clone());
         let listeners = Listeners::new(tls.transpose()?.map(Arc::new));
         let webhook_url = settings.api.grant_webhook_file.as_deref().map(open_webhook_url).transpose()?;
-        let webhook = webhook_url
-            .map(|url| Webhook::new(url, client, listeners.drain.clone(), metrics.lost_webhook_messages.clone()));
+        let (drain, lost) = (listeners.drain.clone(), metrics.lost_webhook_messages.clone());
+        let webhook = webhook_url.map(|url| Webhook::new(url, gate.console_url.clone(), client, drain, lost));
         Ok(Self {
             gate,
             telemetry: Arc::new(Telemetry::new(metrics, decision_log, traces.map_err(Error::Refused)?)),
@@ -95,7 +95,14 @@ fn http_client(settings: &Settings) -> Result<HttpClient, Error> {
 fn open_gate(settings: &Settings, fetcher: &Arc<KeyFetcher>) -> Result<Gate, Error> {
     let exposed = settings.exposed_address().cloned();
     let (allow_dev_issuer, has_session_key) = (settings.allow_dev_issuer, !settings.session_key.is_empty());
+    let console_url = settings.console.url.clone();
     let validate = move |snapshot: &Snapshot| {
+        if let Some(url) = console_url.as_ref().filter(|url| snapshot.selectors.hosts.contains_key(url.host())) {
+            return Err(format!(
+                "--console-url {url} is on a host that the policy lists for an app, which could then set the \
+                 console's cookies, whatever the port; give the console a host of its own"
+            ));
+        }
         let (Some(exposed), identity) = (&exposed, snapshot.identity()) else { return Ok(()) };
         if !allow_dev_issuer && identity.issuers.iter().any(|issuer| issuer.issuer == DEVELOPMENT_ISSUER) {
             return Err(format!(
@@ -121,6 +128,7 @@ fn open_gate(settings: &Settings, fetcher: &Arc<KeyFetcher>) -> Result<Gate, Err
         shadow: shadow.transpose()?.map(Arc::new),
         asserter: asserter.transpose()?.map(Arc::new),
         denial_page: settings.denial_page.as_deref().map(open_denial_page).transpose()?.map(Arc::new),
+        console_url: settings.console.url.clone(),
     })
 }
 

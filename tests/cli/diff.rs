@@ -372,6 +372,7 @@ fn a_change_in_who_may_ask_for_a_grant_leaves_it_incomplete() {
         (" approvers: [user:cy@example.com],", "", true),
         ("{role: roles/clerk}", "{role: roles/iap.admin}", true),
         ("1h", "2h", true),
+        ("1h", "1h, audiences: [console]", true),
         ("1h", "60m", false),
     ] {
         let report = compared(

@@ -3,7 +3,6 @@
 import base64
 import contextlib
 import hashlib
-import re
 import secrets
 from urllib.parse import parse_qs, urlencode, urlsplit
 
@@ -11,51 +10,13 @@ import jwt
 import pytest
 from playwright.sync_api import expect
 
-from harness.certificates import Authority
-from harness.envoy import cluster, extension, run_envoy
-from harness.policy import app, grant, write, write_policy
-from harness.process import ROOT, free_port
+from harness.envoy import cluster, extension
+from harness.policy import app, grant, write_policy
+from harness.process import free_port
 from harness.provider import CLI_CLIENT_ID, CLIENT_ID, Provider, approve_device, choose_account
-from harness.server import Server
+from harness.sign_in_site import ANA, BO, PATIENCE_MS, Site
 from harness.tokens import token
-from harness.web import Loopback, Mirror, fetch
-
-EXAMPLE = ROOT / "examples/sign-in"
-ANA, BO = "ana@example.com", "bo@example.com"
-PATIENCE_MS = 30_000
-
-
-class Site(contextlib.ExitStack):
-    """The example's Envoy and policy, with replicas that a test can restart."""
-
-    def start(self, folder):
-        self.folder, self.replicas = folder, {}
-        ports = {written: free_port() for written in (10000, 9191, 9291, 9901)}
-        self.wiki, self.tasks = (
-            f"https://{it}.localhost:{ports[10000]}" for it in ("wiki", "tasks")
-        )
-        self.provider = self.enter_context(Provider(f"{self.wiki}/_iamgate/callback"))
-        ports |= {9400: self.provider.port, 18080: self.enter_context(Loopback(Mirror)).port}
-        numbers = rf"\b({'|'.join(map(str, ports))})\b"
-        for name in ("envoy.yaml", "policy/iamgate.yaml"):
-            text = (EXAMPLE / name).read_text()
-            write(folder / name, re.sub(numbers, lambda found: str(ports[int(found[0])]), text))
-        for name in ("old", "new"):
-            write(folder / name, secrets.token_hex(32))
-        for port in (ports[9191], ports[9291]):
-            self.restart(port, "old")
-        certificate, key = Authority(folder).issue("web")
-        env = {"TLS_CERTIFICATE": certificate.read_text(), "TLS_KEY": key.read_text()}
-        envoy = self.enter_context(run_envoy(folder / "envoy.yaml", env))
-        envoy.wait_for(lambda: fetch(ports[9901], "/ready").status == 200)
-
-    def restart(self, port, *keys):
-        if port in self.replicas:
-            self.replicas[port].close()
-        flags = [word for key in keys for word in ("--session-key", self.folder / key)]
-        flags += ["--client-secret-file", self.provider.secret_file]
-        server = Server(self.folder / "policy", *flags, listen=f"127.0.0.1:{port}")
-        self.replicas[port] = self.enter_context(server)
+from harness.web import Loopback, Mirror
 
 
 @pytest.fixture(scope="module")

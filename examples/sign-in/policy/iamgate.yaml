@@ -8,7 +8,7 @@ identity:
     issuer: http://127.0.0.1:9400
     clientId: iamgate
     scopes: [openid, email, groups]
-    # The only redirect URI that the provider knows. It serves both apps.
+    # One redirect URI serves both apps. The console has its own.
     redirectUrl: https://wiki.localhost:10000/_iamgate/callback
 resources:
   - name: projects/intranet
@@ -38,3 +38,11 @@ resources:
       bindings:
         - role: roles/iap.httpsResourceAccessor
           members: [domain:example.com]
+entitlements:
+  - name: wiki-admin
+    resource: projects/intranet/iap_web/compute/services/wiki
+    eligible: [domain:example.com]
+    approvers: [group:wiki-admins@example.com]
+    roles: [{role: roles/iap.httpsResourceAccessor}]
+    maxDuration: 1h
+    requireJustification: true

@@ -23,6 +23,7 @@ struct EncodedEntitlement<'a> {
     is_api_call: Formula,
     /// Whether its resource declares a type and a service. The API supplies those that it does not.
     declares: [bool; 2],
+    /// Those that count for asking and approving.
     audiences: BTreeSet<&'a String>,
 }
 
@@ -98,7 +99,7 @@ fn guards_differ(
 }
 
 impl<'a> EncodedEntitlement<'a> {
-    fn of(formulas: &mut Formulas, encodings: &mut Encodings<'a>, side: Side, entitlement: &Entitlement) -> Self {
+    fn of(formulas: &mut Formulas, encodings: &mut Encodings<'a>, side: Side, entitlement: &'a Entitlement) -> Self {
         let reach = encodings.entitlement_reach(formulas, side, entitlement);
         let encoding = encodings.side(side);
         let snapshot = encoding.snapshot;
@@ -132,7 +133,7 @@ impl<'a> EncodedEntitlement<'a> {
             },
             is_api_call: formulas.all(is_api_call),
             declares: [resource.kind.is_some(), resource.service.is_some()],
-            audiences: resource.audiences.iter().collect(),
+            audiences: entitlement.audiences.iter().collect(),
         }
     }
 }

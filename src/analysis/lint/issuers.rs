@@ -15,7 +15,10 @@ pub(super) fn check(policy: &Policy, diagnostics: &mut Diagnostics) {
 
 fn audiences(policy: &Policy, diagnostics: &mut Diagnostics) {
     let accepted: Vec<_> = policy.identity.issuers.iter().flat_map(|issuer| &issuer.audiences).collect();
-    for listed in policy.config.resources.iter().filter_map(|resource| resource.audiences.as_ref()) {
+    let of_resources = policy.config.resources.iter().map(|resource| (&resource.audiences, "resource"));
+    let of_entitlements = policy.config.entitlements.iter().map(|it| (&it.audiences, "entitlement"));
+    for (listed, owner) in of_resources.chain(of_entitlements) {
+        let Some(listed) = listed else { continue };
         for audience in listed.iter().filter(|audience| !accepted.contains(audience)) {
             let message = format!("no issuer accepts the audience {audience:?}, so a token for it alone is refused");
             let hint = did_you_mean(audience, accepted.iter().copied())
@@ -24,7 +27,7 @@ fn audiences(policy: &Policy, diagnostics: &mut Diagnostics) {
         }
         if let Some(sign_in) = policy.identity.sign_in.as_ref().filter(|sign_in| !listed.contains(&sign_in.client_id)) {
             let message = format!("these audiences lack {:?}, so no browser can sign in here", sign_in.client_id);
-            let hint = "add signIn's clientId, unless the resource is only for programs or tunnels";
+            let hint = format!("add signIn's clientId, unless the {owner} is only for programs or tunnels");
             diagnostics.warning("no-sign-in", listed.span, message).hint(hint);
         }
     }

@@ -84,6 +84,11 @@ impl Compiler<'_> {
                 self.diagnostics.error(span, format!("{list} is empty")).hint("add one, or remove the entitlement");
             }
         }
+        if let Some(audiences) = parsed.audiences.as_ref().filter(|audiences| audiences.is_empty()) {
+            self.diagnostics
+                .error(audiences.span, "audiences is empty")
+                .hint("list the client ids that may ask and approve, or remove the key to use the resource's");
+        }
         let eligible = self.members(&parsed.eligible, MemberUse::Grant);
         let approvers = (!parsed.approvers.0.is_empty()).then(|| self.members(&parsed.approvers.0, MemberUse::Grant));
         let roles = parsed.roles.iter().filter_map(|role| self.entitled_role(role)).collect();
@@ -95,8 +100,10 @@ impl Compiler<'_> {
                 .hint(hint.unwrap_or("add it under `resources:`".to_owned()));
             return None;
         };
+        let inherited = || Arc::clone(&self.snapshot.resources[resource].audiences);
         Some(Entitlement {
             resource,
+            audiences: parsed.audiences.as_ref().map_or_else(inherited, |own| own.as_slice().into()),
             eligible,
             approvers,
             roles,

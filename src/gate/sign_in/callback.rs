@@ -34,7 +34,7 @@ enum Failure {
 impl Visit<'_> {
     pub(super) async fn callback(&self) -> Deny {
         let Some(flow) = self.flow() else {
-            return self.refuse(Failure::Invalid("the state is not one of ours".to_owned()), "/");
+            return self.refuse(Failure::Invalid("the state is not one of ours".to_owned()), self.home());
         };
         if flow.origin.url("") != self.origin.url("") {
             return self.relay(&flow);
@@ -60,7 +60,7 @@ impl Visit<'_> {
         let is_here = |url: &url::Url| url.host_str() == Some(&self.origin.host);
         let is_relay = self.sessions.settings.redirect_url.as_ref().is_some_and(is_here);
         if !(is_relay && flow.is_relayed && self.may_relay_to(&flow.origin)) {
-            return self.refuse(Failure::Invalid("the sign-in began on another host".to_owned()), "/");
+            return self.refuse(Failure::Invalid("the sign-in began on another host".to_owned()), self.home());
         }
         let pairs = RESPONSE_PARAMETERS.iter().flat_map(|name| self.parameters(name).map(move |value| (name, value)));
         let query = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish();

@@ -18,7 +18,7 @@ use serde_json::json;
 use tokio::sync::Semaphore;
 
 use super::denial::Page;
-use super::{Deny, Http, LivePolicy, cookies};
+use super::{Deny, Http, LivePolicy, PORTAL_PATH, cookies};
 use crate::identity::{SealingKeys, Sessions};
 use crate::net::HttpClient;
 use crate::policy::CALLBACK_PATH;
@@ -29,6 +29,7 @@ pub(super) use origin::Origin;
 
 /// The kind of session that apps have, which is also part of its cookies' names.
 pub(super) const APP_SESSION: &str = "session";
+pub(super) const CONSOLE_SESSION: &str = "console";
 pub(super) const SIGN_OUT_PATH: &str = "/_iamgate/sign-out";
 const SIGN_IN_PATH: &str = "/_iamgate/sign-in";
 const FLOW_LIFE: Millis = 15 * 60_000;
@@ -125,7 +126,7 @@ impl Visit<'_> {
     pub(super) async fn route(&self) -> Deny {
         match (self.http.method, self.http.target.split(['?', '#']).next().unwrap_or_default()) {
             ("GET", CALLBACK_PATH) => self.callback().await,
-            ("GET", SIGN_IN_PATH) => self.start(self.parameter("rd").as_deref().unwrap_or("/"), true),
+            ("GET", SIGN_IN_PATH) => self.start(self.parameter("rd").as_deref().unwrap_or(self.home()), true),
             ("GET" | "POST", SIGN_OUT_PATH) => self.sign_out(),
             ("GET", "/_iamgate/client") => self.describe_client(),
             _ => self.page(404, "Not found", "There is no such page.").into(),
@@ -181,8 +182,13 @@ impl Visit<'_> {
             "Signed out",
             "You are signed out of this site. You may still be signed in at your identity provider.",
         );
-        Deny::from(page.link("Sign in again", switch_account_link("/")))
+        Deny::from(page.link("Sign in again", switch_account_link(self.home())))
             .with_cookies(cookies::delete_all(&self.http.headers, self.kind))
+    }
+
+    /// Where a sign-in leads that has no page to return to.
+    fn home(&self) -> &'static str {
+        if self.kind == CONSOLE_SESSION { PORTAL_PATH } else { "/" }
     }
 
     fn describe_client(&self) -> Deny {

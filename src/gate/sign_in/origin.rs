@@ -23,11 +23,22 @@ pub(crate) struct Origin {
 
 impl Origin {
     pub(crate) fn of(http: &Http<'_>) -> Option<Self> {
-        let host = host::normalise(http.host).ok()?.into_owned();
-        let (name, port) = host::split_port(http.host).ok()?;
+        Self::new(http.scheme, http.host)
+    }
+
+    pub(crate) fn new(scheme: &str, authority: &str) -> Option<Self> {
+        let host = host::normalise(authority).ok()?.into_owned();
+        let (name, port) = host::split_port(authority).ok()?;
         // The policy ignores a port that is out of range. Failing here would let our own paths through to the app.
         let port = port.and_then(|port| port.parse().ok());
-        Some(Self { host, has_dot: name.ends_with('.'), port, is_plain: http.scheme == "http" })
+        Some(Self { host, has_dot: name.ends_with('.'), port, is_plain: scheme == "http" })
+    }
+
+    /// Whether browsers take the host for this machine.
+    pub(crate) fn is_local(&self) -> bool {
+        self.host == "localhost"
+            || self.host.ends_with(".localhost")
+            || parse_ip(self.host.trim_matches(['[', ']'])).is_some_and(|ip| ip.is_loopback())
     }
 
     /// The port, if the request came over HTTPS.
@@ -38,10 +49,7 @@ impl Origin {
     /// `target` begins with a slash. Our cookies need HTTPS, except on this machine, so that is what any other
     /// host gets: it may have ended at a load balancer.
     pub(crate) fn url(&self, target: &str) -> String {
-        let is_local = self.host == "localhost"
-            || self.host.ends_with(".localhost")
-            || parse_ip(self.host.trim_matches(['[', ']'])).is_some_and(|ip| ip.is_loopback());
-        let scheme = if self.is_plain && is_local { "http" } else { "https" };
+        let scheme = if self.is_plain && self.is_local() { "http" } else { "https" };
         let port = self.port.map(|port| format!(":{port}")).unwrap_or_default();
         format!("{scheme}://{}{}{port}{target}", self.host, if self.has_dot { "." } else { "" })
     }
