@@ -23,7 +23,7 @@ Exit status: 0 allowed, 1 denied, 2 could not run. With --requests: 0 when every
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Options {
-    /// A directory with iamgate.yaml, or one allow policy
+    /// A directory with iamgate.yaml, one allow policy, or kube://NAMESPACE/NAME
     #[arg(long, env = "IAMGATE_POLICY", value_name = "PATH")]
     policy: PathBuf,
     /// Judge a file of JSON requests or a decision log, one to a line; - is stdin

@@ -15,7 +15,7 @@ const HEADING: &str = "\
 
 #[derive(clap::Args)]
 pub(super) struct Options {
-    /// A directory with iamgate.yaml, or that file
+    /// A directory with iamgate.yaml, that file, or kube://NAMESPACE/NAME
     #[arg(long, env = "IAMGATE_POLICY", value_name = "PATH")]
     policy: PathBuf,
     /// Where Envoy is to listen

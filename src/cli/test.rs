@@ -33,7 +33,7 @@ Exit status: 0 every case passed, 1 a case failed, 2 could not run.";
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Options {
-    /// A directory with iamgate.yaml, or one allow policy
+    /// A directory with iamgate.yaml, one allow policy, or kube://NAMESPACE/NAME
     #[arg(long, env = "IAMGATE_POLICY", value_name = "PATH")]
     policy: PathBuf,
     /// Files of cases

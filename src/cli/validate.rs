@@ -27,7 +27,7 @@ const MAX_REPORTED_DIAGNOSTICS: usize = 1000;
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Options {
-    /// A directory with iamgate.yaml, or one allow policy
+    /// A directory with iamgate.yaml, one allow policy, or kube://NAMESPACE/NAME
     #[arg(long, env = "IAMGATE_POLICY", value_name = "PATH")]
     policy: PathBuf,
     /// Fail on warnings too

@@ -13,7 +13,7 @@ use crate::{api, console};
 
 #[derive(clap::Args)]
 pub(crate) struct Settings {
-    /// A directory with iamgate.yaml, that file, or one bare allow policy
+    /// A directory with iamgate.yaml, that file, one bare allow policy, or kube://NAMESPACE/NAME
     #[arg(long, env = "IAMGATE_POLICY", value_name = "PATH")]
     pub(super) policy: PathBuf,
 

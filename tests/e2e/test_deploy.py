@@ -14,7 +14,8 @@ from harness.api import WIKI, managed
 from harness.certificates import Authority
 from harness.cluster import Cluster
 from harness.policy import grant, write
-from harness.process import BINARY, PATIENCE, Process, until
+from harness.process import BINARY, PATIENCE, Process, free_port, until
+from harness.web import fetch
 
 ROOT = Path(__file__).resolve().parents[2]
 DEPLOY = ROOT / "deploy"
@@ -28,7 +29,7 @@ CUSTOM_GROUPS = {
     "security.istio.io",
 }
 INSTANCES = ["base", "istio/gateway", "istio/sidecar", "mounted"]
-COMPONENTS = ["istio/in-mesh", "sign-in", "tls"]
+COMPONENTS = ["console", "istio/in-mesh", "sign-in", "tls"]
 
 
 def documents(path):
@@ -412,3 +413,18 @@ def test_the_pods_settings_serve_a_write_over_tls(cluster, serve_api, tmp_path):
     assert reply.status == 200, reply.text
     assert json.loads(cluster.read("iamgate-policy")["wiki.json"])["bindings"] == policy["bindings"]
     cluster.delete("iamgate-policy")
+
+
+def test_the_console_component_opens_one_port_and_asks_who_calls(cluster, serve, tmp_path):
+    shutil.copytree(DEPLOY, tmp_path / "deploy")
+    overlay = {"resources": ["../base"], "components": ["../console"]}
+    installed = install(cluster, write(tmp_path / "deploy/own/kustomization.yaml", overlay).parent)
+    env = {name: it for name, it in environment_of(installed).items() if "CONSOLE" in name}
+    port = int(env["IAMGATE_CONSOLE"].rpartition(":")[2])
+    ports = {it["name"]: it["containerPort"] for it in pod_of(installed)["containers"][0]["ports"]}
+    assert ports[installed["Service"]["spec"]["ports"][-1]["targetPort"]] == port
+    assert installed["NetworkPolicy"]["spec"]["ingress"][-1]["ports"][0]["port"] == port
+
+    port = free_port()
+    serve(managed(tmp_path / "policy"), env={**env, "IAMGATE_CONSOLE": f"127.0.0.1:{port}"})
+    assert fetch(port, "/api/status", method="POST").status == 401

@@ -26,7 +26,7 @@ Exit status: 0 the report was written, 2 could not run.";
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Options {
-    /// A directory with iamgate.yaml, or one allow policy
+    /// A directory with iamgate.yaml, one allow policy, or kube://NAMESPACE/NAME
     #[arg(long, env = "IAMGATE_POLICY", value_name = "PATH")]
     policy: PathBuf,
     /// Only this person, account or set, written as a policy's member
