@@ -25,6 +25,8 @@ const MAX_STEPS: u64 = 10_000_000;
 /// The most bindings in a person's row, where everyone is reviewed. Their groups' rows have them all.
 const MAX_LISTED_BINDINGS: usize = 10;
 
+type BindingsByMember<'a> = Rc<HashMap<MemberId, Vec<&'a Binding>>>;
+
 pub(super) struct Reviewer<'r, 'a> {
     snapshot: &'a Snapshot,
     query: Query<'a>,
@@ -35,7 +37,7 @@ pub(super) struct Reviewer<'r, 'a> {
     refusals: Refusals<'a>,
     names: Names<'a>,
     /// By resource: its own bindings, by each member that some principal is.
-    bindings: Vec<OnceCell<Rc<HashMap<MemberId, Vec<&'a Binding>>>>>,
+    bindings: Vec<OnceCell<BindingsByMember<'a>>>,
     /// Candidates that are the same on every resource that inherits them.
     inherited: HashMap<(ResourceId, MemberId, Traffic, String), Rc<Candidates<'a>>>,
     pub is_complete: bool,
@@ -54,7 +56,7 @@ struct Review<'t, 'a> {
     permission: &'t str,
     context: Formula,
     /// The resources of its lineage that have bindings.
-    granting: Vec<(ResourceId, Rc<HashMap<MemberId, Vec<&'a Binding>>>)>,
+    granting: Vec<(ResourceId, BindingsByMember<'a>)>,
     candidates: HashMap<(ResourceId, MemberId), Rc<Candidates<'a>>>,
     is_selected: OnceCell<Formula>,
 }
@@ -256,7 +258,7 @@ impl<'r, 'a> Reviewer<'r, 'a> {
         Via { groups, role: &self.snapshot.roles[role].name, file, line, condition, grant: None }
     }
 
-    fn bindings_by_member(&self, resource: &'a Resource) -> Rc<HashMap<MemberId, Vec<&'a Binding>>> {
+    fn bindings_by_member(&self, resource: &'a Resource) -> BindingsByMember<'a> {
         Rc::clone(self.bindings[resource.id].get_or_init(|| {
             let mut by_member = HashMap::<_, Vec<_>>::default();
             for binding in resource.bindings.iter() {

@@ -87,7 +87,7 @@ impl WrittenCase {
                 Case { expectation: case.expectation(now, reader)?, name: case.name, span: case.span }
             }
             Self::Never(case) => {
-                Case { expectation: Expectation::Never(case.never.0), name: case.name, span: case.span }
+                Case { expectation: Expectation::Never(Box::new(case.never.0)), name: case.name, span: case.span }
             }
         })
     }

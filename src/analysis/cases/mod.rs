@@ -37,7 +37,7 @@ enum Expectation {
         allow: bool,
         reason: Option<Reason>,
     },
-    Never(Invariant),
+    Never(Box<Invariant>),
 }
 
 #[derive(Serialize)]

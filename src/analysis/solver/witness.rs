@@ -37,7 +37,6 @@ impl Solver {
     }
 
     /// Finds a small set of opaque statements and time tests that make the model satisfy `goals`.
-    #[expect(clippy::mutable_key_type, reason = "a regular expression's cache is no part of a test's hash")]
     pub(crate) fn support(&mut self, formulas: &Formulas, goals: &[Formula]) -> Support {
         let (mut support, mut seen) = (Support::default(), HashSet::default());
         for atom in self.volatile_atoms(formulas, goals) {
