@@ -6,7 +6,9 @@ use std::path::PathBuf;
 
 use super::{Exit, Outcome, load};
 use crate::envoy::config::{self, Settings};
-use crate::policy::{SelectBy, printable, yaml_writer};
+use crate::gate::ConsoleUrl;
+use crate::net::is_loopback;
+use crate::policy::{SelectBy, Upstream, printable, yaml_writer};
 use crate::request::{Destination, host};
 
 const HEADING: &str = "\
@@ -33,12 +35,27 @@ pub(super) struct Options {
     /// The PEM authorities that Envoy is to trust for https upstreams
     #[arg(long, value_name = "FILE", default_value = "/etc/ssl/certs/ca-certificates.crt")]
     upstream_ca: PathBuf,
+    /// Publish the console at this address, which `iamgate serve` must be given too
+    #[arg(long, value_name = "URL")]
+    console_url: Option<ConsoleUrl>,
+    /// Where `iamgate serve` has its console
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:9194", value_parser = destination)]
+    #[arg(requires = "console_url")]
+    console: Destination<'static>,
 }
 
 pub(super) fn run(options: Options) -> Outcome {
     let snapshot = load(&options.policy)?;
     if snapshot.policy.is_bare || snapshot.selectors.by.is_some_and(|by| by != SelectBy::Host) {
         return Err("this Envoy routes by host, so it needs an iamgate.yaml with `selectBy: host`".into());
+    }
+    if let Some(url) = &options.console_url {
+        url.require_own_host(&snapshot)?;
+        if url.to_string().parse().is_ok_and(|uri| is_loopback(&uri)) {
+            return Err(
+                format!("at {url} the console asks nobody who they are; use a name such as console.localhost").into()
+            );
+        }
     }
     let warn = |text: String| eprintln!("warning: {}", printable(&text));
     for resource in snapshot.resources.iter().map(|resource| &resource.written) {
@@ -54,8 +71,10 @@ pub(super) fn run(options: Options) -> Outcome {
     if options.tls_cert.is_none() && !options.listen.ip().is_loopback() {
         warn("without --tls-cert, tokens cross the network in the clear unless TLS ends before Envoy".to_owned());
     }
-    let Options { listen, gate, tls_cert, tls_key, upstream_ca, .. } = options;
-    let document = config::generate(&snapshot, &Settings { listen, gate, tls: tls_cert.zip(tls_key), upstream_ca });
+    let Options { listen, gate, tls_cert, tls_key, upstream_ca, console_url, console, .. } = options;
+    let console = console_url.map(|url| (url.host().to_owned(), Upstream { is_tls: false, destination: console }));
+    let document =
+        config::generate(&snapshot, &Settings { listen, gate, tls: tls_cert.zip(tls_key), upstream_ca, console });
     write!(io::stdout().lock(), "{HEADING}{}", yaml_writer::render(&document))?;
     Ok(Exit::Yes)
 }

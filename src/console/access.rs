@@ -13,7 +13,7 @@ use http::uri::Authority;
 
 use super::{Console, HttpError};
 use crate::engine::Snapshot;
-use crate::gate::{Credentials, LivePolicy, Session};
+use crate::gate::{LivePolicy, Session};
 use crate::request::host;
 
 /// An authenticated client, and the policy that was serving when its request came.
@@ -45,7 +45,7 @@ pub(super) async fn authenticate(
         require_same_origin(&head)?;
         None
     } else if head.headers.contains_key(AUTHORIZATION) || console.gate.sign_in_console(&policy).is_none() {
-        Some(Session::open(Credentials::of(&head), Arc::clone(&policy)).await?)
+        Some(Session::open(console.gate.console_credentials(&head), Arc::clone(&policy)).await?)
     } else {
         Some(console.gate.console_session(&head, Arc::clone(&policy)).await?)
     };
@@ -73,6 +73,7 @@ pub(super) fn requested_host(head: &Parts) -> String {
     authority(head).and_then(normalise).unwrap_or_default()
 }
 
+/// A name below `localhost` does not count, since a proxy may publish the console under it.
 fn is_local(head: &Parts) -> bool {
     authority(head).is_some_and(|authority| {
         let host = authority.host();

@@ -17,7 +17,7 @@ pub(super) fn explain(snapshot: &Snapshot, mut request: RequestFields, now: Mill
         add_gaps(rule.get_mut("condition"));
     }
     let ungranted = access.as_ref().ok().filter(|_| explanation.reason == Reason::NoBinding);
-    let offer = ungranted.and_then(|access| snapshot.entitlement_allowing(access));
+    let offer = ungranted.and_then(|access| snapshot.entitlement_allowing(access, |_| true));
     Ok(json!({
         "explanation": laid_out,
         "missedGrant": ungranted.and_then(|access| entitlements::missed_grant(snapshot, access, now)),

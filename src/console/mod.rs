@@ -156,15 +156,17 @@ async fn run_query(
     worker: Worker,
     query: Query,
 ) -> Result<Response, HttpError> {
-    let too_large = format!("the request is cut short, or larger than {} KiB", MAX_BODY_BYTES >> 10);
-    let body = body::to_bytes(body, MAX_BODY_BYTES).await;
-    let body = body.map_err(|_| HttpError(StatusCode::PAYLOAD_TOO_LARGE, too_large))?;
-
+    let body = read_body(body).await?;
     let worker = match worker {
         Worker::Quick => &console.quick_worker,
         Worker::Slow => &console.slow_worker,
     };
     run_on(Arc::clone(worker), move || query(&console, viewer.readable_snapshot()?, &body)).await
+}
+
+async fn read_body(body: body::Body) -> Result<body::Bytes, HttpError> {
+    let too_large = format!("the request is cut short, or larger than {} KiB", MAX_BODY_BYTES >> 10);
+    body::to_bytes(body, MAX_BODY_BYTES).await.map_err(|_| HttpError(StatusCode::PAYLOAD_TOO_LARGE, too_large))
 }
 
 /// Responds with the JSON that `compute` gives, once the worker is free.

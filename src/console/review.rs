@@ -78,14 +78,15 @@ fn each_row<'a>(
     mut visit: impl FnMut(Row<'a>) -> ControlFlow<()> + Send,
 ) -> Result<Option<bool>, HttpError> {
     let (started, mut has_enough) = (Instant::now(), false);
+    let in_time = || match started.elapsed() > REVIEW_TIMEOUT {
+        true => Err(io::Error::other("this review takes too long for the console; run `iamgate access`")),
+        false => Ok(()),
+    };
     let mut emit = |row| {
         has_enough = visit(row).is_break();
-        if has_enough || started.elapsed() > REVIEW_TIMEOUT {
-            return Err(io::Error::other("this review takes too long for the console; run `iamgate access`"));
-        }
-        Ok(())
+        if has_enough { Err(io::ErrorKind::QuotaExceeded.into()) } else { in_time() }
     };
-    match review(snapshot, Query { who, what, permission: None, now }, &mut emit, &mut |_, _| ()) {
+    match review(snapshot, Query { who, what, permission: None, now }, &mut emit, &mut |_, _| in_time()) {
         Ok(is_complete) => Ok(Some(is_complete)),
         Err(_) if has_enough => Ok(None),
         Err(error) => Err(HttpError(StatusCode::SERVICE_UNAVAILABLE, error.to_string())),

@@ -77,8 +77,12 @@ impl Snapshot {
         }
     }
 
-    /// An entitlement that the caller is eligible for, and whose grant would turn this refusal into an allow.
-    pub(crate) fn entitlement_allowing(&self, access: &Access<'_>) -> Option<&Entitlement> {
+    /// A wanted entitlement that the caller is eligible for, and whose grant would turn this refusal into an allow.
+    pub(crate) fn entitlement_allowing(
+        &self,
+        access: &Access<'_>,
+        is_wanted: impl Fn(&Entitlement) -> bool,
+    ) -> Option<&Entitlement> {
         let (resource, membership) = (self.select(access)?, self.members.of(&access.caller));
         let mut evaluation = self.evaluation(resource, access, &membership);
         if access.caller.claimed().is_none() || evaluation.decide().0 != Reason::NoBinding {
@@ -87,6 +91,7 @@ impl Snapshot {
         self.entitlements.iter().find(|entitlement| {
             membership.certainly_in(&entitlement.eligible).is_some()
                 && evaluation.is_granted_with(entitlement, |_| true)
+                && is_wanted(entitlement)
         })
     }
 

@@ -8,10 +8,15 @@ use http::header::ORIGIN;
 use http::request::Parts;
 use url::Url;
 
+use super::call::Call;
 use super::session::ConsoleCookie;
 use super::sign_in::{CONSOLE_SESSION, Origin, switch_account_link};
-use super::{Credentials, Deny, Gate, Http, LivePolicy, Outcome, Session, SessionError, cookies};
-use crate::request::Headers;
+use super::{Credentials, Deny, Gate, Http, LivePolicy, Outcome, Request, Session, SessionError, cookies};
+use crate::engine::Snapshot;
+use crate::engine::model::Entitlement;
+use crate::policy::Grant;
+use crate::request::permission::REQUEST_GRANT;
+use crate::request::{Headers, Malformed, host};
 use crate::system::{now, random_id};
 
 /// The page on which people ask for access and approve it.
@@ -59,9 +64,21 @@ impl ConsoleUrl {
         self.origin.is_local()
     }
 
-    /// The page on which a pending grant is approved.
-    pub(crate) fn approval_link(&self, grant_id: &str) -> String {
-        self.link("grant", grant_id)
+    /// Refuses a policy that lists the console's host for an app.
+    pub(crate) fn require_own_host(&self, snapshot: &Snapshot) -> Result<(), String> {
+        match snapshot.selectors.hosts.contains_key(self.host()) {
+            true => Err(format!(
+                "--console-url {self} is on a host that the policy lists for an app, which could then set the \
+                 console's cookies, whatever the port; give the console a host of its own"
+            )),
+            false => Ok(()),
+        }
+    }
+
+    /// The page on which a pending grant is approved, if a session counts for that.
+    pub(crate) fn approval_link(&self, snapshot: &Snapshot, grant: &Grant) -> Option<String> {
+        let (sign_in, entitlement) = (snapshot.identity().sign_in.as_ref()?, snapshot.entitlement_behind(grant)?);
+        sign_in.is_meant_for(&entitlement.audiences).then(|| self.link("grant", &grant.id))
     }
 
     /// Whether text from elsewhere has the very form of a link to ask for an entitlement, and so is safe to print.
@@ -97,6 +114,11 @@ impl Gate {
         self.console_url.as_ref().filter(|_| policy.authenticator.sessions.is_some())
     }
 
+    /// With `--console-url`, only `trustedProxies` can tell the caller's address.
+    pub(crate) fn console_credentials(&self, head: &Parts) -> Credentials {
+        Credentials::of(head).proxied_if(self.console_url.is_some())
+    }
+
     /// The person who is signed in to the console.
     ///
     /// A browser sends the cookie for any page of the same site, apps included, so it counts only with the console's
@@ -107,7 +129,7 @@ impl Gate {
         if !head.headers.get_all(ORIGIN).iter().eq([&url.text]) {
             return Err(SessionError::ForeignOrigin(url.to_string()));
         }
-        Session::open(Credentials::of(head).with_only(cookie), policy).await
+        Session::open(self.console_credentials(head).with_only(cookie), policy).await
     }
 
     /// Answers a request to the console for a path below `/_iamgate/`.
@@ -135,11 +157,21 @@ impl Gate {
 
     /// Where a refused caller can ask for a grant that would let them in.
     pub(super) fn request_access_link(&self, policy: &LivePolicy, outcome: &Outcome<'_>) -> Option<String> {
-        let url = self.console_url.as_ref().filter(|_| !policy.snapshot.entitlements.is_empty())?;
-        let client_id = &policy.authenticator.sessions.as_ref()?.settings.client_id;
-        let entitlement = policy.snapshot.entitlement_allowing(outcome.verdict.access.as_ref().ok()?)?;
-        let takes_sessions = entitlement.audiences.is_empty() || entitlement.audiences.contains(client_id);
-        takes_sessions.then(|| url.request_link(&entitlement.written.name))
+        let snapshot = &policy.snapshot;
+        let url = self.console_url.as_ref().filter(|_| !snapshot.entitlements.is_empty())?;
+        let (sign_in, access) = (snapshot.identity().sign_in.as_ref()?, outcome.verdict.access.as_ref().ok()?);
+        let call = Call { snapshot, caller: &access.caller, origin: access.origin, time: access.time };
+        let may_request = |entitlement: &Entitlement| {
+            sign_in.is_meant_for(&entitlement.audiences)
+                && call.is_unrestricted(&snapshot.resources[entitlement.resource], REQUEST_GRANT)
+        };
+        Some(url.request_link(&snapshot.entitlement_allowing(access, may_request)?.written.name))
+    }
+
+    /// Whether the proxy asks about a web request to the console's host.
+    pub(super) fn is_for_console(&self, request: &Result<Request<'_>, Malformed>) -> bool {
+        let (Some(url), Ok(Request { http: Some(http), .. })) = (&self.console_url, request) else { return false };
+        !http.is_tunnel() && host::normalise(http.host).is_ok_and(|host| host == url.host())
     }
 
     fn console_cookie(&self, url: &ConsoleUrl, head: &Parts) -> Option<ConsoleCookie> {

@@ -1,6 +1,7 @@
 //! From a proxy-neutral request to its outcome. The only place that joins token, audience, peer and decision.
 
 mod authentication;
+mod call;
 mod connection;
 mod console;
 mod cookies;
@@ -69,6 +70,14 @@ impl Gate {
         request: &Result<Request<'_>, Malformed>,
         finish: impl Fn(Option<&Outcome<'_>>, Response) -> R,
     ) -> R {
+        // An app on that host, as through a wildcard, could pose as the console and set its cookie.
+        let refused;
+        let request = if self.is_for_console(request) {
+            refused = Err(Malformed("the host is the console's, which must be routed to it without ext_authz"));
+            &refused
+        } else {
+            request
+        };
         if let Ok(Request { http: Some(http), .. }) = request
             && sign_in::is_own_path(http)
             && let Some(visit) = self.sign_in.visit(&self.policy.get(), http, sign_in::APP_SESSION)

@@ -60,7 +60,7 @@ impl<'a> Request<'a> {
 
 impl Http<'_> {
     /// An extended CONNECT, such as a WebSocket over HTTP/2, has a path and is read as a web request.
-    fn is_tunnel(&self) -> bool {
+    pub(super) fn is_tunnel(&self) -> bool {
         self.method == "CONNECT" && self.target.is_empty()
     }
 

@@ -203,10 +203,9 @@ impl Gate {
                 None => Redirect::Pointless(page),
             };
         };
-        let client_id = &visit.sessions.settings.client_id;
         let audiences = verdict.decision.resource.map_or(&[][..], |resource| &resource.audiences);
         Redirect::Pointless(match verdict.source {
-            _ if !audiences.is_empty() && !audiences.contains(client_id) => {
+            _ if !visit.sessions.settings.is_meant_for(audiences) => {
                 page.message("This site takes only tokens of its own, so signing in would not let you in.")
             }
             _ if http.is_in_background() => page,

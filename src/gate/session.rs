@@ -8,14 +8,14 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::authentication::accepts;
-use super::resource_kind::Kind;
+use super::call::Call;
 use super::sign_in::CONSOLE_SESSION;
 use super::{LivePolicy, Secrets};
 use crate::engine::members::MemberList;
 use crate::engine::{Decision, Reason, Resource, Snapshot};
 use crate::identity::{Rejection, Site, TokenFailure, VerifiedToken, peer};
 use crate::request::permission::IAP_SERVICE;
-use crate::request::{Access, Caller, Context, Headers, JsonMap, Millis, Route};
+use crate::request::{Access, Caller, Headers, JsonMap, Millis};
 use crate::system::now;
 
 const MODIFIED_ROLES: &str = "iam.googleapis.com/modifiedGrantsByRole";
@@ -27,6 +27,8 @@ pub(crate) struct Credentials {
     /// If there is one, no token counts.
     cookie: Option<ConsoleCookie>,
     pub peer: Option<IpAddr>,
+    /// The peer may be a proxy, so its own address is never taken for the caller's.
+    may_be_proxied: bool,
 }
 
 /// A sealed session of the console, with what opens it.
@@ -83,7 +85,12 @@ impl Credentials {
             headers: sent.map(|(name, value)| (name.clone(), value.clone())).collect(),
             cookie: None,
             peer: head.extensions.get::<std::net::SocketAddr>().map(|peer| peer.ip().to_canonical()),
+            may_be_proxied: false,
         }
+    }
+
+    pub(super) fn proxied_if(self, may_be_proxied: bool) -> Self {
+        Self { may_be_proxied, ..self }
     }
 
     pub(super) fn with_only(self, cookie: ConsoleCookie) -> Self {
@@ -125,6 +132,7 @@ impl Session {
             return Err(SessionError::Suspended(token.caller.principal().to_string()));
         }
         let origin = peer::origin(snapshot.identity(), "", credentials.peer, &Headers::from(&credentials.headers));
+        let origin = origin.filter(|origin| !credentials.may_be_proxied || Some(*origin) != credentials.peer);
         Ok(Self { policy, credentials, token, origin, time: now() })
     }
 
@@ -166,7 +174,7 @@ impl Session {
         let resources = &self.snapshot().resources;
         let may_get = |resource: &Resource| {
             let permission = self.policy_permission(&resource.name, "getIamPolicy");
-            let decision = self.decide_ignoring_audience(&resource.name, &permission, None);
+            let decision = self.call().decide(&resource.name, &permission, None);
             decision.allowed() && (resource.parent.is_some() || accepts(decision.resource, &self.token))
         };
         !resources.is_empty() && resources.iter().all(may_get)
@@ -186,10 +194,7 @@ impl Session {
     /// The token's audience is left to [`Self::is_meant_for`].
     pub(crate) fn is_listed(&self, members: &MemberList, resource: &Resource, permission: &str) -> bool {
         self.snapshot().members.of(self.caller()).certainly_in(members).is_some()
-            && matches!(
-                self.decide_ignoring_audience(&resource.name, permission, None).reason,
-                Reason::Granted | Reason::NoBinding
-            )
+            && self.call().is_unrestricted(resource, permission)
     }
 
     /// Words for a refusal that are the same whether or not `what` exists.
@@ -199,37 +204,16 @@ impl Session {
 
     /// `None` if the token is meant for another resource.
     fn decide(&self, name: &str, permission: &str, api: Option<JsonMap>) -> Option<Reason> {
-        let decision = self.decide_ignoring_audience(name, permission, api);
+        let decision = self.call().decide(name, permission, api);
         accepts(decision.resource, &self.token).then_some(decision.reason)
     }
 
-    fn decide_ignoring_audience(&self, name: &str, permission: &str, api: Option<JsonMap>) -> Decision<'_> {
-        let declared = self.snapshot().resource(name);
-        let kind = self.kind(name).filter(|_| declared.is_none_or(|resource| resource.kind.is_none()));
-        let mut access = Access {
-            caller: Cow::Borrowed(self.caller()),
-            origin: self.origin,
-            time: self.time,
-            route: Route {
-                resource: Some(name.into()),
-                resource_type: kind.map(|kind| format!("{IAP_SERVICE}/{}", kind.type_name).into()),
-                resource_service: None,
-                permission: Some(permission.into()),
-            },
-            context: Context { api, ..Context::default() },
-            ..Access::default()
-        };
-        let resource = self.snapshot().select(&access);
-        access.route.resource_service = resource.is_some_and(|it| it.service.is_none()).then_some(IAP_SERVICE.into());
-        self.snapshot().decide_on(resource, &access)
+    /// Its decisions ignore the token's audience.
+    fn call(&self) -> Call<'_> {
+        Call { snapshot: self.snapshot(), caller: self.caller(), origin: self.origin, time: self.time }
     }
 
     fn policy_permission(&self, name: &str, verb: &str) -> String {
-        format!("{IAP_SERVICE}/{}.{verb}", self.kind(name).map_or("web", |kind| kind.collection))
-    }
-
-    /// An alias must not let the caller choose the permission.
-    fn kind(&self, name: &str) -> Option<Kind> {
-        Kind::of(self.snapshot().resource(name).map_or(name, |resource| &resource.name))
+        format!("{IAP_SERVICE}/{}.{verb}", self.call().kind(name).map_or("web", |kind| kind.collection))
     }
 }

@@ -184,7 +184,7 @@ impl Sweeper {
             self.webhook
                 .iter()
                 .filter(|_| grant.state == GrantState::Revoked)
-                .for_each(|webhook| webhook.announce(grant));
+                .for_each(|webhook| webhook.announce(&editor.serving().snapshot, grant));
         }
         Ok(())
     }

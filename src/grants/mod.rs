@@ -188,7 +188,7 @@ impl Grants {
         let draft = editor.draft(&path, &text)?;
         describe(entry, &grant, &draft.value);
         editor.commit(draft, false, || self.audit.changing(entry.clone()))?;
-        self.webhook.iter().for_each(|webhook| webhook.announce(&grant));
+        self.webhook.iter().for_each(|webhook| webhook.announce(session.snapshot(), &grant));
         Ok(grant)
     }
 
@@ -219,7 +219,7 @@ impl Grants {
             let _ = editor.refresh();
             describe(entry, &grant, &editor.serving());
             self.audit.revoking(entry.clone());
-            self.webhook.iter().for_each(|webhook| webhook.announce(&grant));
+            self.webhook.iter().for_each(|webhook| webhook.announce(session.snapshot(), &grant));
         }
         Ok(stored.map(|()| grant)?)
     }

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, watch};
 
+use crate::engine::Snapshot;
 use crate::gate::ConsoleUrl;
 use crate::net::HttpClient;
 use crate::policy::{self, Grant, GrantState, printable};
@@ -52,9 +53,11 @@ impl Webhook {
     }
 
     /// Announces a grant that has just been stored in this state.
-    pub(super) fn announce(&self, grant: &Grant) {
+    pub(super) fn announce(&self, snapshot: &Snapshot, grant: &Grant) {
+        let console_url = self.console_url.as_ref().filter(|_| grant.state == GrantState::Pending);
+        let link = console_url.and_then(|url| url.approval_link(snapshot, grant));
         let request = Request::post(Uri::clone(&self.url.get())).header(CONTENT_TYPE, "application/json");
-        let request = request.body(message(grant, self.console_url.as_ref()).to_string().into_bytes());
+        let request = request.body(message(grant, link).to_string().into_bytes());
         let (permit, shutdown) = (Arc::clone(&self.permits).try_acquire_owned(), self.drain.subscribe());
         let (client, lost, id) = (Arc::clone(&self.client), self.lost.clone(), grant.id.clone());
         self.runtime.spawn(async move {
@@ -71,7 +74,7 @@ impl Webhook {
     }
 }
 
-fn message(grant: &Grant, console_url: Option<&ConsoleUrl>) -> Value {
+fn message(grant: &Grant, link: Option<String>) -> Value {
     let [requester, entitlement, resource] =
         [&grant.requester, &grant.entitlement, &grant.resource].map(|it| quoted(it));
     let (access, until) = (format!("{entitlement} on {resource}"), format_time(grant.end_time.0));
@@ -91,7 +94,6 @@ fn message(grant: &Grant, console_url: Option<&ConsoleUrl>) -> Value {
         (GrantState::Revoked, _) => ("revoked", format!("{closer} revoked {access} from {requester}"), reason),
     };
     let words = words.filter(|words| !words.is_empty()).map(|words| format!(": {}", quoted(words)));
-    let link = console_url.filter(|_| grant.state == GrantState::Pending).map(|url| url.approval_link(&grant.id));
     let invitation = link.as_ref().map(|link| format!("\nApprove or deny: {link}")).unwrap_or_default();
     json!({
         "text": format!("{what} (grant {}){}{invitation}", grant.id, words.unwrap_or_default()),

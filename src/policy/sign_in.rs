@@ -41,6 +41,11 @@ pub(crate) struct SignIn {
 }
 
 impl SignIn {
+    /// Whether a session counts where a token needs one of these audiences, or any if there are none.
+    pub(crate) fn is_meant_for(&self, audiences: &[String]) -> bool {
+        audiences.is_empty() || audiences.contains(&self.client_id)
+    }
+
     /// The position of the entry that sessions are judged by. If there are two, it is that for people.
     pub(crate) fn entry_in<'a>(&self, issuers: impl Iterator<Item = &'a Issuer>) -> Option<usize> {
         let entries = issuers.enumerate().filter(|(_, entry)| entry.issuer == self.issuer);

@@ -97,12 +97,7 @@ fn open_gate(settings: &Settings, fetcher: &Arc<KeyFetcher>) -> Result<Gate, Err
     let (allow_dev_issuer, has_session_key) = (settings.allow_dev_issuer, !settings.session_key.is_empty());
     let console_url = settings.console.url.clone();
     let validate = move |snapshot: &Snapshot| {
-        if let Some(url) = console_url.as_ref().filter(|url| snapshot.selectors.hosts.contains_key(url.host())) {
-            return Err(format!(
-                "--console-url {url} is on a host that the policy lists for an app, which could then set the \
-                 console's cookies, whatever the port; give the console a host of its own"
-            ));
-        }
+        console_url.iter().try_for_each(|url| url.require_own_host(snapshot))?;
         let (Some(exposed), identity) = (&exposed, snapshot.identity()) else { return Ok(()) };
         if !allow_dev_issuer && identity.issuers.iter().any(|issuer| issuer.issuer == DEVELOPMENT_ISSUER) {
             return Err(format!(

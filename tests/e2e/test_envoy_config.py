@@ -137,7 +137,7 @@ def varied(folder):
 @pytest.mark.parametrize("is_oldest", [True, False])
 def test_it_validates_on_the_oldest_and_the_newest_envoy(tmp_path, is_oldest):
     for policy in (varied(tmp_path / "varied"), write_policy(tmp_path / "web", app(hosts=["a"]))):
-        (policy / "envoy.yaml").write_text(printed_config(policy))
+        (policy / "envoy.yaml").write_text(printed_config(policy, "--console-url", "https://c.io"))
         command = [oldest_envoy() if is_oldest else ENVOY, "--mode", "validate", "-c", "envoy.yaml"]
         done = subprocess.run(command, cwd=policy, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr

@@ -5,11 +5,12 @@ from http.cookies import SimpleCookie
 
 import pytest
 
-from harness.api import audited, refused
+from harness.api import audited, deny, refused
 from harness.checks import HOST, connect_check, web_check
+from harness.envoy import PrintedEnvoy
 from harness.grants import PROD, entitled, entitlement, reaches
 from harness.mock_provider import MockProvider, Visitor, query
-from harness.policy import ADMIN, app, grant, issuer, write, write_policy
+from harness.policy import ADMIN, TUNNEL, app, grant, issuer, write, write_policy
 from harness.process import free_port, iamgate, until
 from harness.server import refusal
 from harness.tokens import AUDIENCE, bearer, token
@@ -60,7 +61,8 @@ class Person:
 
 @pytest.fixture
 def identity(provider):
-    issuers = [issuer(audiences=[AUDIENCE, "cli"]), issuer(issuer=provider.url)]
+    ours = {"emailDomains": ["example.com"]}
+    issuers = [issuer(audiences=[AUDIENCE, "cli"], **ours), issuer(issuer=provider.url, **ours)]
     del issuers[1]["jwksFile"]
     return {"issuers": issuers, "signIn": {"issuer": provider.url, "clientId": AUDIENCE}}
 
@@ -132,19 +134,22 @@ def test_only_a_session_with_the_exact_origin_counts(start, sign_in, origin):
 
 
 def test_an_apps_session_is_none_of_the_consoles_nor_the_reverse(
-    start, sign_in, provider, identity, tmp_path
+    start, serve, sign_in, provider, identity, tmp_path
 ):
     public = grant("allUsers", when="request.path == '/public'")
     wiki = app(grant("user:mia@example.com"), public)
-    server = start(write_policy(tmp_path, wiki, identity=identity))
-    mia, visitor, url = sign_in(server, "mia"), Visitor(server), f"{ORIGIN}:8443/"
+    key = ["--session-key", write(tmp_path / "key", "k" * 32)]
+    server = start(write_policy(tmp_path / "policy", wiki, identity=identity), *key)
+    # Only a replica without --console-url lets an app have that host.
+    unaware = serve(server.policy, *key)
+    mia, visitor, url = sign_in(server, "mia"), Visitor(unaware), f"{ORIGIN}:8443/"
     visitor.get(provider.approve(visitor.get(url).headers["location"]))
     assert visitor.get(url).status == 200
     of_app, of_console = visitor.jars[CONSOLE_HOST][APP_COOKIE], mia.jar[COOKIE]
     assert mia.post("/me/overview").status == 200
 
     def check(path, cookie):
-        return server.ask(web_check(path, {"cookie": cookie}, host=f"{CONSOLE_HOST}:8443"))
+        return unaware.ask(web_check(path, {"cookie": cookie}, host=f"{CONSOLE_HOST}:8443"))
 
     for name in (COOKIE, APP_COOKIE):
         mia.jar = {name: of_app}
@@ -232,7 +237,93 @@ def test_the_console_needs_a_host_of_its_own(start, identity, tmp_path):
     server = start()
     write_policy(server.policy, app(grant("allUsers"), hosts=[CONSOLE_HOST]), identity=identity)
     server.wait_for(lambda: "host of its own" in str(server.status()["lastError"]))
-    assert server.verdict(web_check(host=CONSOLE_HOST)) != 200
+
+
+def test_no_app_is_served_on_the_consoles_host(start, identity, tmp_path):
+    everyone = [grant("allUsers"), grant("allUsers", role=TUNNEL)]
+    wild = app(*everyone, hosts=["*.example.com"], destinations=[CONSOLE_HOST])
+    server = start(write_policy(tmp_path, wild, identity=identity))
+    for host in (CONSOLE_HOST, f"{CONSOLE_HOST.upper()}.:8443"):
+        for path in ("/me", "/_iamgate/callback"):
+            assert server.verdict(web_check(path, host=host)) == 400
+    assert server.verdict(web_check(host=HOST)) == 200
+    assert server.verdict(connect_check(f"{CONSOLE_HOST}:22")) == 200
+
+
+def test_the_printed_envoy_publishes_the_console(start, sign_in):
+    server = start()
+    flags = ["--console-url", ORIGIN, "--console", f"127.0.0.1:{server.console_port}"]
+    with PrintedEnvoy(server.policy, server.address, *flags) as envoy:
+        server.console_port = envoy.port
+        assert sign_in(server, "mia").do("request", entitlement="ssh")["state"] == "PENDING"
+        assert Person(server).post("/api/status").status == 401
+    for url, words in [(f"https://{HOST}", "of its own"), ("http://localhost", "asks nobody")]:
+        done = iamgate("envoy", "--policy", server.policy, "--console-url", url)
+        assert (done.returncode, words in done.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("proxies", "forwarded", "status"),
+    [
+        ([], "203.0.113.9", 403),
+        (["127.0.0.1"], "203.0.113.9", 403),
+        (["127.0.0.1"], "10.0.0.1", 200),
+    ],
+)
+def test_a_proxys_address_is_never_the_callers(
+    start, sign_in, identity, tmp_path, proxies, forwarded, status
+):
+    inside = "inIpRange(origin.ip, ['127.0.0.0/8', '10.0.0.0/8'])"
+    policy = entitled(
+        tmp_path,
+        entitlement(),
+        denied=deny("user:ann@example.com", "iamgate.grants.approve", f"!{inside}"),
+        admins=[grant("user:ann@example.com", role=ADMIN, when=inside)],
+        identity={**identity, "trustedProxies": proxies},
+        denyConditions="any",
+    )
+    server = start(policy)
+    asked, ann = sign_in(server, "mia").do("request", entitlement="ssh"), sign_in(server, "ann")
+    sent = [("origin", ORIGIN), ("x-forwarded-for", forwarded)]
+    assert ann.post("/me/approve", {"id": asked["id"]}, sent).status == status
+    for more in ({}, bearer("ann@example.com")):
+        assert ann.post("/api/status", {}, [*sent, *more.items()]).status == status
+
+
+def test_a_large_body_is_refused(start, sign_in):
+    asked = {"entitlement": "ssh", "justification": "a" * (64 << 10)}
+    assert sign_in(start(), "mia").post("/me/request", asked).status == 413
+
+
+def test_conditions_hide_the_addresses_that_they_keep_one_from(start, sign_in, identity, tmp_path):
+    def staff(when=None, **more):
+        return grant("domain:example.com", when=when, **more)
+
+    resources = [
+        app(staff(f"request.host == '{HOST}'"), hosts=[HOST, "secret.example.com"]),
+        app(
+            staff("destination.port == 22", role=TUNNEL), name="dbs", destinations=["a:22", "b:80"]
+        ),
+        app(staff("request.auth.claims.email == 'bo@example.com'"), name="bo", hosts=["bo"]),
+        app(staff("request.auth.claims.email == 'mia@example.com'"), name="mia", hosts=["mia"]),
+        app(staff(), name="robots", hosts=["robots"], audiences=["cli"]),
+    ]
+    reach = sign_in(start(write_policy(tmp_path, *resources, identity=identity)), "mia").do("reach")
+    assert [(it["addresses"], it["when"], it["needsToken"]) for it in reach["items"]] == [
+        ([HOST], "conditional", False),
+        (["a:22"], "conditional", False),
+        (["mia"], "always", False),
+        (["robots"], "always", True),
+    ]
+
+
+def test_the_link_is_to_an_entitlement_that_the_page_offers(start, identity, tmp_path):
+    offers = [entitlement(name="first", audiences=["cli"]), entitlement()]
+    denied = deny("user:bo@example.com", "iamgate.grants.request")
+    server = start(entitled(tmp_path, *offers, denied=denied, identity=identity))
+    for who, link in [("mia", LINK), ("bo", None)]:
+        denial = server.ask(connect_check("prod:22", bearer(f"{who}@example.com"))).body
+        assert json.loads(denial).get("requestAccessUrl") == link
 
 
 def test_only_those_whom_a_grant_would_let_in_get_the_link(start, tmp_path):
@@ -260,7 +351,7 @@ def test_the_tunnel_prints_only_a_link_of_the_right_form(link):
     assert (done.returncode, done.stderr.partition("(request id 7)")[2]) == (1, f"{offer}\n")
 
 
-def test_the_webhook_links_the_approver_to_a_pending_request(start, sign_in, tmp_path):
+def test_the_webhook_links_the_approver_to_a_pending_request(start, sign_in, identity, tmp_path):
     messages = []
 
     class Receiver(Handler):
@@ -270,13 +361,18 @@ def test_the_webhook_links_the_approver_to_a_pending_request(start, sign_in, tmp
 
     with Loopback(Receiver) as receiver:
         url = write(tmp_path / "webhook", f"http://127.0.0.1:{receiver.port}/")
-        mia = sign_in(start(None, "--grant-webhook-file", url), "mia")
+        offers = [entitlement(), entitlement(name="cli", audiences=["cli"])]
+        policy = entitled(tmp_path / "policy", *offers, identity=identity)
+        server = start(policy, "--grant-webhook-file", url)
+        mia = sign_in(server, "mia")
         asked = mia.do("request", entitlement="ssh")["id"]
         until(lambda: messages)
         mia.do("revoke", id=asked)
         until(lambda: len(messages) == 2)
+        server.client("mia", aud="cli").grant("request", "cli")
+        until(lambda: len(messages) == 3)
     link = f"{ORIGIN}/me?grant={asked}"
-    assert [it["approvalUrl"] for it in messages] == [link, None]
+    assert [it["approvalUrl"] for it in messages] == [link, None, None]
     assert messages[0]["text"].endswith(f"\nApprove or deny: {link}")
 
 

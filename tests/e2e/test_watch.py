@@ -48,7 +48,9 @@ class Site(contextlib.ExitStack):
         return write_policy(self.folder, app(*bindings, upstream=self.upstream, **selectors), **top)
 
     def start(self, server, watcher=None):
-        self.port = self.enter_context(PrintedEnvoy(self.folder, server.address, watcher)).port
+        self.port = self.enter_context(
+            PrintedEnvoy(self.folder, server.address, watcher=watcher)
+        ).port
 
     def open(self, who, headers=None, **claims):
         """A live tunnel and a live WebSocket."""

@@ -40,6 +40,8 @@ pub(crate) enum Who<'a> {
     Member(&'a str),
     /// A caller, with the groups that their token claims.
     Caller(&'a Caller),
+    /// A caller whose token is at hand, so that its claims are known too.
+    Verified(&'a Caller),
 }
 
 #[derive(Clone, Copy)]
@@ -93,13 +95,14 @@ pub(crate) struct Via<'a> {
 }
 
 /// Gives `emit` each row as it is found, by resource and then by principal. `progress` gets (done, total) resources.
+/// An error from either ends the review.
 ///
 /// Returns false if the solver gave up on some row, which is then listed as conditional.
 pub(crate) fn review<'a>(
     snapshot: &'a Snapshot,
     query: Query<'a>,
     emit: &mut (dyn FnMut(Row<'a>) -> io::Result<()> + Send),
-    progress: &mut (dyn FnMut(usize, usize) + Send),
+    progress: &mut (dyn FnMut(usize, usize) -> io::Result<()> + Send),
 ) -> io::Result<bool> {
     on_solver_stack(&[snapshot], || {
         let resources = match query.what {
@@ -109,7 +112,7 @@ pub(crate) fn review<'a>(
         let principals = principal::Principals::of(snapshot, query.who);
         let mut reviewer = Reviewer::new(snapshot, query, &principals);
         for (done, resource) in resources.iter().enumerate() {
-            progress(done, resources.len());
+            progress(done, resources.len())?;
             reviewer.review(resource, emit)?;
         }
         Ok(reviewer.is_complete)

@@ -37,7 +37,7 @@ impl<'a> Principals<'a> {
                     .collect()
             }
             Who::Member(key) => vec![Principal::of_key(snapshot, key, &wider_sets(key))],
-            Who::Caller(caller) => vec![Principal::of_caller(snapshot, Cow::Borrowed(caller))],
+            Who::Caller(caller) | Who::Verified(caller) => vec![Principal::of_caller(snapshot, Cow::Borrowed(caller))],
         };
         all.sort_by(|one, other| one.key.cmp(&other.key));
         let mut holders = HashMap::<_, Vec<_>>::default();

@@ -1,11 +1,12 @@
 //! One permission on one resource, and conditions as formulas over what that leaves open.
 
+use std::borrow::Cow;
 use std::cell::Cell;
 use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 
-use super::{Query, What};
+use super::{Query, What, Who};
 use crate::analysis::encoding::selection::ROUTE_NAME;
 use crate::analysis::solver::{DualRail, Flag, Formula, Formulas};
 use crate::condition::{Attribute, Condition, Facts, Input, Test, TextOp};
@@ -32,6 +33,8 @@ pub(super) struct Target<'a> {
     below: Option<Access<'a>>,
     /// Whether the host and path, or the destination, are those of `itself`.
     is_exact: bool,
+    /// Whether the caller's claims are those of `itself`.
+    has_claims: bool,
     nobody: Membership,
     /// Set once a condition has read something of the resource, and its name.
     pub has_read_resource: Cell<bool>,
@@ -64,11 +67,14 @@ impl<'a> Target<'a> {
             };
             fields.to_access(query.now).ok().and_then(Result::ok).unwrap_or_default()
         };
-        let (mut itself, below) = match query.what {
+        let (mut itself, mut below) = match query.what {
             What::Request(_, access) => (access.clone(), None),
             _ => (example(None), (!snapshot.policy.is_bare).then(|| example(Some(format!("{}/-", resource.name))))),
         };
         itself.route.permission = query.permission.map(Into::into);
+        if let Who::Verified(caller) = query.who {
+            below.iter_mut().chain([&mut itself]).for_each(|access| access.caller = Cow::Borrowed(caller));
+        }
         Self {
             snapshot,
             resource,
@@ -76,6 +82,7 @@ impl<'a> Target<'a> {
             itself,
             below,
             is_exact: matches!(query.what, What::Request(..)),
+            has_claims: matches!(query.who, Who::Verified(_)),
             nobody: Membership::default(),
             has_read_resource: Cell::new(false),
             has_read_name: Cell::new(false),
@@ -208,6 +215,7 @@ impl PartialEvaluator<'_, '_> {
         let target = self.target;
         match attribute {
             Host | Path => target.is_exact,
+            Claims | ClientId | AuthPrincipal | PrincipalType | PrincipalSubject => target.has_claims,
             DestinationIp | DestinationHost | DestinationPort => target.is_exact && target.traffic == Traffic::Tunnel,
             // Under a bare policy, only a route gives them.
             ResourceName | ResourceType | ResourceService if !target.snapshot.policy.is_bare => {

@@ -12,7 +12,7 @@ fn rows<'a>(snapshot: &'a Snapshot, who: Who<'a>, what: What<'a>) -> Vec<Row<'a>
         rows.push(row);
         Ok(())
     };
-    review(snapshot, Query { who, what, permission: None, now: NOW }, &mut keep, &mut |_, _| {}).unwrap();
+    review(snapshot, Query { who, what, permission: None, now: NOW }, &mut keep, &mut |_, _| Ok(())).unwrap();
     rows
 }
 
@@ -54,7 +54,7 @@ fn nobody_who_is_admitted_is_missing_and_always_means_always() {
                 continue;
             }
             let here: Vec<_> = everything.iter().filter(is_about).collect();
-            let entitlement = snapshot.entitlement_allowing(access);
+            let entitlement = snapshot.entitlement_allowing(access, |_| true);
             if decision.allowed() {
                 assert!(
                     here.iter().any(|row| row.when != When::OnRequest && covers(&snapshot, row, access)),

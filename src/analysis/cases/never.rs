@@ -139,6 +139,12 @@ impl<'a> Prover<'a> {
         let encodings = &mut self.encodings;
         let rails = self.formulas.fold(&condition.logic(), &mut |formulas, statement| {
             let rails = formulas.statement(statement, &mut |formulas, test| encodings.test(formulas, POLICY, test));
+            // A pattern on a string errs only for want of budget, and both values that it could have are covered.
+            if let Test::Interpreted(program) = &statement.test
+                && matches!(program.necessary_test(), Some(Test::Text(..)))
+            {
+                return rails;
+            }
             let present =
                 statement.test.attributes().map(|it| encodings.test(formulas, POLICY, &Test::Present(it)).holds);
             let present: Vec<_> = present.collect();
@@ -205,7 +211,7 @@ impl Invariant {
         let entitlement = match snapshot.decide(&access).allowed() {
             _ if !matches => return None,
             true => None,
-            false => Some(snapshot.entitlement_allowing(&access)?.written.name.value.clone()),
+            false => Some(snapshot.entitlement_allowing(&access, |_| true)?.written.name.value.clone()),
         };
         Some(Violation::Counterexample { request: Box::new(request.clone()), entitlement })
     }

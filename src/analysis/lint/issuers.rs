@@ -25,7 +25,7 @@ fn audiences(policy: &Policy, diagnostics: &mut Diagnostics) {
                 .unwrap_or("add it to its issuer's `audiences`".to_owned());
             diagnostics.warning("unaccepted-audience", listed.span, message).hint(hint);
         }
-        if let Some(sign_in) = policy.identity.sign_in.as_ref().filter(|sign_in| !listed.contains(&sign_in.client_id)) {
+        if let Some(sign_in) = policy.identity.sign_in.as_ref().filter(|sign_in| !sign_in.is_meant_for(listed)) {
             let message = format!("these audiences lack {:?}, so no browser can sign in here", sign_in.client_id);
             let hint = format!("add signIn's clientId, unless the {owner} is only for programs or tunnels");
             diagnostics.warning("no-sign-in", listed.span, message).hint(hint);

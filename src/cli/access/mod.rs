@@ -93,7 +93,10 @@ fn review(snapshot: &Snapshot, options: Options, format: Format) -> Outcome {
     let who = key.as_deref().map_or(Who::Everyone, Who::Member);
     let query = Query { who, what, permission: access.route.permission.as_deref(), now: access.time };
     let (mut writer, mut progress) = (RowWriter::start(BufWriter::new(io::stdout()), format)?, Progress::new("access"));
-    let mut report = |done, total| progress.show(|| format!("{done} of {total} resources reviewed"));
+    let mut report = |done, total| {
+        progress.show(|| format!("{done} of {total} resources reviewed"));
+        Ok(())
+    };
     let is_complete = access::review(snapshot, query, &mut |row| writer.write(&row), &mut report)?;
     progress.clear();
     writer.finish(is_complete)?;

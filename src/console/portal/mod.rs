@@ -18,7 +18,7 @@ use http::request::Parts;
 use serde_json::json;
 use tokio::sync::Semaphore;
 
-use super::{Console, HttpError, JSON, access, run_on, wrong_method};
+use super::{Console, HttpError, JSON, access, read_body, run_on, wrong_method};
 use crate::api::{Api, GrantAction};
 use crate::gate::{Deny, PORTAL_PATH, Session};
 
@@ -104,6 +104,7 @@ async fn change_grant(
     head: Parts,
     body: Body,
 ) -> Result<Response, HttpError> {
+    let body = Body::from(read_body(body).await?);
     let session = console.gate.console_session(&head, console.gate.policy.get()).await;
     let Some(api) = console.portal.api.clone() else {
         session?;

@@ -18,6 +18,7 @@ const MAX_OPEN: u32 = 1_000_000;
 
 pub(super) fn all(snapshot: &Snapshot, settings: &Settings) -> Vec<Value> {
     let upstreams = snapshot.resources.iter().filter_map(|resource| resource.written.upstream.as_ref());
+    let upstreams = upstreams.chain(settings.console.iter().map(|(_, upstream)| upstream));
     let apps: BTreeMap<_, _> = upstreams.map(|upstream| (name_of(upstream), upstream)).collect();
     let resolving = json!({"dns_cache_config": tunnels::dns_cache()});
     let tunnels = json!({

@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 
 use super::processor::AUTHZ_FILTER;
 use crate::engine::Snapshot;
+use crate::policy::Upstream;
 use crate::request::Destination;
 
 pub(crate) struct Settings {
@@ -21,11 +22,13 @@ pub(crate) struct Settings {
     pub tls: Option<(PathBuf, PathBuf)>,
     /// The authorities that `https` upstreams are checked against.
     pub upstream_ca: PathBuf,
+    /// The console's host, and where it listens.
+    pub console: Option<(String, Upstream)>,
 }
 
 pub(crate) fn generate(snapshot: &Snapshot, settings: &Settings) -> Value {
     let manager = "filters.network.http_connection_manager.v3.HttpConnectionManager";
-    let mut chain = json!({"filters": [extension("envoy.filters.network.http_connection_manager", manager, connection_manager(snapshot))]});
+    let mut chain = json!({"filters": [extension("envoy.filters.network.http_connection_manager", manager, connection_manager(snapshot, settings))]});
     if let Some((certificate, key)) = &settings.tls {
         let file = |path: &PathBuf| json!({"filename": path.to_string_lossy()});
         let context = json!({"common_tls_context": {
@@ -53,7 +56,7 @@ pub(crate) fn generate(snapshot: &Snapshot, settings: &Settings) -> Value {
     })
 }
 
-fn connection_manager(snapshot: &Snapshot) -> Value {
+fn connection_manager(snapshot: &Snapshot, settings: &Settings) -> Value {
     let router = extension("envoy.filters.http.router", "filters.http.router.v3.Router", json!({}));
     let [resolver, limiter] = tunnels::filters(&snapshot.selectors);
     let log_format = json!({"log_format": {"json_format": {
@@ -91,7 +94,7 @@ fn connection_manager(snapshot: &Snapshot) -> Value {
         },
         "access_log": [extension("envoy.access_loggers.stdout", "access_loggers.stream.v3.StdoutAccessLog", log_format)],
         "local_reply_config": {"mappers": [basic_challenge]},
-        "route_config": {"ignore_port_in_host_matching": true, "virtual_hosts": routes::virtual_hosts(snapshot)},
+        "route_config": {"ignore_port_in_host_matching": true, "virtual_hosts": routes::virtual_hosts(snapshot, settings)},
         // Only what outlives its check is watched, so an ordinary request pays nothing for that.
         "http_filters": [authorization(), router],
         "upgrade_configs": [

@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::{AUTHZ_FILTER, authority_matches, clusters, tunnels, typed};
+use super::{AUTHZ_FILTER, Settings, authority_matches, clusters, tunnels, typed};
 use crate::engine::{Resource, Snapshot};
+use crate::policy::Upstream;
 
 /// A host that both read alike. iamgate also reads `a.example.com..` and non-ASCII spellings as listed names, which
 /// Envoy would hand to a wildcard's app.
 const PLAIN_HOST: &str = r"[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*(:[0-9]+)?";
 
-pub(super) fn virtual_hosts(snapshot: &Snapshot) -> Vec<Value> {
+pub(super) fn virtual_hosts(snapshot: &Snapshot, settings: &Settings) -> Vec<Value> {
     let selectors = &snapshot.selectors;
     // By resource, and then by whether the domains are wildcards.
     let mut domains = BTreeMap::<_, Vec<String>>::new();
@@ -30,7 +31,21 @@ pub(super) fn virtual_hosts(snapshot: &Snapshot) -> Vec<Value> {
     });
     // It carries tunnels, and `/_iamgate/` on a host that only signs people in.
     let others = selectors.any_host.is_none().then(|| virtual_host(&["*".to_owned()], None, true));
-    listed.chain(others).collect()
+    listed.chain(settings.console.iter().map(console)).chain(others).collect()
+}
+
+/// The console signs people in itself.
+fn console((host, upstream): &(String, Upstream)) -> Value {
+    let route = json!({
+        "match": {"prefix": "/"},
+        "route": {"cluster": clusters::name_of(upstream), "timeout": "0s"},
+        "typed_per_filter_config": unchecked(),
+    });
+    json!({"name": host, "domains": [host], "routes": [tunnels::route(), route]})
+}
+
+fn unchecked() -> Value {
+    json!({AUTHZ_FILTER: typed("filters.http.ext_authz.v3.ExtAuthzPerRoute", json!({"disabled": true}))})
 }
 
 fn virtual_host(domains: &[String], resource: Option<&Resource>, is_wildcard: bool) -> Value {
@@ -55,8 +70,7 @@ fn virtual_host(domains: &[String], resource: Option<&Resource>, is_wildcard: bo
     }
     if is_wildcard || routes.last().is_some_and(|route| route["route"].is_null()) {
         let mut rest = not_found(json!({"prefix": "/"}));
-        let unchecked = typed("filters.http.ext_authz.v3.ExtAuthzPerRoute", json!({"disabled": true}));
-        rest["typed_per_filter_config"] = json!({AUTHZ_FILTER: unchecked});
+        rest["typed_per_filter_config"] = unchecked();
         routes.push(rest);
     }
     json!({"name": domains.first(), "domains": domains, "routes": routes})

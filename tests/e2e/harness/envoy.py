@@ -78,9 +78,9 @@ def printed_config(policy: Path, *flags: object) -> str:
 class PrintedEnvoy(Process):
     """Runs what `iamgate envoy` prints. With `watcher`, that replica gets the watches."""
 
-    def __init__(self, policy: Path, gate: str, watcher: str | None = None) -> None:
+    def __init__(self, policy: Path, gate: str, *more: str, watcher: str | None = None) -> None:
         self.port = free_port()
-        flags = ["--listen", f"127.0.0.1:{self.port}", "--gate", gate]
+        flags = ["--listen", f"127.0.0.1:{self.port}", "--gate", gate, *more]
         config = yaml.safe_load(printed_config(policy, *flags))
         for each in config["static_resources"]["clusters"]:
             if watcher and each["name"] == "iamgate-watch":

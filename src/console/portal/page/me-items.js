@@ -106,7 +106,7 @@ export function held(grant, change, isOwn) {
 }
 
 /** @param {Place} place */
-export function place({ resource, addresses, moreAddresses, when, hasGrant }) {
+export function place({ resource, addresses, moreAddresses, when, hasGrant, needsToken }) {
   const chips = addresses.map((address) => element("code.chip", address));
   const limited = hasGrant ? "With your grant" : "Under conditions";
   const title = chips.length ? [...chips, moreAddresses > 0 && `and ${moreAddresses} more`] : resource;
@@ -114,6 +114,7 @@ export function place({ resource, addresses, moreAddresses, when, hasGrant }) {
     "li",
     when === "always" ? heading(title, "Always", ".true") : heading(title, limited, ".unknown"),
     chips.length > 0 && element("p.quiet", resource),
+    needsToken && element("p.quiet", "It takes its own tokens, not this browser's sign-in."),
   );
 }
 

@@ -36,6 +36,7 @@ export interface Place {
   moreAddresses: number;
   when: "always" | "conditional";
   hasGrant: boolean;
+  needsToken: boolean;
 }
 
 export interface Overview {
