@@ -1,6 +1,7 @@
 //! A request as people and the decision log write it.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
@@ -184,7 +185,7 @@ impl RequestFields {
 
     /// Adds a group by its exact name, even one that looks like a member.
     pub(crate) fn add_group(&mut self, name: &str) {
-        let entry = if read_group(name) == name { name.to_owned() } else { format!("group:{name}") };
+        let entry = if read_group(name).len() == name.len() { name.to_owned() } else { format!("group:{name}") };
         self.groups.get_or_insert_default().push(entry);
     }
 
@@ -287,7 +288,15 @@ fn push_decimal(text: &mut String, number: u16) {
 }
 
 pub(crate) fn format_time(time: Millis) -> String {
-    DateTime::from_timestamp_millis(time).unwrap_or_default().to_rfc3339_opts(SecondsFormat::AutoSi, true)
+    // Under load, many lines of the decision log share a millisecond.
+    thread_local!(static LAST: RefCell<(Option<Millis>, String)> = RefCell::default());
+    LAST.with_borrow_mut(|(formatted, text)| {
+        if formatted.replace(time) != Some(time) {
+            *text =
+                DateTime::from_timestamp_millis(time).unwrap_or_default().to_rfc3339_opts(SecondsFormat::AutoSi, true);
+        }
+        text.clone()
+    })
 }
 
 /// Reads RFC 3339, whose offset may lack its colon, as `date +%z` prints it.

@@ -16,6 +16,17 @@ pub(super) fn write<T: Serialize + ?Sized>(line: &mut Vec<u8>, value: &T) -> ser
     })
 }
 
+/// Tests 16 bytes at a time, which takes one vector. The last 16 may overlap those before.
+fn needs_escapes(text: &[u8]) -> bool {
+    let any = |bytes: &[u8]| {
+        bytes.iter().fold(false, |found, &byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\'))
+    };
+    match text.last_chunk::<16>() {
+        Some(last) => any(last) || text.as_chunks::<16>().0.iter().any(|chunk| any(chunk)),
+        None => any(text),
+    }
+}
+
 struct Shortcut<'a>(&'a mut Vec<u8>);
 
 /// A struct's fields. Their names come from our source, and need no escapes.
@@ -46,8 +57,7 @@ impl<'a> Serializer for Shortcut<'a> {
     type SerializeStructVariant = Never;
 
     fn serialize_str(self, text: &str) -> Result<(), Declined> {
-        // Without an early exit, so that it is vectorised.
-        if text.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\')) {
+        if needs_escapes(text.as_bytes()) {
             return Err(Declined);
         }
         self.0.push(b'"');
@@ -113,8 +123,8 @@ mod tests {
     #[test]
     fn every_character_is_written_as_serde_json_writes_it() {
         for character in ('\0'..='\u{ff}').chain(['\u{2028}', '\u{1f600}']) {
-            for padding in [0, 7, 70] {
-                let text = format!("{}{character}{}", "a".repeat(padding), "b".repeat(padding / 2));
+            for (before, after) in [(0, 0), (7, 3), (0, 16), (16, 0), (70, 35)] {
+                let text = format!("{}{character}{}", "a".repeat(before), "b".repeat(after));
                 let request = json!({"url": text, "groups": [text], "claims": {&text: 1.5}, "malformed": true});
                 for fields in [RequestFields::from_json(&request).unwrap(), RequestFields::default()] {
                     let mut line = Vec::new();
