@@ -50,7 +50,10 @@ impl Operation for ListGrantsRequest {
         let session = &call.api.grants.caught_up(&call.session)?;
         let is_shown =
             |grant: &Grant| (self.include_finished || grant.is_open(session.time)) && rights::may_see(session, grant);
-        let grants = grants::all(session).filter(is_shown).map(|grant| to_proto(grant, session.time)).collect();
+        let grants = grants::all(session.snapshot(), session.time)
+            .filter(is_shown)
+            .map(|grant| to_proto(grant, session.time))
+            .collect();
         let hidden_requests =
             rights::hidden_requests(session).map(|hidden| wire::list_grants_response::HiddenRequests {
                 count: hidden.count,

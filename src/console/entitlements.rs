@@ -8,7 +8,7 @@ use super::paging::excerpt;
 use super::scope::Scope;
 use super::tree::texts;
 use crate::engine::Snapshot;
-use crate::grants::state_name;
+use crate::grants::{self, state_name};
 use crate::policy::{Grant, GrantState};
 use crate::request::{Access, Millis};
 
@@ -63,7 +63,7 @@ pub(super) fn list_grants(scope: &Scope<'_>, stage: Stage, now: Millis) -> Value
             && scope.includes_caller(&grant.requester)
             && scope.search.is_in([&grant.id, &grant.entitlement, &grant.requester, &grant.resource])
     };
-    let mut wanted: Vec<_> = grants(scope.snapshot, now).filter(is_wanted).collect();
+    let mut wanted: Vec<_> = grants::all(scope.snapshot, now).filter(is_wanted).collect();
     wanted.sort_by_key(|grant| Reverse(grant.request_time));
     let mut pager = scope.pager();
     wanted.iter().for_each(|grant| pager.offer(|| grant));
@@ -71,7 +71,7 @@ pub(super) fn list_grants(scope: &Scope<'_>, stage: Stage, now: Millis) -> Value
 }
 
 pub(super) fn count_grants(snapshot: &Snapshot, stage: Stage, now: Millis) -> usize {
-    grants(snapshot, now).filter(|grant| Stage::of(grant, now) == stage).count()
+    grants::all(snapshot, now).filter(|grant| Stage::of(grant, now) == stage).count()
 }
 
 /// For an access that no binding grants: the caller's latest grant that would have allowed it, were it active.
@@ -85,18 +85,10 @@ pub(super) fn missed_grant(snapshot: &Snapshot, access: &Access<'_>, now: Millis
                 evaluation.is_granted_with(entitlement, |role| grant.roles.contains(&role.terms))
             })
     };
-    grants(snapshot, now).filter(would_allow).max_by_key(|grant| grant.request_time).map(|grant| describe(&grant, now))
-}
-
-/// The stored grants. An open one counts only as far as its entitlement still offers it.
-fn grants(snapshot: &Snapshot, now: Millis) -> impl Iterator<Item = Grant> {
-    snapshot.policy.grants.iter().filter_map(move |stored| {
-        let mut grant = Grant::clone(stored);
-        if grant.is_open(now) {
-            grant.limit(snapshot.entitlement_behind(stored)?.max_seconds);
-        }
-        Some(grant)
-    })
+    grants::all(snapshot, now)
+        .filter(would_allow)
+        .max_by_key(|grant| grant.request_time)
+        .map(|grant| describe(&grant, now))
 }
 
 fn describe(grant: &Grant, now: Millis) -> Value {

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
+use crate::engine::Snapshot;
 use crate::gate::{LivePolicy, Session, SessionError};
 use crate::policy::{Grant, GrantState, Time};
 use crate::request::Millis;
@@ -225,9 +226,9 @@ impl Grants {
     }
 }
 
-/// Every grant of the session's policy, as it stands under today's entitlements.
-pub(crate) fn all(session: &Session) -> impl Iterator<Item = Grant> {
-    session.snapshot().policy.grants.iter().map(|grant| ledger::current(session.snapshot(), grant, session.time))
+/// Every stored grant, as it stands under today's entitlements.
+pub(crate) fn all(snapshot: &Snapshot, now: Millis) -> impl Iterator<Item = Grant> {
+    snapshot.policy.grants.iter().map(move |grant| ledger::current(snapshot, grant, now))
 }
 
 /// The name of a grant's state at a time, which tells also whether it has run out.
@@ -267,7 +268,7 @@ fn activated(grant: Grant, now: Millis) -> Grant {
 }
 
 fn require_room(session: &Session, entitlement: &str) -> Result<(), Error> {
-    let open: Vec<_> = all(session).filter(|grant| grant.is_open(session.time)).collect();
+    let open: Vec<_> = all(session.snapshot(), session.time).filter(|grant| grant.is_open(session.time)).collect();
     let is_own = |grant: &&Grant| grant.entitlement == entitlement && session.caller().is_named(&grant.requester);
     match open.iter().find(is_own) {
         Some(own) => Err(Error::AlreadyOpen { id: own.id.clone(), state: state_name(own, session.time) }),

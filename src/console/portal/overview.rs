@@ -15,7 +15,7 @@ const MAX_FINISHED_GRANTS: usize = 5;
 
 pub(super) fn of(session: &Session, can_write: bool) -> Value {
     let (mut own, others): (Vec<_>, Vec<_>) =
-        grants::all(session).partition(|grant| session.caller().is_named(&grant.requester));
+        grants::all(session.snapshot(), session.time).partition(|grant| session.caller().is_named(&grant.requester));
     own.sort_by_key(|grant| Reverse(grant.end_time));
     let (open, finished): (Vec<_>, Vec<_>) = own.iter().partition(|grant| grant.is_open(session.time));
     let is_active = |grant: &Grant| grant.state == GrantState::Active && grant.is_open(session.time);
