@@ -1,5 +1,6 @@
 //! A log that never makes its caller wait: lines go to a bounded buffer, and a thread of its own writes them.
 
+use std::cell::Cell;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
@@ -83,7 +84,9 @@ impl LogWriter {
 
     /// Appends a line of JSON, to be written with the next batch.
     pub(crate) fn append(&self, record: &impl Serialize) {
-        let mut line = Vec::with_capacity(1024);
+        // Reused, so that it stays in the processor's cache.
+        thread_local!(static LINE: Cell<Vec<u8>> = Cell::default());
+        let mut line = LINE.take();
         if json_line::write(&mut line, record).is_err() {
             self.lost.inc();
             return;
@@ -93,6 +96,9 @@ impl LogWriter {
         if before < BATCH_BYTES && before + line.len() >= BATCH_BYTES {
             let _ = self.orders.send(Order::Write);
         }
+        line.clear();
+        line.shrink_to(BATCH_BYTES);
+        LINE.set(line);
     }
 
     /// Returns how many bytes were waiting before.

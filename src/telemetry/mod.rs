@@ -65,6 +65,8 @@ impl Telemetry {
         self.keep(Record::of_ended_connection(request_id, refusal));
     }
 
+    /// Inlined, since a record is large to move.
+    #[inline(always)]
     fn keep(&self, record: Record<'_>) {
         if let Some(log) = &self.decision_log {
             log.append(&record);

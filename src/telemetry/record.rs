@@ -39,6 +39,7 @@ pub(crate) struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
+    #[inline]
     pub(super) fn new(outcome: &'a Outcome<'_>, status: u16) -> Self {
         let Outcome { verdict, snapshot, .. } = outcome;
         let request = match &verdict.access {
