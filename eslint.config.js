@@ -1,7 +1,7 @@
 import js from "@eslint/js";
 import globals from "globals";
 
-const CONSOLE = "src/console/**/page/**";
+const CONSOLE = "src/console/page/**";
 
 export default [
   { ignores: ["**/target/", ".tools/"] },

@@ -44,7 +44,7 @@ pub(super) async fn authenticate(
     let session = if console.is_loopback && is_local(&head) {
         require_same_origin(&head)?;
         None
-    } else if head.headers.contains_key(AUTHORIZATION) || console.gate.sign_in_console(&policy).is_none() {
+    } else if head.headers.contains_key(AUTHORIZATION) || console.gate.console_url_with_sign_in(&policy).is_none() {
         Some(Session::open(console.gate.console_credentials(&head), Arc::clone(&policy)).await?)
     } else {
         Some(console.gate.console_session(&head, Arc::clone(&policy)).await?)

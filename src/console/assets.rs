@@ -1,4 +1,4 @@
-//! The page's files, built into the binary. None holds anything of the policy.
+//! The pages' files, built into the binary. None holds anything of the policy.
 
 use std::sync::Arc;
 
@@ -22,6 +22,7 @@ const FILES: &[(&str, &str, &str)] = files! {
     "icon.svg": "image/svg+xml",
     "base.css": STYLE,
     "explanation.css": STYLE,
+    "me.css": STYLE,
     "views.css": STYLE,
     "access.js": SCRIPT,
     "activity.js": SCRIPT,
@@ -33,6 +34,9 @@ const FILES: &[(&str, &str, &str)] = files! {
     "live.js": SCRIPT,
     "logic.js": SCRIPT,
     "main.js": SCRIPT,
+    "me.js": SCRIPT,
+    "me-items.js": SCRIPT,
+    "me-links.js": SCRIPT,
     "people.js": SCRIPT,
     "rules.js": SCRIPT,
     "sections.js": SCRIPT,

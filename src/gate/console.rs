@@ -110,7 +110,7 @@ impl ConsoleUrl {
 
 impl Gate {
     /// The console's address, if people can sign in there under this policy.
-    pub(crate) fn sign_in_console(&self, policy: &LivePolicy) -> Option<&ConsoleUrl> {
+    pub(crate) fn console_url_with_sign_in(&self, policy: &LivePolicy) -> Option<&ConsoleUrl> {
         self.console_url.as_ref().filter(|_| policy.authenticator.sessions.is_some())
     }
 
@@ -124,12 +124,12 @@ impl Gate {
     /// A browser sends the cookie for any page of the same site, apps included, so it counts only with the console's
     /// own `Origin`.
     pub(crate) async fn console_session(&self, head: &Parts, policy: Arc<LivePolicy>) -> Result<Session, SessionError> {
-        let url = self.sign_in_console(&policy).ok_or(SessionError::NotSignedIn)?;
+        let url = self.console_url_with_sign_in(&policy).ok_or(SessionError::NotSignedIn)?;
         let cookie = self.console_cookie(url, head).ok_or(SessionError::NotSignedIn)?;
         if !head.headers.get_all(ORIGIN).iter().eq([&url.text]) {
             return Err(SessionError::ForeignOrigin(url.to_string()));
         }
-        Session::open(self.console_credentials(head).with_only(cookie), policy).await
+        Session::open(self.console_credentials(head).with_cookie(cookie), policy).await
     }
 
     /// Answers a request to the console for a path below `/_iamgate/`.
@@ -142,7 +142,7 @@ impl Gate {
     /// Sends a browser that has no console session to sign in. `host` is the one that it asked for.
     pub(crate) fn console_sign_in_redirect(&self, head: &Parts, host: &str) -> Option<Deny> {
         let (policy, id) = (self.policy.get(), random_id());
-        let url = self.sign_in_console(&policy)?;
+        let url = self.console_url_with_sign_in(&policy)?;
         let token = self.console_cookie(url, head).and_then(|cookie| cookie.open(&policy, now()));
         if token.is_some_and(|token| token.is_ok()) {
             return None;

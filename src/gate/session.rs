@@ -93,7 +93,7 @@ impl Credentials {
         Self { may_be_proxied, ..self }
     }
 
-    pub(super) fn with_only(self, cookie: ConsoleCookie) -> Self {
+    pub(super) fn with_cookie(self, cookie: ConsoleCookie) -> Self {
         Self { cookie: Some(cookie), ..self }
     }
 

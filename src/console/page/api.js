@@ -8,6 +8,9 @@ import { sentence } from "./words.js";
 /** Gets a `locked` event, with the reason, when the server wants a token or a better one. */
 export const session = new EventTarget();
 
+/** The server turned the caller away, as opposed to failing. */
+export class Refusal extends Error {}
+
 let token = "";
 
 /** @type {WeakMap<HTMLElement, object>} */
@@ -25,20 +28,32 @@ export function useToken(pasted) {
  * @returns {Promise<Routes[Route]>}
  */
 export async function ask(route, question = {}) {
-  const headers = new Headers({ "content-type": "application/json" });
   const sent = token;
-  if (sent) headers.set("authorization", `Bearer ${sent}`);
+  return post(`api/${route}`, question, sent).catch((error) => {
+    if (error instanceof Refusal && sent === token) {
+      session.dispatchEvent(new CustomEvent("locked", { detail: sent && error.message }));
+    }
+    throw error;
+  });
+}
+
+/**
+ * Sends JSON and gives the JSON of the answer, or throws with the server's words.
+ * @param {string} path
+ * @param {object} question
+ */
+export async function post(path, question = {}, bearer = "") {
+  const headers = new Headers({ "content-type": "application/json" });
+  if (bearer) headers.set("authorization", `Bearer ${bearer}`);
   const body = JSON.stringify(question);
-  const response = await fetch(`api/${route}`, { method: "POST", headers, body }).catch(() => {
+  const response = await fetch(path, { method: "POST", headers, body }).catch(() => {
     throw new Error("the server does not answer");
   });
   const answer = await response.json().catch(() => null);
   if (response.ok && answer) return answer;
-  const problem = answer?.error ?? `the server answered with status ${response.status}`;
-  if ([401, 403].includes(response.status) && sent === token) {
-    session.dispatchEvent(new CustomEvent("locked", { detail: sent && problem }));
-  }
-  throw new Error(problem);
+  const problem = answer?.error?.message ?? answer?.error;
+  const Failure = [401, 403].includes(response.status) ? Refusal : Error;
+  throw new Failure(problem ?? `the server answered with status ${response.status}`);
 }
 
 /**

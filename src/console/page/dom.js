@@ -66,7 +66,15 @@ export function button(label, action) {
  * @param {...(Child | Child[])} children
  */
 export function link(view, parameters, ...children) {
-  return having(element("a", ...children), { href: `#${view}?${new URLSearchParams(parameters)}` });
+  return anchor(children.flat(), `#${view}?${new URLSearchParams(parameters)}`);
+}
+
+/**
+ * @param {Child | Child[]} label
+ * @param {string} href
+ */
+export function anchor(label, href) {
+  return having(element("a", label), { href });
 }
 
 /** @param {string} id */

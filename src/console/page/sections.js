@@ -3,7 +3,7 @@
 /** @import { Child } from "./dom.js" */
 /** @import { Page } from "./types.js" */
 import { show } from "./api.js";
-import { element, having, link } from "./dom.js";
+import { anchor, element, having, link } from "./dom.js";
 import { pager } from "./widgets.js";
 import { bareName, total } from "./words.js";
 
@@ -55,7 +55,7 @@ export function personHash(principal, groups = []) {
  * @param {string[]} [groups]
  */
 export function personLink(principal, groups) {
-  return having(element("a", bareName(principal)), { href: personHash(principal, groups) });
+  return anchor(bareName(principal), personHash(principal, groups));
 }
 
 /** @param {string} resource */

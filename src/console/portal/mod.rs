@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::body::Body;
-use axum::extract::{Request, State};
+use axum::extract::State;
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use axum::routing::{MethodRouter, any, get, post};
 use http::StatusCode;
@@ -22,13 +22,6 @@ use super::{Console, HttpError, JSON, access, read_body, run_on, wrong_method};
 use crate::api::{Api, GrantAction};
 use crate::gate::{Deny, PORTAL_PATH, Session};
 
-const SCRIPT: &str = "text/javascript; charset=utf-8";
-const FILES: [(&str, &str, &str); 4] = [
-    ("/me.css", "text/css; charset=utf-8", include_str!("page/me.css")),
-    ("/me.js", SCRIPT, include_str!("page/me.js")),
-    ("/me-items.js", SCRIPT, include_str!("page/me-items.js")),
-    ("/me-links.js", SCRIPT, include_str!("page/me-links.js")),
-];
 /// The sign-in's pages carry their style, and have no script.
 const SIGN_IN_PAGE_POLICY: &str =
     "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
@@ -48,11 +41,10 @@ impl Portal {
 }
 
 pub(super) fn router() -> Router<Arc<Console>> {
-    let only_get = |route: MethodRouter<_>| route.fallback(async || wrong_method("GET, HEAD"));
     let only_post = |route: MethodRouter<_>| route.fallback(async || wrong_method("POST"));
     let change = |action| only_post(post(move |State(console), head, body| change_grant(console, action, head, body)));
-    let router = Router::new()
-        .route(PORTAL_PATH, only_get(get(page)))
+    Router::new()
+        .route(PORTAL_PATH, get(page).fallback(async || wrong_method("GET, HEAD")))
         .route("/_iamgate/{*page}", any(sign_in_page))
         .route("/me/viewer", only_post(post(viewer)))
         .route("/me/overview", only_post(post(overview)))
@@ -60,28 +52,24 @@ pub(super) fn router() -> Router<Arc<Console>> {
         .route("/me/request", change(GrantAction::Request))
         .route("/me/approve", change(GrantAction::Approve))
         .route("/me/deny", change(GrantAction::Deny))
-        .route("/me/revoke", change(GrantAction::Revoke));
-    FILES.into_iter().fold(router, |router, (path, content_type, text)| {
-        router.route(path, only_get(get(([(CONTENT_TYPE, content_type)], text))))
-    })
+        .route("/me/revoke", change(GrantAction::Revoke))
 }
 
 async fn page(State(console): State<Arc<Console>>, head: Parts) -> Response {
     match console.gate.console_sign_in_redirect(&head, &access::requested_host(&head)) {
         Some(redirect) => respond(redirect),
-        None => ([(CONTENT_TYPE, "text/html; charset=utf-8")], include_str!("page/me.html")).into_response(),
+        None => ([(CONTENT_TYPE, "text/html; charset=utf-8")], include_str!("../page/me.html")).into_response(),
     }
 }
 
-async fn sign_in_page(State(console): State<Arc<Console>>, request: Request) -> Result<Response, HttpError> {
-    let (head, _) = request.into_parts();
+async fn sign_in_page(State(console): State<Arc<Console>>, head: Parts) -> Result<Response, HttpError> {
     console.gate.console_sign_in_page(&head).await.map(respond).ok_or_else(no_sign_in)
 }
 
 /// Tells the console's main page whether it can offer to sign in, and who has.
 async fn viewer(State(console): State<Arc<Console>>, head: Parts) -> Response {
     let policy = console.gate.policy.get();
-    let url = console.gate.sign_in_console(&policy).map(ToString::to_string);
+    let url = console.gate.console_url_with_sign_in(&policy).map(ToString::to_string);
     let session = console.gate.console_session(&head, policy).await.ok();
     let document = json!({"url": url, "principal": session.as_ref().map(Session::name)});
     ([(CONTENT_TYPE, JSON)], document.to_string()).into_response()
@@ -118,7 +106,7 @@ async fn change_grant(
 
 async fn signed_in(console: &Console, head: &Parts) -> Result<Session, HttpError> {
     let policy = console.gate.policy.get();
-    console.gate.sign_in_console(&policy).ok_or_else(no_sign_in)?;
+    console.gate.console_url_with_sign_in(&policy).ok_or_else(no_sign_in)?;
     Ok(console.gate.console_session(head, policy).await?)
 }
 

@@ -86,5 +86,6 @@ fn is_allowed_now(session: &Session, address: &str, is_web: bool) -> bool {
         destination: (!is_web).then(|| address.to_owned()),
         ..RequestFields::default()
     };
-    matches!(request.to_access(session.time), Ok(Ok(access)) if session.decide_as_caller(access.clone()).allowed())
+    let Ok(Ok(access)) = request.to_access(session.time) else { return false };
+    session.decide_as_caller(access).allowed()
 }

@@ -1,10 +1,10 @@
 // A person's own page: keeps its lists up to date, and sends their changes.
 
-/** @import { Child } from "./dom.js" */
 /** @import { Change, List, Overview, Place } from "./me-types.js" */
-import { announce, byId, element, fill, having } from "./dom.js";
-import { held, isOpen, offer, person, place, request } from "./me-items.js";
-import { count, sentence } from "./words.js";
+import { post, Refusal } from "./api.js";
+import { anchor, announce, byId, element, fill, having } from "./dom.js";
+import { held, isOpen, offer, place, request } from "./me-items.js";
+import { bareName, count, sentence } from "./words.js";
 
 const POLL_MILLISECONDS = 3000;
 
@@ -22,29 +22,9 @@ let hasActed = false;
 /** The person and their active grants, when what they can reach was last asked. */
 let reachAskedFor = "";
 
-/** The server turned the person away, as opposed to failing. */
-class Refusal extends Error {}
-
-/**
- * @param {string} route
- * @param {object} body
- */
-async function post(route, body = {}) {
-  const headers = { "content-type": "application/json" };
-  const sent = fetch(`me/${route}`, { method: "POST", headers, body: JSON.stringify(body) });
-  const response = await sent.catch(() => {
-    throw new Error("the server does not answer");
-  });
-  const answer = await response.json().catch(() => null);
-  if (response.ok && answer) return answer;
-  const problem = answer?.error?.message ?? answer?.error;
-  const Failure = [401, 403].includes(response.status) ? Refusal : Error;
-  throw new Failure(problem ?? `the server answered with status ${response.status}`);
-}
-
 /** @type {NonNullable<Change>} */
 async function change(action, body) {
-  await post(action, body);
+  await post(`me/${action}`, body);
   hasActed = true;
   await refresh();
   announce(DONE[action]);
@@ -55,7 +35,7 @@ async function refresh() {
   const own = ++latestRefresh;
   try {
     /** @type {Overview} */
-    const overview = await post("overview");
+    const overview = await post("me/overview");
     if (own !== latestRefresh) return;
     fill(byId("alarm"));
     show(overview);
@@ -81,7 +61,7 @@ function show(overview) {
   const [name, id] = [chosen.get("entitlement"), chosen.get("grant")];
 
   update(byId("account"), [principal], () =>
-    element("span", person(principal), anchor("Sign out", "_iamgate/sign-out")),
+    element("span", bareName(principal), anchor("Sign out", "_iamgate/sign-out")),
   );
   update(byId("notices"), notices(overview), ([tone, text]) => element(`p.notice${tone}`, text));
   showList("waiting", waiting, (it) => marked(request(it, write), it.id === id));
@@ -108,7 +88,7 @@ async function showReach({ principal, own }) {
   if (key === reachAskedFor) return;
   reachAskedFor = key;
   /** @type {List<Place> | null} */
-  const places = await post("reach").catch(() => null);
+  const places = await post("me/reach").catch(() => null);
   if (key !== reachAskedFor) return;
   const instead = places ? "Nothing at the moment." : "This did not load. Reload to try again.";
   showList("reach", places ?? { items: [], complete: true }, place, instead);
@@ -188,14 +168,6 @@ function update(parent, items, render) {
  */
 function marked(item, isChosen) {
   return isChosen ? having(item, { "aria-current": "true" }) : item;
-}
-
-/**
- * @param {Child} label
- * @param {string} href
- */
-function anchor(label, href) {
-  return having(element("a", label), { href });
 }
 
 byId("reach").hidden = true;

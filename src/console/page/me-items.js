@@ -3,7 +3,7 @@
 /** @import { Child } from "./dom.js" */
 /** @import { Change, Entitlement, Grant, Place } from "./me-types.js" */
 import { button, element, field, fill, having, onSubmit } from "./dom.js";
-import { count, sentence } from "./words.js";
+import { bareName, count, sentence } from "./words.js";
 
 /** The durations on offer below an entitlement's longest, in minutes. */
 const DURATIONS = [15, 30, 60, 120, 240, 480, 1440, 10080];
@@ -19,11 +19,6 @@ const STATES = {
   EXPIRED: ["Expired", ""],
   ENDED: ["Ended", ""],
 };
-
-/** @param {string} principal */
-export function person(principal) {
-  return principal.replace(/^user:/, "");
-}
 
 /**
  * @param {Entitlement} entitlement
@@ -73,7 +68,7 @@ export function request(grant, change) {
   form.append(approve, button("Deny", decide("deny")));
   // Enter in the field must not choose between the two.
   onSubmit(form, () => {});
-  const title = `${person(grant.requester)} asks for ${grant.entitlement}`;
+  const title = `${bareName(grant.requester)} asks for ${grant.entitlement}`;
   return element(
     "li",
     heading(title, duration(grant.seconds)),
@@ -93,7 +88,7 @@ export function held(grant, change, isOwn) {
   const form = element("form", element("button", grant.state === "PENDING" ? "Withdraw" : "Revoke"));
   const { act, problem } = acting(form, change);
   onSubmit(form, () => act("revoke", { id: grant.id }));
-  const title = isOwn ? grant.entitlement : `${person(grant.requester)} has ${grant.entitlement}`;
+  const title = isOwn ? grant.entitlement : `${bareName(grant.requester)} has ${grant.entitlement}`;
   const [label, tone] = STATES[grant.state];
   return element(
     "li",
@@ -126,10 +121,10 @@ export function isOpen({ state }) {
 /** @param {Grant} grant */
 function progress({ state, seconds, endTime, approver, closedBy }) {
   const end = time(endTime);
-  const closer = closedBy ? person(closedBy) : "an edit of the policy";
+  const closer = closedBy ? bareName(closedBy) : "an edit of the policy";
   return {
     PENDING: `You asked for ${duration(seconds)}. The request expires ${end} unless someone approves it.`,
-    ACTIVE: `${approver ? `Approved by ${person(approver)}. ` : ""}It ends ${end}.`,
+    ACTIVE: `${approver ? `Approved by ${bareName(approver)}. ` : ""}It ends ${end}.`,
     DENIED: `Denied by ${closer} ${end}.`,
     REVOKED: `Revoked by ${closer} ${end}.`,
     EXPIRED: `Nobody approved it. It expired ${end}.`,
