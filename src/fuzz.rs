@@ -4,8 +4,6 @@
 
 use std::sync::{Arc, LazyLock};
 
-use envoy_types::pb::envoy::service::auth::v3::CheckRequest;
-use prost::Message;
 use serde_json::{Value, json};
 
 use crate::condition::{self, Condition, Facts, Levels, ResourceFacts, Scope};
@@ -62,7 +60,7 @@ static ACCESSES: LazyLock<[Access<'static>; 3]> = LazyLock::new(|| {
 
 /// Only what the policy opens is allowed; and the logged request replays alike.
 fn check(message: &[u8]) {
-    let Ok(check) = CheckRequest::decode(message) else { return };
+    let Ok(check) = envoy::decode_check(message.to_vec().into()) else { return };
     let (snapshot, request, mut token) = (&GATE.policy.snapshot, envoy::read_request(&check), None);
     let verdict = GATE.policy.authorize(&request, &SealingKeys::new(Vec::new()), NOW, &mut token);
     let Ok(access) = &verdict.access else { return assert!(!verdict.is_allowed()) };

@@ -12,11 +12,12 @@ use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::http2::Builder;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::time::{sleep, timeout};
 use tonic::body::Body;
 
+use super::batch::Batch;
 use super::listener::{Drain, HANDSHAKE_TIMEOUT, Io, Listener};
 
 /// What an HTTP/2 client sends first.
@@ -35,16 +36,8 @@ impl Listener {
         S: Send + Sync + 'static,
         F: Future<Output = Result<Response<Body>, Infallible>> + Send + 'static,
     {
-        let mut builder = Builder::new(TokioExecutor::new());
-        builder
-            .initial_stream_window_size(1 << 20)
-            .initial_connection_window_size(4 << 20)
-            .max_header_list_size(256 << 10)
-            .max_concurrent_streams(MAX_STREAMS)
-            .max_pending_accept_reset_streams(MAX_STREAMS as usize)
-            .auto_date_header(false);
         let serve = move |mut io: Box<dyn Io>, _, mut drain: Drain| {
-            let (state, builder) = (Arc::new(connect(drain.clone())), builder.clone());
+            let state = Arc::new(connect(drain.clone()));
             async move {
                 // hyper would wait for ever for a client that says nothing.
                 let mut preface = [0; PREFACE_BYTES];
@@ -52,12 +45,12 @@ impl Listener {
                     return;
                 }
                 let calls = Arc::downgrade(&state);
-                // Boxed, since hyper and tokio move a call's future several times.
-                let service = service_fn(move |request| Box::pin(handle(Arc::clone(&state), request)));
+                let service = service_fn(move |request| handle(Arc::clone(&state), request));
                 let io = Unvectored { unread: Bytes::copy_from_slice(&preface), io };
-                let mut connection = pin!(builder.serve_connection(TokioIo::new(io), service));
+                let batch = Batch::default();
+                let mut connection = pin!(http2(batch.clone()).serve_connection(TokioIo::new(io), service));
                 tokio::select! {
-                    ended = connection.as_mut() => return log_failure(ended),
+                    ended = batch.drive(connection.as_mut()) => return log_failure(ended),
                     () = drain.begun() => connection.as_mut().graceful_shutdown(),
                 }
                 // An idle client may never acknowledge the GOAWAY.
@@ -72,13 +65,25 @@ impl Listener {
                     }
                 };
                 tokio::select! {
-                    ended = connection => log_failure(ended),
+                    ended = batch.drive(connection) => log_failure(ended),
                     () = turns_idle => {}
                 }
             }
         };
         self.accept_each(MAX_CONNECTIONS, serve).await;
     }
+}
+
+fn http2(batch: Batch) -> Builder<Batch> {
+    let mut builder = Builder::new(batch);
+    builder
+        .initial_stream_window_size(1 << 20)
+        .initial_connection_window_size(4 << 20)
+        .max_header_list_size(256 << 10)
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
+        .auto_date_header(false);
+    builder
 }
 
 fn log_failure(ended: hyper::Result<()>) {

@@ -26,12 +26,12 @@ impl<'a> Headers<'a> {
     }
 
     /// Adds a header. Pseudo-headers other than `:protocol` are dropped: `:path` would be a raw reading of the path.
+    #[inline]
     pub(crate) fn push(&mut self, name: &'a str, value: Cow<'a, str>) {
         if name.starts_with(':') && name != PROTOCOL_HEADER {
             return;
         }
-        // Without an early exit, so that it is vectorised.
-        let name = if name.bytes().fold(false, |found, byte| found | byte.is_ascii_uppercase()) {
+        let name = if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
             Cow::Owned(name.to_ascii_lowercase())
         } else {
             Cow::Borrowed(name)
