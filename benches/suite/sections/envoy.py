@@ -23,7 +23,7 @@ def run(bench: Bench) -> Findings:
             name: partial(entrance.drive, int(seconds * trial_rate(entrance)))
             for name, entrance in entrances.items()
         }
-        at_full_load = bench.interleave(15, drives)
+        at_full_load = bench.interleave(45, drives)
         speeds = {name: Speed.of(samples) for name, samples in at_full_load.items()}
 
         half = speeds[IDLE].rate / 2

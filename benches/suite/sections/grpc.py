@@ -24,7 +24,7 @@ def run(bench: Bench) -> Findings:
             name: partial(servers.drive, bench, it, cases[name], bench.seconds(0.3))
             for name, it in running.items()
         }
-        rounds = bench.interleave(21, drives)
+        rounds = bench.interleave(63, drives)
         peaks = {name: server.process.peak_megabytes() for name, server in running.items()}
 
     speeds = {name: Speed.of(samples) for name, samples in rounds.items()}
