@@ -232,8 +232,5 @@ fn is_reserved(name: &str) -> bool {
         b'-' => !given.is_ascii_alphanumeric(),
         _ => given.to_ascii_lowercase() == wanted,
     };
-    let begins_with = |prefix: &&str| name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(reads_as);
-    // This one comparison rules out nearly every name.
-    let is_googles = name.as_bytes().get(2..6).is_some_and(|word| word.eq_ignore_ascii_case(b"goog"));
-    is_googles && RESERVED_PREFIXES.iter().any(begins_with)
+    RESERVED_PREFIXES.iter().any(|prefix| name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(reads_as))
 }
