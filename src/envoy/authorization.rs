@@ -27,7 +27,7 @@ impl Authorization for Authorizer {
     /// A [`Malformed`] among the call's extensions stands for a message that could not be read.
     async fn check(&self, call: Request<CheckRequest>) -> Result<Response<CheckResponse>, Status> {
         let started = Instant::now();
-        let traceparent = self.telemetry.traces.as_ref().and_then(|_| call.metadata().get(TRACEPARENT)?.to_str().ok());
+        let traceparent = call.metadata().get(TRACEPARENT).and_then(|value| value.to_str().ok());
         let attempt = async |problem: Option<Malformed>| {
             let request = problem.map_or_else(|| request::read(call.get_ref()), Err);
             let finished = self.gate.authorize(&request, |outcome, response| {

@@ -82,8 +82,10 @@ impl Connection {
         if request.uri().path() != CHECK_PATH {
             return Box::pin(async move { self.call_other(request).await });
         }
-        // tonic gets no other header: it would refuse a client that announces compression and does not use it.
-        let (traceparent, body) = (request.headers().get(TRACEPARENT).cloned(), request.into_body());
+        // Only this header is passed on. tonic would refuse a client that announces compression and does not use it.
+        let traces = self.authorizer.telemetry.traces.as_ref();
+        let traceparent = traces.and_then(|_| request.headers().get(TRACEPARENT).cloned());
+        let body = request.into_body();
         Box::pin(async move {
             let response = self.check(traceparent, body).await;
             // Sending the answers in a row keeps h2's code in the processor's caches.

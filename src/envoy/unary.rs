@@ -17,14 +17,14 @@ use tonic_prost::ProstEncoder;
 
 use super::Authorizer;
 
-/// Enough for a usual answer. The generated server takes 8 KiB for each message, in and out.
+/// The first size of the buffer for an answer. The generated server takes 8 KiB for each message, in and out.
 const BUFFER_BYTES: usize = 512;
-/// About as many as a browser and the proxies on its way send.
+/// About how many headers a browser and the proxies on its way send.
 const USUAL_HEADERS: usize = 28;
 
 pub(super) async fn call(authorizer: &Authorizer, request: http::Request<Full<Bytes>>) -> http::Response<Body> {
     // `limits` has bounded the message by now.
-    Grpc::new(Prost).max_decoding_message_size(usize::MAX).unary(authorizer, request).await
+    Grpc::new(CheckCodec).max_decoding_message_size(usize::MAX).unary(authorizer, request).await
 }
 
 impl<'a> UnaryService<Box<CheckRequest>> for &'a Authorizer {
@@ -36,9 +36,10 @@ impl<'a> UnaryService<Box<CheckRequest>> for &'a Authorizer {
     }
 }
 
-struct Prost;
+/// A tonic codec that leaves all encoding and decoding to prost.
+struct CheckCodec;
 
-impl Codec for Prost {
+impl Codec for CheckCodec {
     type Encode = CheckResponse;
     /// Boxed, since it is large and tonic moves it a dozen times.
     type Decode = Box<CheckRequest>;
@@ -54,7 +55,7 @@ impl Codec for Prost {
     }
 }
 
-impl Decoder for Prost {
+impl Decoder for CheckCodec {
     type Item = Box<CheckRequest>;
     type Error = Status;
 
@@ -70,20 +71,20 @@ impl Decoder for Prost {
     }
 }
 
-/// Decodes a web request into a map with room for its headers, since one that grows hashes them all again.
+/// Decodes as `CheckRequest::decode` does, but sizes the header map first: one that grows hashes its keys again.
 pub(crate) fn decode(message: Bytes) -> Result<Box<CheckRequest>, DecodeError> {
     let mut check = Box::<CheckRequest>::default();
-    http(&mut check).headers = HashMap::with_capacity(USUAL_HEADERS);
+    http_or_default(&mut check).headers = HashMap::with_capacity(USUAL_HEADERS);
     check.merge(message.clone())?;
-    // Only a method shows that the request came from the message, and not from us. A TCP connection has none.
-    if http(&mut check).method.is_empty() {
+    // Without a method, `http` may be only the one that we put there, and a TCP check would pass for a web request.
+    if http_or_default(&mut check).method.is_empty() {
         check.clear();
         check.merge(message)?;
     }
     Ok(check)
 }
 
-fn http(check: &mut CheckRequest) -> &mut HttpRequest {
+fn http_or_default(check: &mut CheckRequest) -> &mut HttpRequest {
     check.attributes.get_or_insert_default().request.get_or_insert_default().http.get_or_insert_default()
 }
 

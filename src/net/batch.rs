@@ -13,7 +13,7 @@ use hyper::rt::Executor;
 
 use crate::system::lock;
 
-/// Of a larger batch, this many are answered first. Envoy works on those, and does not idle while the rest run.
+/// How many calls of a larger batch are answered first, so that Envoy does not idle while the rest run.
 const EARLY_CALLS: usize = 16;
 
 type Call = BoxFuture<'static, ()>;
